@@ -1,0 +1,5 @@
+workspace(name = "carpool")
+
+load("//third_party/offline:repositories.bzl", "offline_repositories")
+
+offline_repositories()

@@ -1,0 +1,51 @@
+// Limits the keys in flight to one upstream. Grows while it is the limit and replies are timely;
+// shrinks on a loss or a clear rise in delay, at most once per round trip.
+#pragma once
+
+#include <algorithm>
+#include <chrono>
+
+namespace carpool {
+
+class SlidingWindow {
+ public:
+  using Instant = std::chrono::steady_clock::time_point;
+
+  struct Limits {
+    int min_keys = 32;
+    int initial_keys = 300;
+    int max_keys = 2048;
+  };
+
+  SlidingWindow() : SlidingWindow(Limits()) {}
+  explicit SlidingWindow(Limits limits) : limits_(limits), size_(limits.initial_keys) {}
+
+  int Room() const { return std::max(0, size() - in_flight_); }
+  int size() const { return static_cast<int>(size_); }
+  int in_flight() const { return in_flight_; }
+  const Limits& limits() const { return limits_; }
+
+  void OnSent(int keys, Instant now);
+  void OnReply(int keys, Instant sent, Instant now);
+  void OnLoss(int keys, Instant sent, Instant now);
+
+ private:
+  using Duration = Instant::duration;
+
+  void ObserveDelay(Duration delay, Instant now);
+  void Shrink(double factor, Instant sent, Instant now);
+
+  Limits limits_;
+  double size_;
+  int in_flight_ = 0;
+  Instant last_full_ = Instant::min();
+  Instant last_shrunk_ = Instant::min();
+  Duration smoothed_delay_{};
+  // The least delay of this period and the last, so that a path that became slower for good stops
+  // looking congested.
+  Duration least_delay_ = Duration::max();
+  Duration earlier_least_delay_ = Duration::max();
+  Instant period_end_;
+};
+
+}  // namespace carpool

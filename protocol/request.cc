@@ -1,0 +1,40 @@
+#include "protocol/request.h"
+
+namespace carpool {
+
+Request AsMeta(const Request& request) {
+  const auto as = [&](Command command, std::string_view flags, char mode = 0) {
+    Request meta = request;
+    meta.command = command;
+    meta.meta = MetaFlags(flags);
+    meta.mode = mode;
+    return meta;
+  };
+  using enum Command;
+  switch (request.command) {
+    case kGet: return as(kMetaGet, "vf");
+    case kGets: return as(kMetaGet, "vfc");
+    case kGat: return as(kMetaGet, "Tvf");
+    case kGats: return as(kMetaGet, "Tvfc");
+    case kTouch: return as(kMetaGet, "T");
+    case kSet: return as(kMetaSet, "FT");
+    case kAdd: return as(kMetaSet, "FTM", 'E');
+    case kReplace: return as(kMetaSet, "FTM", 'R');
+    case kAppend: return as(kMetaSet, "M", 'A');
+    case kPrepend: return as(kMetaSet, "M", 'P');
+    case kCas: return as(kMetaSet, "FTC");
+    case kIncr: return as(kMetaArithmetic, "Dv");
+    case kDecr: return as(kMetaArithmetic, "DMv", 'D');
+    case kDelete: return as(kMetaDelete, "");
+    default: return request;
+  }
+}
+
+Request MetaRequest(Command command, std::string_view key, std::string_view flags) {
+  Request request{.command = command, .key = key, .meta = MetaFlags(flags)};
+  constexpr std::string_view kUnspellable(" \n\0", 3);
+  if (key.find_first_of(kUnspellable) != std::string_view::npos) request.meta.Add('b');
+  return request;
+}
+
+}  // namespace carpool

@@ -1,0 +1,130 @@
+// A memcached request as fields, whichever dialect it arrived in. Its views belong to the caller.
+#pragma once
+
+#include <array>
+#include <cstddef>
+#include <cstdint>
+#include <string_view>
+
+namespace carpool {
+
+inline constexpr size_t kMaxKeyBytes = 250;
+inline constexpr size_t kMaxOpaqueBytes = 31;
+// memcached reads a larger TTL as a Unix time.
+inline constexpr int32_t kMaxRelativeTtl = 30 * 24 * 3600;
+
+enum class Command : uint8_t {
+  kGet,
+  kGets,
+  kGat,
+  kGats,
+  kSet,
+  kAdd,
+  kReplace,
+  kAppend,
+  kPrepend,
+  kCas,
+  kIncr,
+  kDecr,
+  kTouch,
+  kDelete,
+  kMetaGet,
+  kMetaSet,
+  kMetaDelete,
+  kMetaArithmetic,
+  kMetaDebug,
+  kMetaNoop,
+  kFlushAll,
+  kVersion,
+  kVerbosity,
+  kStats,
+  kQuit,
+};
+
+inline constexpr auto kCommandNames = std::to_array<std::string_view>({
+    "get", "gets", "gat", "gats", "set", "add", "replace", "append", "prepend", "cas", "incr",
+    "decr", "touch", "delete", "mg", "ms", "md", "ma", "me", "mn", "flush_all", "version",
+    "verbosity", "stats", "quit"});
+
+constexpr std::string_view Name(Command command) {
+  return kCommandNames[static_cast<size_t>(command)];
+}
+
+// get, gets, gat and gats: several keys, answered by VALUE lines and an END.
+constexpr bool IsRetrieval(Command command) { return command <= Command::kGats; }
+
+constexpr bool IsMeta(Command command) {
+  return command >= Command::kMetaGet && command <= Command::kMetaNoop;
+}
+
+// Whether a data block follows the line.
+constexpr bool IsStore(Command command) {
+  return (command >= Command::kSet && command <= Command::kCas) || command == Command::kMetaSet;
+}
+
+// A set of meta flag letters that remembers their order, since memcached acts in that order.
+class MetaFlags {
+ public:
+  constexpr MetaFlags() = default;
+  constexpr explicit MetaFlags(std::string_view letters) {
+    for (const char letter : letters) Add(letter);
+  }
+
+  constexpr bool Has(char letter) const { return (mask_ & Bit(letter)) != 0; }
+  constexpr bool HasAny(std::string_view letters) const {
+    return (mask_ & MetaFlags(letters).mask_) != 0;
+  }
+  constexpr std::string_view letters() const { return {order_.data(), count_}; }
+
+  // Does nothing for a repeat or a byte that cannot be a flag.
+  constexpr void Add(char letter) {
+    if (Has(letter) || Bit(letter) == 0 || count_ == order_.size()) return;
+    mask_ |= Bit(letter);
+    order_[count_++] = letter;
+  }
+
+ private:
+  static constexpr uint64_t Bit(char letter) {
+    return letter >= 'A' && letter <= 'z' ? uint64_t{1} << (letter - 'A') : 0;
+  }
+
+  uint64_t mask_ = 0;
+  std::array<char, 23> order_{};
+  uint8_t count_ = 0;
+};
+
+struct Request {
+  Command command = Command::kGet;
+  bool quiet = false;  // noreply, or the meta flag q
+  char mode = 0;       // M
+  uint32_t value_bytes = 0;
+  // Already decoded if it came in base64. The parser puts all keys of a retrieval here, separated
+  // by spaces, and the argument of `stats`.
+  std::string_view key;
+  MetaFlags meta;
+  std::string_view opaque;  // O
+  uint32_t flags = 0;       // F
+  int32_t ttl = 0;          // T; also the delay of flush_all
+  int32_t vivify_ttl = 0;   // N
+  int32_t recache_ttl = 0;  // R
+  uint64_t cas = 0;         // C
+  uint64_t new_cas = 0;     // E
+  uint64_t delta = 1;       // D
+  uint64_t initial = 0;     // J
+};
+
+// Whether the request leaves the item as it is, so that it may be repeated or reordered with
+// other reads.
+constexpr bool IsRead(const Request& request) {
+  return request.command <= Command::kGets || request.command == Command::kMetaDebug ||
+         (request.command == Command::kMetaGet && !request.meta.HasAny("NRT"));
+}
+
+// The meta request with the same effect, which can be asked for more, such as the new cas value.
+// A request that has no such form, or is in it already, comes back unchanged.
+Request AsMeta(const Request& request);
+
+// A request for `command` on `key`, marked for base64 if the text protocol cannot spell the key.
+Request MetaRequest(Command command, std::string_view key, std::string_view flags = {});
+
+}  // namespace carpool

@@ -1,0 +1,133 @@
+#include "proxy/io/buffer.h"
+
+#include <algorithm>
+#include <array>
+#include <bit>
+#include <new>
+#include <utility>
+
+namespace carpool {
+
+// Keeps a thread's free blocks, by powers of two, up to a bound for each size.
+class BlockPool {
+ public:
+  BlockPool() = default;
+  BlockPool(const BlockPool&) = delete;
+  BlockPool& operator=(const BlockPool&) = delete;
+  ~BlockPool() {
+    for (Shelf& shelf : shelves_) {
+      while (shelf.first != nullptr) ::operator delete(Pop(shelf));
+    }
+  }
+
+  Block* Take(size_t bytes) {
+    const auto capacity = static_cast<uint32_t>(
+        std::bit_ceil(std::clamp(bytes, kMinCapacity, Block::kMaxCapacity)));
+    Shelf& shelf = shelves_[std::countr_zero(capacity)];
+    void* memory = shelf.first != nullptr ? Pop(shelf) : ::operator new(sizeof(Block) + capacity);
+    return new (memory) Block(capacity);
+  }
+
+  void Give(Block* block) {
+    Shelf& shelf = shelves_[std::countr_zero(block->capacity_)];
+    if (shelf.bytes >= kMaxShelfBytes) return ::operator delete(block);
+    shelf.bytes += block->capacity_;
+    block->next_free_ = std::exchange(shelf.first, block);
+  }
+
+ private:
+  static constexpr size_t kMinCapacity = 128;
+#ifdef __SANITIZE_ADDRESS__
+  static constexpr size_t kMaxShelfBytes = 0;  // reuse would hide a use after release
+#else
+  static constexpr size_t kMaxShelfBytes = size_t{4} << 20;
+#endif
+
+  struct Shelf {
+    Block* first = nullptr;
+    size_t bytes = 0;
+  };
+
+  static Block* Pop(Shelf& shelf) {
+    shelf.bytes -= shelf.first->capacity_;
+    return std::exchange(shelf.first, shelf.first->next_free_);
+  }
+
+  std::array<Shelf, std::bit_width(Block::kMaxCapacity)> shelves_{};
+};
+
+namespace {
+
+thread_local BlockPool pool;
+
+// Below this a copy is cheaper than another entry in a send.
+constexpr size_t kLeastSharedBytes = 4096;
+constexpr size_t kMaxIdleSlices = 16;
+
+}  // namespace
+
+Block* Block::Make(size_t bytes) { return pool.Take(bytes); }
+
+void Block::Recycle() { pool.Give(this); }
+
+std::string Buffer::ToString() const {
+  std::string text;
+  for (const Slice& slice : slices()) text += slice.bytes;
+  return text;
+}
+
+void Buffer::Append(const Slice& slice) {
+  // A piece pins its whole block, so it must fill a fair part of it.
+  if (slice.bytes.size() < kLeastSharedBytes || slice.block == nullptr ||
+      slice.bytes.size() < slice.block->capacity() / 4) {
+    return Append(slice.bytes);
+  }
+  slice.block->Retain();
+  slices_.push_back(slice);
+  size_ += slice.bytes.size();
+  room_ = 0;
+}
+
+void Buffer::AppendAcrossBlocks(std::string_view bytes) {
+  while (!bytes.empty()) {
+    if (room_ == 0) {
+      // Blocks double along a run of copies, and start small again after a shared piece.
+      const bool in_run = !slices_.empty() && slices_.back().bytes.end() == tail_;
+      const size_t doubled = in_run ? 2 * slices_.back().block->capacity() : 0;
+      Block* block = Block::Make(std::max({bytes.size(), doubled, size_t{least_block_bytes_}}));
+      tail_ = block->data();
+      room_ = block->capacity();
+      slices_.push_back({{tail_, 0}, block});
+    }
+    const size_t taken = bytes.copy(tail_, room_);
+    std::string_view& last = slices_.back().bytes;
+    last = {last.data(), last.size() + taken};
+    tail_ += taken;
+    room_ -= taken;
+    size_ += taken;
+    bytes.remove_prefix(taken);
+  }
+}
+
+void Buffer::Consume(size_t bytes) {
+  size_ -= bytes;
+  while (bytes > 0) {
+    Slice& slice = slices_[first_];
+    const size_t taken = std::min(bytes, slice.bytes.size());
+    slice.bytes.remove_prefix(taken);
+    bytes -= taken;
+    if (!slice.bytes.empty()) break;
+    slice.block->Release();
+    ++first_;
+  }
+  if (size_ == 0) {
+    slices_.clear();
+    if (slices_.capacity() > kMaxIdleSlices) slices_.shrink_to_fit();
+    first_ = 0;
+    room_ = 0;
+  } else if (first_ > slices_.size() / 2) {
+    slices_.erase(slices_.begin(), slices_.begin() + std::exchange(first_, 0));
+  }
+}
+
+}  // namespace carpool

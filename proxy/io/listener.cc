@@ -1,0 +1,70 @@
+#include "proxy/io/listener.h"
+
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <unistd.h>
+
+#include <cerrno>
+#include <filesystem>
+
+namespace carpool {
+namespace {
+
+// The kernel cuts it down to net.core.somaxconn.
+constexpr int kBacklog = 65535;
+
+void Enable(int descriptor, int level, int option) {
+  const int on = 1;
+  setsockopt(descriptor, level, option, &on, sizeof(on));
+}
+
+void RemoveIfAbandoned(const Address& address) {
+  std::error_code ignored;
+  if (!std::filesystem::is_socket(address.ToString(), ignored)) return;
+  const int probe = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+  if (probe < 0) return;
+  if (connect(probe, address.get(), address.size()) != 0 && errno == ECONNREFUSED) {
+    std::filesystem::remove(address.ToString(), ignored);
+  }
+  close(probe);
+}
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<Listener>> Listener::Open(const Address& address) {
+  const std::string failure = "cannot listen on " + address.ToString();
+  const int descriptor = socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC, 0);
+  if (descriptor < 0) return absl::ErrnoToStatus(errno, failure);
+  std::unique_ptr<Listener> listener(new Listener(descriptor));
+
+  if (address.family() == AF_UNIX) {
+    RemoveIfAbandoned(address);
+  } else {
+    Enable(descriptor, SOL_SOCKET, SO_REUSEADDR);
+    // Accepted sockets inherit these.
+    Enable(descriptor, SOL_SOCKET, SO_KEEPALIVE);
+    Enable(descriptor, IPPROTO_TCP, TCP_NODELAY);
+    // So that 0.0.0.0 and [::] can both be listed.
+    if (address.family() == AF_INET6) Enable(descriptor, IPPROTO_IPV6, IPV6_V6ONLY);
+  }
+  if (bind(descriptor, address.get(), address.size()) != 0 || listen(descriptor, kBacklog) != 0) {
+    return absl::ErrnoToStatus(errno, failure);
+  }
+  listener->owns_path_ = address.family() == AF_UNIX;
+  return listener;
+}
+
+Listener::~Listener() {
+  if (owns_path_) unlink(address().ToString().c_str());
+  close(descriptor_);
+}
+
+Address Listener::address() const {
+  sockaddr_storage storage{};
+  socklen_t size = sizeof(storage);
+  auto* address = reinterpret_cast<sockaddr*>(&storage);
+  getsockname(descriptor_, address, &size);
+  return {address, size};
+}
+
+}  // namespace carpool

@@ -1,0 +1,22 @@
+// What this process may use of its machine.
+#pragma once
+
+#include <cstddef>
+#include <string>
+#include <vector>
+
+namespace carpool {
+
+// The cores in the affinity mask.
+std::vector<int> AllowedCores();
+
+// The number of allowed cores, or the tightest CPU quota of the process's cgroups rounded up, if
+// that is less. /proc and /sys are looked for under `root`.
+int UsableCores(const std::string& root = "");
+
+void PinThisThread(int core);
+
+// Raises the limit on descriptors as far as is permitted, and returns it.
+size_t RaiseDescriptorLimit();
+
+}  // namespace carpool

@@ -1,0 +1,190 @@
+#include "proxy/io/uring_engine.h"
+
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <utility>
+#include <vector>
+
+#include "proxy/io/ring.h"
+#include "proxy/io/uring_stream.h"
+
+namespace carpool {
+namespace {
+
+// Tags below kFirstStreamTag, where no object lies, are the engine's own.
+constexpr uint64_t kDoorbellTag = 1;
+constexpr uint64_t kFirstListenerTag = 2;
+constexpr uint64_t kFirstStreamTag = 4096;
+
+// Accepting again at once, with no descriptor free, would spin.
+constexpr auto kAcceptPause = std::chrono::milliseconds(50);
+
+class UringEngine final : public Engine {
+ public:
+  explicit UringEngine(const Doorbell& doorbell) : doorbell_(doorbell) {}
+  UringEngine(const UringEngine&) = delete;
+  UringEngine& operator=(const UringEngine&) = delete;
+
+  // The kernel must be done with our memory before it is freed.
+  ~UringEngine() override {
+    StopListening();
+    stopping_ = true;
+    if (doorbell_armed_) yard_.ring.Cancel(kDoorbellTag);
+    while (yard_.alive > 0 || doorbell_armed_ || std::ranges::any_of(acceptors_, &Acceptor::armed)) {
+      Wait(1, now_ + std::chrono::milliseconds(1));
+      Dispatch();
+    }
+  }
+
+  int Open() {
+    int error = yard_.ring.Open();
+    if (error == 0) error = accepted_buffers_.Register(yard_.ring);
+    if (error == 0) error = dialed_buffers_.Register(yard_.ring);
+    return error;
+  }
+
+  Instant Now() const override { return now_; }
+
+  StreamPtr Connect(const Address& address, Stream::Handler& handler) override {
+    int descriptor = socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (descriptor < 0) {
+      descriptor = -errno;
+    } else if (address.family() != AF_UNIX) {
+      const int on = 1;
+      setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &on, sizeof(on));
+      const linger reset{.l_onoff = 1, .l_linger = 0};
+      setsockopt(descriptor, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset));
+    }
+    auto* stream = new UringStream(yard_, dialed_buffers_, descriptor, handler);
+    stream->Connect(address);
+    return StreamPtr(stream);
+  }
+
+  void Listen(int listener, std::function<void(int)> on_accept) override {
+    Check(kFirstListenerTag + acceptors_.size() < kFirstStreamTag);
+    acceptors_.push_back({.listener = listener, .on_accept = std::move(on_accept)});
+  }
+
+  void StopListening() override {
+    for (size_t i = 0; i < acceptors_.size(); ++i) {
+      if (acceptors_[i].armed) yard_.ring.Cancel(kFirstListenerTag + i);
+      acceptors_[i].on_accept = nullptr;
+    }
+  }
+
+  StreamPtr Adopt(int descriptor, Stream::Handler& handler) override {
+    return StreamPtr(new UringStream(yard_, accepted_buffers_, descriptor, handler));
+  }
+
+  void Refuse(int descriptor, std::string_view farewell) override {
+    send(descriptor, farewell.data(), farewell.size(), MSG_DONTWAIT | MSG_NOSIGNAL);
+    close(descriptor);
+  }
+
+  void Wait(int completions, Instant deadline) override {
+    deadline = std::min(deadline, ArmAcceptors());
+    ArmDoorbell();
+    for (UringStream* stream : yard_.due) stream->Submit();
+    yard_.due.clear();
+
+    const Duration limit = deadline == Instant::max() ? Duration::max() : deadline - Instant::clock::now();
+    yard_.ring.Enter(completions, limit, completions_);
+    now_ = Instant::clock::now();
+
+    for (const Completion& completion : completions_) {
+      if (completion.tag >= kFirstStreamTag) UringStream::Preview(completion);
+    }
+    for (UringStream* stream : yard_.sending_unconfirmed) stream->ConfirmSend();
+    yard_.sending_unconfirmed.clear();
+  }
+
+  int Dispatch() override {
+    for (const Completion& completion : completions_) {
+      if (completion.tag >= kFirstStreamTag) {
+        UringStream::Complete(completion);
+      } else if (completion.tag >= kFirstListenerTag) {
+        OnAccepted(acceptors_[completion.tag - kFirstListenerTag], completion);
+      } else if (completion.tag == kDoorbellTag) {
+        doorbell_armed_ = false;
+      }
+    }
+    const auto count = static_cast<int>(completions_.size());
+    completions_.clear();
+    return count;
+  }
+
+ private:
+  struct Acceptor {
+    int listener;
+    std::function<void(int)> on_accept;  // null once stopped
+    bool armed = false;
+    Instant paused_until;
+  };
+
+  // Returns when a paused acceptor is next due.
+  Instant ArmAcceptors() {
+    Instant next = Instant::max();
+    for (size_t i = 0; i < acceptors_.size(); ++i) {
+      Acceptor& acceptor = acceptors_[i];
+      if (acceptor.armed || !acceptor.on_accept) continue;
+      if (acceptor.paused_until > now_) {
+        next = std::min(next, acceptor.paused_until);
+        continue;
+      }
+      io_uring_sqe* entry = yard_.ring.Entry();
+      io_uring_prep_multishot_accept(entry, acceptor.listener, nullptr, nullptr, SOCK_CLOEXEC);
+      entry->user_data = kFirstListenerTag + i;
+      acceptor.armed = true;
+    }
+    return next;
+  }
+
+  void OnAccepted(Acceptor& acceptor, const Completion& completion) {
+    acceptor.armed = (completion.flags & IORING_CQE_F_MORE) != 0;
+    if (completion.result < 0) {
+      acceptor.paused_until = now_ + kAcceptPause;
+    } else if (acceptor.on_accept) {
+      acceptor.on_accept(completion.result);
+    } else {
+      close(completion.result);
+    }
+  }
+
+  void ArmDoorbell() {
+    if (doorbell_armed_ || stopping_) return;
+    io_uring_sqe* entry = yard_.ring.Entry();
+    io_uring_prep_read(entry, doorbell_.descriptor(), &rings_, sizeof(rings_), 0);
+    entry->user_data = kDoorbellTag;
+    doorbell_armed_ = true;
+  }
+
+  const Doorbell& doorbell_;
+  // Many clients send little each; a few servers send much.
+  ReceiveBuffers accepted_buffers_{/*group=*/0, /*count=*/512, /*block_bytes=*/8192};
+  ReceiveBuffers dialed_buffers_{/*group=*/1, /*count=*/256, Block::kMaxCapacity};
+  StreamYard yard_;
+  std::vector<Acceptor> acceptors_;
+  std::vector<Completion> completions_;
+  Instant now_ = Instant::clock::now();
+  eventfd_t rings_ = 0;
+  bool doorbell_armed_ = false;
+  bool stopping_ = false;
+};
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<Engine>> MakeUringEngine(const Doorbell& doorbell) {
+  auto engine = std::make_unique<UringEngine>(doorbell);
+  if (const int error = engine->Open(); error != 0) {
+    return absl::ErrnoToStatus(
+        error, "cannot set up io_uring, which needs Linux 6.1, some locked memory, and leave "
+               "from seccomp and kernel.io_uring_disabled");
+  }
+  return engine;
+}
+
+}  // namespace carpool

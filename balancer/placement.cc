@@ -1,5 +1,6 @@
 #include "balancer/placement.h"
 
+#include <bit>
 #include <cmath>
 #include <limits>
 #include <map>
@@ -22,7 +23,9 @@ double WaitingTime(uint64_t claim, uint32_t weight) {
 
 }  // namespace
 
-Placement::Placement(std::span<const Member> members) : owners_(kSlots) {
+Placement::Placement(std::span<const Member> members)
+    : width_(std::bit_ceil<unsigned>(std::bit_width(members.size() - 1))),
+      owners_(kSlots * width_ / 16) {
   if (members.size() == 1) return;
   // Among equal weights the highest claim wins, which saves a logarithm per server and slot.
   std::map<uint32_t, std::vector<Bidder>> by_weight;
@@ -31,6 +34,7 @@ Placement::Placement(std::span<const Member> members) : owners_(kSlots) {
   }
   for (size_t slot = 0; slot < kSlots; ++slot) {
     double least = std::numeric_limits<double>::infinity();
+    uint16_t owner = 0;
     for (const auto& [weight, bidders] : by_weight) {
       uint64_t best_claim = 0;
       uint16_t best = bidders.front().index;
@@ -43,8 +47,9 @@ Placement::Placement(std::span<const Member> members) : owners_(kSlots) {
       const double time = WaitingTime(best_claim, weight);
       if (time >= least) continue;
       least = time;
-      owners_[slot] = best;
+      owner = best;
     }
+    owners_[slot * width_ / 16] |= owner << slot * width_ % 16;
   }
 }
 

@@ -28,9 +28,14 @@ class Placement {
   explicit Placement(std::span<const Member> members);
 
   // The index of the member that holds the key with this Hash().
-  size_t Pick(uint64_t key_hash) const { return owners_[key_hash % kSlots]; }
+  size_t Pick(uint64_t key_hash) const {
+    const size_t bit = key_hash % kSlots * width_;
+    return (owners_[bit / 16] >> bit % 16) & ((1U << width_) - 1);
+  }
 
  private:
+  // Owners are packed as tightly as their number allows, since a look-up is a cache miss otherwise.
+  unsigned width_;
   std::vector<uint16_t> owners_;
 };
 

@@ -28,6 +28,8 @@ class SlidingWindow {
   void OnSent(int keys, Instant now);
   void OnReply(int keys, Instant sent, Instant now);
   void OnLoss(int keys, Instant sent, Instant now);
+  // The keys were given up for a reason that says nothing about congestion.
+  void OnAbort(int keys) { in_flight_ -= keys; }
 
  private:
   using Duration = Instant::duration;

@@ -34,15 +34,11 @@ std::string_view ParseFlag(char letter, std::string_view token, std::span<char> 
       if (token.size() != 1) return "CLIENT_ERROR incorrect length for M token";
       request.mode = token[0];
       return {};
-    case 'O':
-      request.opaque = token;
-      return {};
+    case 'O': request.opaque = token; return {};
     case 'b':
       request.key = DecodeBase64(request.key, key_space);
       return request.key.empty() ? "CLIENT_ERROR error decoding key" : "";
-    case 'q':
-      request.quiet = true;
-      return {};
+    case 'q': request.quiet = true; return {};
     default: return {};
   }
 }

@@ -1,5 +1,8 @@
 #include "protocol/request.h"
 
+#include <algorithm>
+#include <limits>
+
 namespace carpool {
 
 Request AsMeta(const Request& request) {
@@ -35,6 +38,21 @@ Request MetaRequest(Command command, std::string_view key, std::string_view flag
   constexpr std::string_view kUnspellable(" \n\0", 3);
   if (key.find_first_of(kUnspellable) != std::string_view::npos) request.meta.Add('b');
   return request;
+}
+
+Request DeleteRequest(std::string_view key) {
+  Request request = MetaRequest(Command::kMetaDelete, key);
+  if (!request.meta.Has('b')) request.command = Command::kDelete;
+  return request;
+}
+
+int32_t TtlForCopy(int64_t remaining_seconds, int64_t unix_now) {
+  constexpr int64_t kLatest = std::numeric_limits<int32_t>::max();
+  if (remaining_seconds == -1) return 0;
+  // memcached reports an item that has just expired with a TTL that has wrapped round.
+  if (remaining_seconds <= 0 || remaining_seconds > kLatest) return -1;
+  if (remaining_seconds <= kMaxRelativeTtl) return static_cast<int32_t>(remaining_seconds);
+  return static_cast<int32_t>(std::min(kLatest, unix_now + remaining_seconds));
 }
 
 }  // namespace carpool

@@ -41,10 +41,10 @@ enum class Command : uint8_t {
   kQuit,
 };
 
-inline constexpr auto kCommandNames = std::to_array<std::string_view>({
-    "get", "gets", "gat", "gats", "set", "add", "replace", "append", "prepend", "cas", "incr",
-    "decr", "touch", "delete", "mg", "ms", "md", "ma", "me", "mn", "flush_all", "version",
-    "verbosity", "stats", "quit"});
+inline constexpr auto kCommandNames = std::to_array<std::string_view>(
+    {"get", "gets", "gat",       "gats",    "set",       "add",   "replace", "append", "prepend",
+     "cas", "incr", "decr",      "touch",   "delete",    "mg",    "ms",      "md",     "ma",
+     "me",  "mn",   "flush_all", "version", "verbosity", "stats", "quit"});
 
 constexpr std::string_view Name(Command command) {
   return kCommandNames[static_cast<size_t>(command)];
@@ -126,5 +126,11 @@ Request AsMeta(const Request& request);
 
 // A request for `command` on `key`, marked for base64 if the text protocol cannot spell the key.
 Request MetaRequest(Command command, std::string_view key, std::string_view flags = {});
+
+// A plain `delete`, or `md` for a key that needs base64.
+Request DeleteRequest(std::string_view key);
+
+// The TTL to store with, for a copy of an item that has `remaining_seconds` left (-1 is unlimited).
+int32_t TtlForCopy(int64_t remaining_seconds, int64_t unix_now);
 
 }  // namespace carpool

@@ -15,24 +15,25 @@ class BlockPool {
   BlockPool(const BlockPool&) = delete;
   BlockPool& operator=(const BlockPool&) = delete;
   ~BlockPool() {
-    for (Shelf& shelf : shelves_) {
-      while (shelf.first != nullptr) ::operator delete(Pop(shelf));
+    for (const Shelf& shelf : shelves_) {
+      for (Block* block : shelf) ::operator delete(block);
     }
   }
 
   Block* Take(size_t bytes) {
-    const auto capacity = static_cast<uint32_t>(
-        std::bit_ceil(std::clamp(bytes, kMinCapacity, Block::kMaxCapacity)));
-    Shelf& shelf = shelves_[std::countr_zero(capacity)];
-    void* memory = shelf.first != nullptr ? Pop(shelf) : ::operator new(sizeof(Block) + capacity);
+    const auto capacity =
+        static_cast<uint32_t>(std::bit_ceil(std::clamp(bytes, kMinCapacity, Block::kMaxCapacity)));
+    Shelf& shelf = shelves_.at(std::countr_zero(capacity));
+    if (shelf.empty()) return new (::operator new(sizeof(Block) + capacity)) Block(capacity);
+    void* memory = shelf.back();
+    shelf.pop_back();
     return new (memory) Block(capacity);
   }
 
   void Give(Block* block) {
-    Shelf& shelf = shelves_[std::countr_zero(block->capacity_)];
-    if (shelf.bytes >= kMaxShelfBytes) return ::operator delete(block);
-    shelf.bytes += block->capacity_;
-    block->next_free_ = std::exchange(shelf.first, block);
+    Shelf& shelf = shelves_.at(std::countr_zero(block->capacity_));
+    if ((shelf.size() + 1) * block->capacity_ > kMaxShelfBytes) return ::operator delete(block);
+    shelf.push_back(block);
   }
 
  private:
@@ -43,15 +44,8 @@ class BlockPool {
   static constexpr size_t kMaxShelfBytes = size_t{4} << 20;
 #endif
 
-  struct Shelf {
-    Block* first = nullptr;
-    size_t bytes = 0;
-  };
-
-  static Block* Pop(Shelf& shelf) {
-    shelf.bytes -= shelf.first->capacity_;
-    return std::exchange(shelf.first, shelf.first->next_free_);
-  }
+  // Not a list through the blocks: following one would read memory that has gone cold.
+  using Shelf = std::vector<Block*>;
 
   std::array<Shelf, std::bit_width(Block::kMaxCapacity)> shelves_{};
 };

@@ -14,7 +14,7 @@
 
 namespace carpool {
 
-class Block {
+class alignas(std::max_align_t) Block {
  public:
   static constexpr size_t kMaxCapacity = size_t{64} << 10;
 
@@ -38,7 +38,6 @@ class Block {
 
   uint32_t references_ = 1;
   uint32_t capacity_;
-  Block* next_free_ = nullptr;
 };
 
 // Borrowed bytes, and the block that they lie in, if any.

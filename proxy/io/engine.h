@@ -60,7 +60,7 @@ class Stream {
   virtual void Close() = 0;
 
   Handler* handler_;
-  Buffer output_{/*least_block_bytes=*/1024};
+  Buffer output_{/*least_block_bytes=*/4096};
 };
 
 using StreamPtr = std::unique_ptr<Stream, Stream::Closer>;
@@ -71,6 +71,7 @@ class Engine {
 
   // The time when the last Wait() returned.
   virtual Instant Now() const = 0;
+  virtual int64_t UnixSeconds() const = 0;
 
   // Ends in OnConnect() or OnEnd(). Closing such a stream resets it, so that bytes which have not
   // left this host never do.

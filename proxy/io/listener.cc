@@ -6,6 +6,7 @@
 
 #include <cerrno>
 #include <filesystem>
+#include <utility>
 
 namespace carpool {
 namespace {
@@ -55,8 +56,13 @@ absl::StatusOr<std::unique_ptr<Listener>> Listener::Open(const Address& address)
 }
 
 Listener::~Listener() {
-  if (owns_path_) unlink(address().ToString().c_str());
+  Refuse();
   close(descriptor_);
+}
+
+void Listener::Refuse() {
+  if (std::exchange(owns_path_, false)) unlink(address().ToString().c_str());
+  shutdown(descriptor_, SHUT_RD);
 }
 
 Address Listener::address() const {

@@ -21,6 +21,9 @@ class Listener {
   // With the port that the kernel chose, if 0 was asked for.
   Address address() const;
 
+  // Stops listening, which frees the address. The descriptor stays open, for those still using it.
+  void Refuse();
+
  private:
   explicit Listener(int descriptor) : descriptor_(descriptor) {}
 

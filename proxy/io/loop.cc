@@ -43,6 +43,11 @@ int Loop::Run() {
     timer.Cancel();
     timer.fire_();
   }
+  RunTasks();
+  return completions;
+}
+
+void Loop::RunTasks() {
   while (has_tasks()) {
     std::vector<Task*>& queue = tasks_[tasks_[0].empty() ? 1 : 0];
     for (size_t next = 0; next < queue.size();) {  // the queue grows meanwhile
@@ -53,7 +58,6 @@ int Loop::Run() {
     }
     queue.clear();
   }
-  return completions;
 }
 
 }  // namespace carpool

@@ -76,6 +76,7 @@ class Loop {
   void Wait(int completions = 1, Duration limit = Duration::max());
   // The second half: runs completions, timers and tasks. Returns the number of completions.
   int Run();
+  void RunTasks();
 
  private:
   friend class Task;

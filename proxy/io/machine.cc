@@ -41,7 +41,8 @@ int UsableCores(const std::string& root) {
   std::ifstream groups(root + "/proc/self/cgroup");
   for (std::string line; std::getline(groups, line);) {
     // id:controllers:path, with no controllers named in v2.
-    const bool v1 = line.find(":cpu,") != std::string::npos || line.find(":cpu:") != std::string::npos;
+    const bool v1 =
+        line.find(":cpu,") != std::string::npos || line.find(":cpu:") != std::string::npos;
     if (!v1 && !line.starts_with("0::")) continue;
     const std::string mount = root + (v1 ? "/sys/fs/cgroup/cpu" : "/sys/fs/cgroup");
     std::string path = line.substr(std::min(line.find('/'), line.size()));

@@ -33,7 +33,8 @@ Ring::~Ring() {
 int Ring::Open() {
   int error = ENOMEM;
   // A limit on locked memory may allow only a smaller ring.
-  for (unsigned entries = kMostEntries; error == ENOMEM && entries >= kFewestEntries; entries /= 2) {
+  for (unsigned entries = kMostEntries; error == ENOMEM && entries >= kFewestEntries;
+       entries /= 2) {
     io_uring_params params{.cq_entries = entries * kCompletionsPerEntry,
                            .flags = IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN |
                                     IORING_SETUP_SUBMIT_ALL | IORING_SETUP_CQSIZE};
@@ -79,9 +80,9 @@ void Ring::SubmitAndWait(unsigned completions, Duration limit) {
                          ((ring_.features & kFeatureNoIowait) != 0 ? kEnterNoIowait : 0);
   // A send with no completion counts as a success, so none may stay behind in either queue.
   do {
-    const int result = io_uring_enter2(
-        ring_.ring_fd, io_uring_sq_ready(&ring_), std::min(completions, ring_.cq.ring_entries / 2),
-        flags, reinterpret_cast<sigset_t*>(&argument), sizeof(argument));
+    const int result = io_uring_enter2(ring_.ring_fd, io_uring_sq_ready(&ring_),
+                                       std::min(completions, ring_.cq.ring_entries / 2), flags,
+                                       reinterpret_cast<sigset_t*>(&argument), sizeof(argument));
     Check(result >= 0 || result == -ETIME || result == -EINTR || result == -EAGAIN ||
           result == -EBUSY || result == -ENOMEM);
     Reap();

@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <ctime>
 #include <utility>
 #include <vector>
 
@@ -34,7 +35,8 @@ class UringEngine final : public Engine {
     StopListening();
     stopping_ = true;
     if (doorbell_armed_) yard_.ring.Cancel(kDoorbellTag);
-    while (yard_.alive > 0 || doorbell_armed_ || std::ranges::any_of(acceptors_, &Acceptor::armed)) {
+    while (yard_.alive > 0 || doorbell_armed_ ||
+           std::ranges::any_of(acceptors_, &Acceptor::armed)) {
       Wait(1, now_ + std::chrono::milliseconds(1));
       Dispatch();
     }
@@ -48,6 +50,7 @@ class UringEngine final : public Engine {
   }
 
   Instant Now() const override { return now_; }
+  int64_t UnixSeconds() const override { return std::time(nullptr); }
 
   StreamPtr Connect(const Address& address, Stream::Handler& handler) override {
     int descriptor = socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC, 0);
@@ -91,7 +94,8 @@ class UringEngine final : public Engine {
     for (UringStream* stream : yard_.due) stream->Submit();
     yard_.due.clear();
 
-    const Duration limit = deadline == Instant::max() ? Duration::max() : deadline - Instant::clock::now();
+    const Duration limit =
+        deadline == Instant::max() ? Duration::max() : deadline - Instant::clock::now();
     yard_.ring.Enter(completions, limit, completions_);
     now_ = Instant::clock::now();
 
@@ -181,8 +185,9 @@ absl::StatusOr<std::unique_ptr<Engine>> MakeUringEngine(const Doorbell& doorbell
   auto engine = std::make_unique<UringEngine>(doorbell);
   if (const int error = engine->Open(); error != 0) {
     return absl::ErrnoToStatus(
-        error, "cannot set up io_uring, which needs Linux 6.1, some locked memory, and leave "
-               "from seccomp and kernel.io_uring_disabled");
+        error,
+        "cannot set up io_uring, which needs Linux 6.1, some locked memory, and leave "
+        "from seccomp and kernel.io_uring_disabled");
   }
   return engine;
 }

@@ -1,0 +1,125 @@
+#include "proxy/client/client.h"
+
+#include <algorithm>
+
+#include "proxy/client/tally.h"
+
+namespace carpool {
+namespace {
+
+using Halt = TextReader::Halt;
+
+constexpr size_t kMaxBacklogBytes = size_t{256} << 10;
+// A client that writes all its requests before it reads would deadlock if we stopped reading too.
+constexpr size_t kMaxBacklogWhileUnreadBytes = size_t{8} << 20;
+constexpr size_t kMaxIdleBacklogBytes = 1024;
+// Above a full pipeline of the largest values that memcached takes by default.
+constexpr size_t kEvictionBytes = size_t{160} << 20;
+
+}  // namespace
+
+Client::Client(Lobby& lobby, uint64_t id, const Accepted& accepted)
+    : Task(lobby.workshop.loop, Phase::kClients),
+      lobby_(lobby),
+      pipeline_(lobby, id, accepted.listener, *this),
+      reader_(lobby, pipeline_),
+      writer_(lobby),
+      stream_(lobby.workshop.loop.engine().Adopt(accepted.descriptor, *this)),
+      stall_timer_(lobby.workshop.loop, [this] { Evict(); }) {}
+
+void Client::Drain() {
+  draining_ = true;
+  Schedule();
+}
+
+void Client::Disconnect() {
+  stream_.reset();
+  stall_timer_.Cancel();
+  Schedule();
+}
+
+void Client::Evict() {
+  lobby_.workshop.counters.Add(Counter::kEvictedClients);
+  Disconnect();
+}
+
+void Client::OnReceive(const Slice& slice) {
+  lobby_.workshop.counters.Add(Counter::kBytesRead, slice.bytes.size());
+  if (halt_ == Halt::kQuit) return;
+  std::string_view input = slice.bytes;
+  if (backlog_.empty()) Read(input, slice.block);
+  if (input.empty() && halt_ != Halt::kQuit && !draining_) return;
+  backlog_.append(input);
+  Schedule();
+}
+
+void Client::OnSent() {
+  stall_timer_.Cancel();
+  Schedule();
+}
+
+void Client::OnEnd(int error) {
+  input_ended_ = true;
+  if (error != 0) return Disconnect();
+  Schedule();
+}
+
+void Client::Read(std::string_view& input, Block* block) {
+  halt_ = reader_.Read(input, block, stream_ == nullptr ? 0 : stream_->output().size());
+}
+
+void Client::ReadBacklog() {
+  if (halt_ == Halt::kQuit || (halt_ == Halt::kNeedMore && backlog_.empty())) return;
+  std::string_view input = std::string_view(backlog_).substr(backlog_read_);
+  Read(input, nullptr);
+  backlog_read_ = backlog_.size() - input.size();
+  if (backlog_read_ >= input.size()) backlog_.erase(0, std::exchange(backlog_read_, 0));
+  if (backlog_.empty() && backlog_.capacity() > kMaxIdleBacklogBytes) backlog_.shrink_to_fit();
+}
+
+void Client::Run() {
+  WriteReplies();
+  pipeline_.Resume();
+  // Requests that have arrived take effect even if nobody is left to hear of it.
+  ReadBacklog();
+
+  if (halt_ == Halt::kNeedMore && WantsNoMoreInput()) halt_ = Halt::kQuit;
+  const bool over = halt_ == Halt::kQuit;
+  if (over && pipeline_.empty() && (stream_ == nullptr || stream_->output().empty())) {
+    return lobby_.dismiss(pipeline_.id());
+  }
+  if (stream_ == nullptr) return;
+
+  Buffer& output = stream_->output();
+  const size_t held_bytes = output.size() + pipeline_.held_bytes();
+  if (held_bytes > std::max(kEvictionBytes, 2 * lobby_.workshop.config->max_value_bytes)) {
+    return Evict();
+  }
+  const bool waits_for_peer =
+      !output.empty() && (held_bytes >= Pipeline::kBudgetBytes || (over && pipeline_.empty()));
+  if (waits_for_peer && !stall_timer_.armed()) {
+    stall_timer_.ArmAfter(lobby_.workshop.config->client_stall_timeout);
+  }
+  if (!output.empty()) {
+    stream_->Flush(waits_for_peer ? Stream::Notice::kPromptly : Stream::Notice::kWhenConvenient);
+  }
+  const size_t backlog_limit = waits_for_peer ? kMaxBacklogWhileUnreadBytes : kMaxBacklogBytes;
+  stream_->SetPaused(halt_ == Halt::kNoRoom && (backlog_bytes() > backlog_limit || draining_));
+}
+
+void Client::WriteReplies() {
+  Counters& counters = lobby_.workshop.counters;
+  const size_t before = stream_ == nullptr ? 0 : stream_->output().size();
+  while (const OperationPtr operation = pipeline_.PopDone()) {
+    Tally(*operation, counters);
+    if (stream_ != nullptr) writer_.Write(*operation, stream_->output());
+  }
+  if (stream_ != nullptr) counters.Add(Counter::kBytesWritten, stream_->output().size() - before);
+}
+
+bool Client::WantsNoMoreInput() const {
+  if (input_ended_ || stream_ == nullptr) return true;
+  return draining_ && backlog_.empty() && !reader_.inside_value();
+}
+
+}  // namespace carpool

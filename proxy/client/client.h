@@ -1,0 +1,50 @@
+// One client connection: its input, its output, the back-pressure between them, and its end. It
+// outlives its socket until its last operation is done, and then has the lobby dismiss it.
+#pragma once
+
+#include <string>
+
+#include "proxy/client/lobby.h"
+#include "proxy/client/pipeline.h"
+#include "proxy/client/text_reader.h"
+#include "proxy/client/text_writer.h"
+
+namespace carpool {
+
+class Client final : Stream::Handler, Task {
+ public:
+  Client(Lobby& lobby, uint64_t id, const Accepted& accepted);
+
+  // Answers the requests that have begun to arrive, then closes.
+  void Drain();
+  // Closes the socket now.
+  void Disconnect();
+
+ private:
+  void OnReceive(const Slice& slice) override;
+  void OnSent() override;
+  void OnEnd(int error) override;
+  void Run() override;
+
+  void Read(std::string_view& input, Block* block);
+  void ReadBacklog();
+  void WriteReplies();
+  void Evict();
+  size_t backlog_bytes() const { return backlog_.size() - backlog_read_; }
+  bool WantsNoMoreInput() const;
+
+  Lobby& lobby_;
+  Pipeline pipeline_;
+  TextReader reader_;
+  TextWriter writer_;
+  StreamPtr stream_;
+  // Input that is not a whole line yet, or that the pipeline had no room for.
+  std::string backlog_;
+  size_t backlog_read_ = 0;
+  TextReader::Halt halt_ = TextReader::Halt::kNeedMore;
+  bool input_ended_ = false;
+  bool draining_ = false;
+  Timer stall_timer_;
+};
+
+}  // namespace carpool

@@ -1,0 +1,26 @@
+// What the clients of one reactor have in common. The reactor owns it.
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "proxy/core/route.h"
+#include "proxy/core/workshop.h"
+
+namespace carpool {
+
+struct Lobby {
+  Workshop& workshop;
+  RouteSet* routes = nullptr;  // the current ones
+  // The STAT lines for an argument of `stats`, or null if there is no such report.
+  std::function<std::optional<std::string>(std::string_view)> report;
+  // Destroys the client with this id.
+  std::function<void(uint64_t)> dismiss;
+
+  int busy_clients = 0;  // with a request open
+  int peak_busy_clients = 0;
+};
+
+}  // namespace carpool

@@ -1,0 +1,91 @@
+#include "proxy/client/pipeline.h"
+
+#include <algorithm>
+
+namespace carpool {
+namespace {
+
+// The size of a reply is not known until it comes, and a shared upstream is never paused. So the
+// depth is what bounds a client's memory: it starts low, and grows only while replies are small.
+constexpr int kMaxDepth = 128;
+constexpr int kLeastDepth = 2;
+
+bool IsBarrier(const Operation& operation) {
+  return operation.request.command == Command::kFlushAll;
+}
+
+}  // namespace
+
+Operation& Pipeline::Enqueue(OperationPtr operation) {
+  if (open_++ == 0) {
+    lobby_.peak_busy_clients = std::max(lobby_.peak_busy_clients, ++lobby_.busy_clients);
+  }
+  (empty() ? front_ : back_->ticket.later) = operation.get();
+  back_ = operation.release();
+  held_bytes_ += back_->data.size() + back_->body.size();
+  return *back_;
+}
+
+void Pipeline::Submit(OperationPtr operation) {
+  operation->origin.client = id_;
+  waiting_ = &Enqueue(std::move(operation));
+  Resume();
+}
+
+void Pipeline::SubmitAnswered(OperationPtr operation) {
+  Enqueue(std::move(operation)).ticket.done = true;
+  owner_.Schedule();
+}
+
+void Pipeline::Resume() {
+  if (waiting_ == nullptr || !MayStart(*waiting_)) return;
+  Operation& operation = *std::exchange(waiting_, nullptr);
+  const bool writes = !IsRead(operation.request);
+  running_writes_ += static_cast<int>(writes);
+  operation.ticket.routes = lobby_.routes;
+  ++lobby_.routes->operations;
+  operation.Then(*this, static_cast<uint32_t>(writes));
+  lobby_.routes->Root(listener_).Send(operation);
+}
+
+bool Pipeline::MayStart(Operation& operation) const {
+  const bool reads = IsRead(operation.request);
+  if (reads && running_writes_ == 0) return true;
+  bool follows_write = false;
+  for (const Operation* earlier = front_; earlier != &operation; earlier = earlier->ticket.later) {
+    if (earlier->ticket.done) continue;
+    if (IsBarrier(operation) || IsBarrier(*earlier)) return false;
+    if (earlier->hash != operation.hash || (reads && IsRead(earlier->request))) continue;
+    if (!earlier->origin.in_wire_order || earlier->ticket.routes != lobby_.routes) return false;
+    follows_write = true;
+  }
+  // A retry could read the key before the failed write's delete has reached the server.
+  operation.origin.may_retry = !follows_write;
+  return true;
+}
+
+void Pipeline::OnDone(Operation& operation, uint32_t note) {
+  operation.ticket.done = true;
+  --operation.ticket.routes->operations;
+  running_writes_ -= static_cast<int>(note);
+  held_bytes_ += operation.body.size();
+
+  large_reply_bytes_ =
+      std::max(operation.body.size(), large_reply_bytes_ - large_reply_bytes_ / 16);
+  depth_ = std::min(depth_ + 1, kMaxDepth);
+  if (large_reply_bytes_ * depth_ > kBudgetBytes) {
+    depth_ = std::max(kLeastDepth, static_cast<int>(kBudgetBytes / large_reply_bytes_));
+  }
+  owner_.Schedule();
+}
+
+OperationPtr Pipeline::PopDone() {
+  if (empty() || !front_->ticket.done) return {};
+  OperationPtr operation(std::exchange(front_, front_->ticket.later),
+                         {&lobby_.workshop.operations});
+  held_bytes_ -= operation->data.size() + operation->body.size();
+  if (--open_ == 0) --lobby_.busy_clients;
+  return operation;
+}
+
+}  // namespace carpool

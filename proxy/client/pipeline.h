@@ -1,0 +1,65 @@
+// One client's open operations, in the order asked. Whatever its protocol, it decides how many may
+// be open, and when each may start.
+//
+// A command waits for the client's earlier commands on its key unless both only read, or the
+// earlier one is a write that it will follow down the same connection. flush_all waits for
+// everything, and everything for it. While a command waits, no later one is admitted.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "proxy/client/lobby.h"
+#include "proxy/core/operation.h"
+
+namespace carpool {
+
+class Pipeline final : Step {
+ public:
+  // No more requests are admitted while this much waits for one client.
+  static constexpr size_t kBudgetBytes = size_t{4} << 20;
+
+  // Schedules `owner` whenever there may be something to write or to start.
+  Pipeline(Lobby& lobby, uint64_t id, size_t listener, Task& owner)
+      : lobby_(lobby), id_(id), listener_(listener), owner_(owner) {}
+
+  uint64_t id() const { return id_; }
+  bool empty() const { return front_ == nullptr; }
+  // The values of open stores, and of replies that wait their turn.
+  size_t held_bytes() const { return held_bytes_; }
+
+  bool HasRoom(size_t unsent_bytes) const {
+    return waiting_ == nullptr && open_ < depth_ && held_bytes_ + unsent_bytes < kBudgetBytes;
+  }
+
+  void Submit(OperationPtr operation);
+  // Queues an operation that has its outcome already.
+  void SubmitAnswered(OperationPtr operation);
+  // Starts the operation that waits, if now it may.
+  void Resume();
+
+  // The oldest operation, if it is done.
+  OperationPtr PopDone();
+
+ private:
+  static constexpr int kFirstDepth = 32;
+
+  void OnDone(Operation& operation, uint32_t note) override;
+  Operation& Enqueue(OperationPtr operation);
+  bool MayStart(Operation& operation) const;
+
+  Lobby& lobby_;
+  uint64_t id_;
+  size_t listener_;
+  Task& owner_;
+  Operation* front_ = nullptr;
+  Operation* back_ = nullptr;
+  Operation* waiting_ = nullptr;  // is back_
+  int open_ = 0;
+  int running_writes_ = 0;
+  int depth_ = kFirstDepth;
+  size_t held_bytes_ = 0;
+  size_t large_reply_bytes_ = 0;  // the recent peak
+};
+
+}  // namespace carpool

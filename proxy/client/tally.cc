@@ -1,0 +1,38 @@
+#include "proxy/client/tally.h"
+
+namespace carpool {
+
+void Tally(const Operation& operation, Counters& counters) {
+  using enum Counter;
+  const Request& request = operation.request;
+  const Status status = operation.outcome.status;
+  const auto count = [&](Counter hits, Counter misses) {
+    if (status == Status::kOk) counters.Add(hits);
+    if (status == Status::kMiss) counters.Add(misses);
+  };
+  if (operation.failed()) counters.Add(kFailedRequests);
+  if (operation.ticket.reply) return;
+
+  const Command command = request.command;
+  if (command <= Command::kGets || (command == Command::kMetaGet && !request.meta.Has('T'))) {
+    counters.Add(kCmdGet);
+    count(kGetHits, kGetMisses);
+  } else if (IsRetrieval(command) || command == Command::kTouch || command == Command::kMetaGet) {
+    counters.Add(kCmdTouch);
+    count(kTouchHits, kTouchMisses);
+  } else if (IsStore(command)) {
+    counters.Add(kCmdSet);
+    if (command == Command::kCas || request.meta.Has('C')) count(kCasHits, kCasMisses);
+    if (status == Status::kExists) counters.Add(kCasBadval);
+  } else if (command == Command::kDelete || command == Command::kMetaDelete) {
+    count(kDeleteHits, kDeleteMisses);
+  } else if (command == Command::kDecr || request.mode == 'D' || request.mode == '-') {
+    count(kDecrHits, kDecrMisses);
+  } else if (command == Command::kIncr || command == Command::kMetaArithmetic) {
+    count(kIncrHits, kIncrMisses);
+  } else if (command == Command::kFlushAll) {
+    counters.Add(kCmdFlush);
+  }
+}
+
+}  // namespace carpool

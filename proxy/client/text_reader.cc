@@ -1,0 +1,115 @@
+#include "proxy/client/text_reader.h"
+
+#include "balancer/hash.h"
+#include "protocol/tokens.h"
+#include "proxy/core/version.h"
+
+namespace carpool {
+namespace {
+
+using Event = RequestParser::Event;
+
+// noreply hides errors too; the meta flag q does not.
+bool IsSilenced(const Request& request) { return request.quiet && !IsMeta(request.command); }
+
+}  // namespace
+
+TextReader::TextReader(Lobby& lobby, Pipeline& pipeline)
+    : workshop_(lobby.workshop), pipeline_(pipeline), parser_(workshop_.config->max_value_bytes) {}
+
+TextReader::Halt TextReader::Read(std::string_view& input, Block* block, size_t unsent_bytes) {
+  // A value that has begun is read to its end: its operation has been admitted.
+  while (parser_.inside_data() || pipeline_.HasRoom(unsent_bytes)) {
+    if (!keys_.empty()) {
+      SubmitNextKey();
+      continue;
+    }
+    const Event event = parser_.Next(input);
+    if (event == Event::kNeedMore) return Halt::kNeedMore;
+    if (!Handle(event, block)) return Halt::kQuit;
+  }
+  KeepKeys();
+  return Halt::kNoRoom;
+}
+
+bool TextReader::Handle(Event event, Block* block) {
+  const Request& request = parser_.request();
+  switch (event) {
+    case Event::kRequest: return OnRequest(request);
+    case Event::kData: store_->data.Append({parser_.text(), block}); break;
+    case Event::kLastData:
+      store_->data.Append({parser_.text(), block});
+      pipeline_.Submit(std::move(store_));
+      break;
+    case Event::kTooLarge: OnTooLarge(request); break;
+    case Event::kBadData: store_.reset(); [[fallthrough]];
+    case Event::kError: Answer(parser_.text()); break;
+    default: return false;
+  }
+  return true;
+}
+
+bool TextReader::OnRequest(const Request& request) {
+  draw_ = static_cast<uint32_t>(Claim(pipeline_.id() * 0x2545f4914f6cdd1d, ++draws_));
+  if (IsRetrieval(request.command)) {
+    keys_ = request.key;
+    if (keys_.empty()) Answer("END");
+    return true;
+  }
+  switch (request.command) {
+    case Command::kQuit: return false;
+    case Command::kMetaNoop: Answer("MN"); break;
+    case Command::kVerbosity: Answer("OK"); break;
+    case Command::kVersion: Answer(kVersionLine); break;
+    case Command::kStats: pipeline_.SubmitAnswered(Make(request)); break;
+    default:
+      if (IsStore(request.command)) {
+        store_ = Make(request);
+      } else if (request.command == Command::kFlushAll && !workshop_.config->allow_flush) {
+        Answer("CLIENT_ERROR flush_all not allowed");
+      } else {
+        pipeline_.Submit(Make(request));
+      }
+  }
+  return true;
+}
+
+// Like memcached, it does not let the old value outlive a set that it refuses.
+void TextReader::OnTooLarge(const Request& request) {
+  if (request.command != Command::kSet && request.command != Command::kMetaSet) {
+    return Answer(parser_.text());
+  }
+  OperationPtr removal = Make(DeleteRequest(request.key));
+  removal->ticket.reply = IsSilenced(request) ? "" : parser_.text();
+  pipeline_.Submit(std::move(removal));
+}
+
+void TextReader::SubmitNextKey() {
+  const std::string_view key = NextToken(keys_);
+  const Request& request = parser_.request();
+  OperationPtr operation = Make({.command = request.command, .key = key, .ttl = request.ttl});
+  operation->ticket.last_key = keys_.empty();
+  pipeline_.Submit(std::move(operation));
+  if (keys_.empty() && !kept_keys_.empty()) std::string().swap(kept_keys_);
+}
+
+OperationPtr TextReader::Make(const Request& request) {
+  OperationPtr operation = workshop_.operations.Make(request, Hash(request.key));
+  operation->origin.draw = draw_;
+  return operation;
+}
+
+void TextReader::Answer(std::string_view line) {
+  if (IsSilenced(parser_.request())) return;
+  OperationPtr operation = workshop_.operations.Make({.command = Command::kVersion}, 0);
+  operation->ticket.reply = line;
+  pipeline_.SubmitAnswered(std::move(operation));
+}
+
+void TextReader::KeepKeys() {
+  if (keys_.empty() || !kept_keys_.empty()) return;
+  kept_keys_ = keys_;
+  keys_ = kept_keys_;
+}
+
+}  // namespace carpool

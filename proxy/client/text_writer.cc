@@ -1,0 +1,53 @@
+#include "proxy/client/text_writer.h"
+
+#include "protocol/reply_writer.h"
+
+namespace carpool {
+namespace {
+
+void WriteOutcome(const Operation& operation, Buffer& output) {
+  Line line;
+  const bool with_body =
+      WriteReply(operation.request, operation.outcome, operation.body.size(), line);
+  output.Append(line.view());
+  if (!with_body) return;
+  output.Append(operation.body);
+  output.Append("\r\n");
+}
+
+}  // namespace
+
+void TextWriter::Write(Operation& operation, Buffer& output) {
+  const Command command = operation.request.command;
+  if (operation.ticket.reply) {
+    if (operation.ticket.reply->empty()) return;
+    output.Append(*operation.ticket.reply);
+    output.Append("\r\n");
+  } else if (IsRetrieval(command)) {
+    WriteKeyOfGet(operation, output);
+  } else if (command == Command::kStats) {
+    // Made now, so that it counts the commands that came before it.
+    const std::optional<std::string> report = lobby_.report(operation.request.key);
+    output.Append(report ? *report + "END\r\n" : "ERROR\r\n");
+  } else {
+    if (operation.failed() && command == Command::kMetaGet &&
+        lobby_.workshop.config->errors_as_misses) {
+      operation.outcome = {.status = Status::kMiss};
+    }
+    WriteOutcome(operation, output);
+  }
+}
+
+// A key whose server failed counts as a miss, unless that is true of all keys of the get.
+void TextWriter::WriteKeyOfGet(const Operation& operation, Buffer& output) {
+  some_key_answered_ |= operation.outcome.status != Status::kError;
+  if (operation.ok()) WriteOutcome(operation, output);
+  if (!operation.ticket.last_key) return;
+  if (std::exchange(some_key_answered_, false) || lobby_.workshop.config->errors_as_misses) {
+    output.Append("END\r\n");
+  } else {
+    WriteOutcome(operation, output);
+  }
+}
+
+}  // namespace carpool

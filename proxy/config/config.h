@@ -1,0 +1,95 @@
+// Everything that flags and the configuration file can say, with the defaults.
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "balancer/shares.h"
+#include "proxy/io/address.h"
+#include "proxy/io/engine.h"
+
+namespace carpool {
+
+struct ServerConfig {
+  std::string host;            // a name, a numeric address, or a path
+  uint16_t port = 0;           // 0 for a path
+  bool all_addresses = false;  // the name stands for one server per address
+  uint32_t weight = 1;
+  std::string name;  // what keys are placed by, if not id()
+
+  // host:port or the path. Health and owed deletes are kept under it.
+  std::string id() const;
+};
+
+// How a reactor talks to the servers of one pool.
+struct UpstreamConfig {
+  Duration timeout = std::chrono::milliseconds(500);  // of silence
+  Duration deadline = std::chrono::seconds(10);       // however steadily bytes flow
+  int connections = 1;
+  int window = 0;  // fixed keys in flight; 0 adapts
+
+  auto operator<=>(const UpstreamConfig&) const = default;
+};
+
+enum class WritePolicy : uint8_t { kAll, kCacheAside };
+
+// What becomes of a server that is owed more deletes than are kept.
+enum class DebtOverflow : uint8_t { kByRole, kFlush, kAcceptStale };
+
+struct PoolConfig {
+  std::string name;
+  UpstreamConfig upstream;
+  DebtOverflow debt_overflow = DebtOverflow::kByRole;
+
+  // The shards, or the replicas that are single servers.
+  std::vector<ServerConfig> servers;
+  std::string gutter;
+  int32_t gutter_ttl_seconds = 10;
+
+  bool replicated = false;
+  std::vector<std::string> replica_pools;
+  WritePolicy writes = WritePolicy::kAll;
+  double min_percent = 1;
+  Score score = PowerScore(1);
+  Duration memory_poll = std::chrono::seconds(1);
+};
+
+struct RouteConfig {
+  std::string prefix;
+  std::string pool;
+};
+
+struct ListenerConfig {
+  Address address;
+  std::vector<RouteConfig> routes;
+};
+
+struct Config {
+  // These take effect at start only.
+  int threads = 0;  // 0 is one per usable core
+  bool pin = false;
+  Duration linger = std::chrono::microseconds(200);
+  size_t max_connections = 0;  // 0 is what the descriptor limit allows
+  std::string state_dir;
+  std::string dns_server;
+
+  std::vector<ListenerConfig> listeners;
+  std::vector<PoolConfig> pools;
+  bool allow_flush = true;
+  bool errors_as_misses = false;
+  size_t max_value_bytes = size_t{64} << 20;
+  size_t max_owed_keys = 100'000;
+  Duration client_stall_timeout = std::chrono::seconds(10);
+  Duration drain_timeout = std::chrono::seconds(5);
+  Duration dns_refresh = std::chrono::seconds(5);
+
+  // The index of the pool with this name, or the number of pools if there is none.
+  size_t PoolIndex(const std::string& name) const;
+};
+
+// The listeners, routes and pools, a line each.
+std::string Describe(const Config& config);
+
+}  // namespace carpool

@@ -1,0 +1,296 @@
+#include "proxy/config/config_file.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <filesystem>
+#include <fstream>
+#include <set>
+#include <system_error>
+#include <utility>
+
+#include "protocol/request.h"
+#include "proxy/config/document.h"
+#include "proxy/config/settings.h"
+
+namespace carpool {
+namespace {
+
+using Fields = std::vector<Field>;
+
+constexpr std::streamsize kMaxFileBytes = 4 << 20;
+
+template <typename Target>
+void AddNames(std::span<const Setting<Target>> settings, std::vector<std::string>& names) {
+  for (const Setting<Target>& setting : settings) names.emplace_back(setting.name);
+}
+
+template <typename Target>
+void Apply(std::span<const Setting<Target>> settings, const Field& field, Target& target) {
+  const auto setting = std::ranges::find(settings, field.name(), &Setting<Target>::name);
+  if (setting != settings.end()) field.Check(setting->read(field.Text(), target));
+}
+
+std::vector<std::string> PoolsUsedBy(const PoolConfig& pool) {
+  std::vector<std::string> used = pool.replica_pools;
+  if (!pool.gutter.empty()) used.push_back(pool.gutter);
+  return used;
+}
+
+class FileReader {
+ public:
+  explicit FileReader(std::string folder) : folder_(std::move(folder)) {}
+
+  Config Read(const Field& root) && {
+    std::vector<std::string> keys = {"listen", "pools", "routes"};
+    AddNames(ProxySettings(), keys);
+    const Fields fields = root.Entries(keys);
+    for (const Field& field : fields) Apply(ProxySettings(), field, config_);
+    if (!config_.state_dir.empty()) {
+      config_.state_dir = std::filesystem::path(folder_) / config_.state_dir;
+    }
+
+    const Field* pools = Find(fields, "pools");
+    if (pools == nullptr) root.Reject("'pools' is missing");
+    ReadPools(*pools);
+    const std::vector<RouteConfig> routes = ReadRoutes(Find(fields, "routes"), *pools);
+    ReadListeners(Find(fields, "listen"), routes);
+    RejectMisspeltReplicas();
+    return std::move(config_);
+  }
+
+ private:
+  struct Reference {
+    Field field;
+    std::string from;
+    std::string to;
+  };
+
+  void ReadListeners(const Field* listen, const std::vector<RouteConfig>& routes) {
+    if (listen == nullptr) return config_.listeners.push_back({DefaultListenAddress(), routes});
+    for (const Field& item : listen->Items()) {
+      item.Check(AddListeners(item.Text(), folder_, routes, config_.listeners));
+    }
+  }
+
+  void ReadPools(const Field& pools) {
+    const Fields entries = pools.Entries();
+    if (entries.empty()) pools.Reject("there are none");
+    for (const Field& entry : entries) {
+      constexpr std::string_view kLetters =
+          "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-.";
+      if (entry.name().empty() || entry.name().find_first_not_of(kLetters) != std::string::npos) {
+        entry.Reject("a pool's name is made of letters, digits, '_', '-' and '.'");
+      }
+      pool_names_.push_back(entry.name());
+    }
+    for (const Field& entry : entries) config_.pools.push_back(ReadPool(entry));
+    for (const Reference& reference : references_) RejectCycle(reference);
+    for (const Reference& reference : references_) RejectNesting(reference);
+  }
+
+  PoolConfig ReadPool(const Field& entry) {
+    std::vector<std::string> keys = {"servers", "replicas", "gutter", "gutter_ttl"};
+    AddNames(PoolSettings(), keys);
+    AddNames(ReplicaSettings(), keys);
+    const Fields fields = entry.Entries(keys);
+    PoolConfig pool{.name = entry.name(), .replicated = Find(fields, "replicas") != nullptr};
+    if (pool.replicated == (Find(fields, "servers") != nullptr)) {
+      entry.Reject("a pool has either 'servers' or 'replicas'");
+    }
+    for (const Field& field : fields) {
+      if (field.name() == "servers" || field.name() == "replicas") {
+        for (const Field& item : field.Items()) ReadMembers(item, pool);
+      } else if (field.name() == "gutter") {
+        if (pool.replicated) field.Reject("only a pool with 'servers' has one");
+        pool.gutter = PoolName(field);
+        references_.push_back({field, pool.name, pool.gutter});
+      } else if (field.name() == "gutter_ttl") {
+        if (Find(fields, "gutter") == nullptr) field.Reject("this pool has no 'gutter'");
+        ReadGutterTtl(field, pool);
+      } else if (std::ranges::count(ReplicaSettings(), field.name(), &Setting<PoolConfig>::name) >
+                 0) {
+        ReadReplicaSetting(field, pool);
+      } else {
+        Apply(PoolSettings(), field, pool);
+      }
+    }
+    return pool;
+  }
+
+  static void ReadGutterTtl(const Field& field, PoolConfig& pool) {
+    // A bare number is seconds, as in the protocol.
+    if (!ReadCount(field.Text(), 1, kMaxRelativeTtl, pool.gutter_ttl_seconds)) return;
+    using std::chrono::seconds;
+    Duration ttl{};
+    field.Check(ReadDuration(field.Text(), seconds(1), seconds(kMaxRelativeTtl), ttl));
+    if (ttl % seconds(1) != Duration()) field.Reject("memcached counts whole seconds");
+    pool.gutter_ttl_seconds = static_cast<int32_t>(ttl / seconds(1));
+  }
+
+  static void ReadReplicaSetting(const Field& field, PoolConfig& pool) {
+    if (!pool.replicated) field.Reject("only a pool with 'replicas' has this");
+    if (field.name() != "score" || !field.is_map()) return Apply(ReplicaSettings(), field, pool);
+    const Fields power = field.Entries({"power"});
+    if (power.empty()) field.Reject("'power' is missing");
+    double exponent = 1;
+    power[0].Check(ReadNumber(power[0].Text(), 0, 16, exponent));
+    pool.score = PowerScore(exponent);
+  }
+
+  void ReadMembers(const Field& item, PoolConfig& pool) {
+    if (item.is_map()) return item.Check(AddServer(ReadServerMap(item), pool));
+    for (const std::string& text : SplitList(item.Text())) {
+      if (pool.replicated && std::ranges::count(pool_names_, text) > 0) {
+        if (std::ranges::count(pool.replica_pools, text) > 0)
+          item.Reject(text + " is listed twice");
+        pool.replica_pools.push_back(text);
+        references_.push_back({item, pool.name, text});
+        continue;
+      }
+      ServerConfig server;
+      item.Check(ReadServer(text, folder_, server));
+      if (pool.replicated && text == server.host) bare_replicas_.push_back({item, pool.name, text});
+      item.Check(AddServer(server, pool));
+    }
+  }
+
+  ServerConfig ReadServerMap(const Field& item) const {
+    const Fields fields = item.Entries({"address", "weight", "name"});
+    const Field* address = Find(fields, "address");
+    if (address == nullptr) item.Reject("'address' is missing");
+    ServerConfig server;
+    address->Check(ReadServer(address->Text(), folder_, server));
+    if (const Field* weight = Find(fields, "weight")) {
+      if (server.weight != 1) weight->Reject("'address' has one too");
+      weight->Check(ReadCount(weight->Text(), 1, kMaxWeight, server.weight));
+    }
+    if (const Field* name = Find(fields, "name")) {
+      if (!server.name.empty()) name->Reject("'address' has one too");
+      server.name = name->Text();
+    }
+    return server;
+  }
+
+  std::vector<RouteConfig> ReadRoutes(const Field* list, const Field& pools) const {
+    if (list == nullptr) {
+      const std::vector<std::string> outermost = UnusedPools(config_);
+      if (outermost.size() != 1)
+        pools.Reject("with several pools, 'routes' must say which takes which keys");
+      return {{.pool = outermost[0]}};
+    }
+    std::vector<RouteConfig> routes;
+    for (const Field& item : list->Items()) {
+      const Fields fields = item.Entries({"prefix", "pool"});
+      const Field* prefix = Find(fields, "prefix");
+      const Field* pool = Find(fields, "pool");
+      if (pool == nullptr) item.Reject("'pool' is missing");
+      RouteConfig route{prefix == nullptr ? "" : prefix->Text(), PoolName(*pool)};
+      if (route.prefix.size() > kMaxKeyBytes) item.Reject("the prefix is longer than any key");
+      if (std::ranges::count(routes, route.prefix, &RouteConfig::prefix) > 0) {
+        item.Reject(route.prefix.empty()
+                        ? "two routes have no prefix"
+                        : fmt::format("two routes have the prefix '{}'", route.prefix));
+      }
+      routes.push_back(std::move(route));
+    }
+    return routes;
+  }
+
+  std::string PoolName(const Field& field) const {
+    std::string name = field.Text();
+    if (std::ranges::count(pool_names_, name) == 0) {
+      field.Reject(fmt::format("there is no pool '{}'; did you mean '{}'?", name,
+                               FindNearest(name, pool_names_).word));
+    }
+    return name;
+  }
+
+  const PoolConfig& Pool(const std::string& name) const {
+    return config_.pools[config_.PoolIndex(name)];
+  }
+
+  void RejectCycle(const Reference& reference) const {
+    std::set<std::string> seen;
+    std::vector<std::pair<std::string, std::string>> open = {{reference.to, reference.from}};
+    while (!open.empty()) {
+      auto [name, trail] = open.back();
+      open.pop_back();
+      trail += " -> " + name;
+      if (name == reference.from) reference.field.Reject("the pools form a cycle: " + trail);
+      if (!seen.insert(name).second) continue;
+      for (const std::string& next : PoolsUsedBy(Pool(name))) open.emplace_back(next, trail);
+    }
+  }
+
+  void RejectNesting(const Reference& reference) const {
+    const PoolConfig& inner = Pool(reference.to);
+    if (!inner.gutter.empty()) {
+      reference.field.Reject(
+          fmt::format("pool '{}' has a gutter, so it cannot be a replica or a gutter", inner.name));
+    }
+    if (inner.replicated && Pool(reference.from).replicated) {
+      reference.field.Reject(
+          fmt::format("pool '{}' has replicas itself; list them here instead", inner.name));
+    }
+  }
+
+  // A misspelt pool would otherwise pass for a host, and the pool would stand idle.
+  void RejectMisspeltReplicas() const {
+    const std::vector<std::string> unused = UnusedPools(config_);
+    for (const Reference& host : bare_replicas_) {
+      const Nearest pool = FindNearest(host.to, unused);
+      if (pool.edits > 2) continue;
+      host.field.Reject(
+          fmt::format("there is no pool '{}'; did you mean '{}'? If it is a host, add its port",
+                      host.to, pool.word));
+    }
+  }
+
+  std::string folder_;
+  Config config_;
+  std::vector<std::string> pool_names_;
+  std::vector<Reference> references_;
+  std::vector<Reference> bare_replicas_;
+};
+
+}  // namespace
+
+absl::StatusOr<std::string> ReadConfigBytes(const std::string& path) {
+  std::ifstream file(path, std::ios::binary);
+  std::string bytes;
+  std::string piece(4096, '\0');
+  while (file && std::ssize(bytes) <= kMaxFileBytes) {
+    bytes.append(piece, 0, file.read(piece.data(), std::ssize(piece)).gcount());
+  }
+  if (std::ssize(bytes) > kMaxFileBytes)
+    return absl::InvalidArgumentError(path + ": larger than 4 MB");
+  if (!file.eof()) return absl::NotFoundError(path + ": " + std::generic_category().message(errno));
+  return bytes;
+}
+
+absl::StatusOr<Config> ParseConfig(const std::string& bytes, const std::string& path) {
+  try {
+    return FileReader(std::filesystem::absolute(path).parent_path()).Read(Field::Parse(bytes));
+  } catch (const Mistake& mistake) {
+    return absl::InvalidArgumentError(fmt::format("{}:{}: {}", path, mistake.line, mistake.cause));
+  }
+}
+
+std::vector<std::string> UnusedPools(const Config& config) {
+  std::set<std::string> used;
+  for (const ListenerConfig& listener : config.listeners) {
+    for (const RouteConfig& route : listener.routes) used.insert(route.pool);
+  }
+  for (const PoolConfig& pool : config.pools) {
+    for (const std::string& name : PoolsUsedBy(pool)) used.insert(name);
+  }
+  std::vector<std::string> unused;
+  for (const PoolConfig& pool : config.pools) {
+    if (!used.contains(pool.name)) unused.push_back(pool.name);
+  }
+  return unused;
+}
+
+}  // namespace carpool

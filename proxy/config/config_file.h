@@ -1,0 +1,20 @@
+// The configuration file. docs/configuration.md is its reference.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "proxy/config/config.h"
+
+namespace carpool {
+
+absl::StatusOr<std::string> ReadConfigBytes(const std::string& path);
+
+// A mistake is reported as PATH:LINE: cause. Relative paths start at the folder of `path`.
+absl::StatusOr<Config> ParseConfig(const std::string& bytes, const std::string& path);
+
+// The pools that no route leads to.
+std::vector<std::string> UnusedPools(const Config& config);
+
+}  // namespace carpool

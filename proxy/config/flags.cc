@@ -1,0 +1,131 @@
+#include "proxy/config/flags.h"
+
+#include <fmt/core.h>
+#include <gflags/gflags.h>
+
+#include <filesystem>
+#include <optional>
+#include <vector>
+
+#include "proxy/config/config_file.h"
+#include "proxy/config/flag_list.h"
+#include "proxy/config/settings.h"
+
+DEFINE_string(servers, "", "one sharded pool: HOST[:PORT[:WEIGHT]][ NAME] or PATH, with commas");
+DEFINE_string(replicas, "", "one replicated pool: HOST[:PORT] or PATH, with commas");
+DEFINE_string(config, "", "a YAML file of pools and routes, reloaded when it changes");
+DEFINE_bool(check, false, "validate the configuration and exit");
+
+// Each of these overrides the key of the same name. The defaults are in config.h.
+DEFINE_string(listen, "", "addresses or socket paths, with commas (127.0.0.1:11311)");
+DEFINE_string(threads, "", "reactors (one per usable core)");
+DEFINE_bool(pin, false, "pin each reactor to a core");
+DEFINE_string(linger, "", "the longest wait for a fuller batch under load (200us)");
+DEFINE_string(max_connections, "", "clients at once (what the descriptor limit allows)");
+DEFINE_string(state_dir, "", "where owed deletes survive a restart (nowhere)");
+DEFINE_string(dns_server, "", "the resolver's address (from /etc/resolv.conf)");
+DEFINE_string(dns_refresh, "", "how often names are resolved again (5s)");
+DEFINE_bool(allow_flush, true, "pass flush_all on; --noallow_flush refuses it");
+DEFINE_bool(errors_as_misses, false, "answer a get that no server answered as a miss");
+DEFINE_string(max_value_bytes, "", "the largest value (64m)");
+DEFINE_string(max_owed_keys, "", "deletes kept for a server that is down (100000)");
+DEFINE_string(client_stall_timeout, "", "how long a client may leave its replies unread (10s)");
+DEFINE_string(drain_timeout, "", "how long open requests get after SIGTERM (5s)");
+DEFINE_string(timeout, "", "how long a server may be silent (500ms)");
+DEFINE_string(deadline, "", "how long a request may take while bytes flow (10s)");
+DEFINE_string(connections, "", "per server and reactor (1)");
+DEFINE_string(window, "", "fixed keys in flight per server and reactor (0: adaptive)");
+DEFINE_string(debt_overflow, "", "past max_owed_keys: flush or accept_stale (by the pool's kind)");
+DEFINE_string(writes, "", "for replicas: all or cache_aside (all)");
+DEFINE_string(min_percent, "", "for replicas: the least share of reads (1)");
+DEFINE_string(score, "", "for replicas: linear, sqrt, log or equal (linear)");
+DEFINE_string(memory_poll, "", "for replicas: how often their memory is read (1s)");
+
+namespace carpool {
+namespace {
+
+absl::Status Blame(std::string_view flag, const Complaint& complaint) {
+  if (!complaint) return absl::OkStatus();
+  return absl::InvalidArgumentError(fmt::format("--{}: {}", flag, *complaint));
+}
+
+template <typename Target>
+absl::Status Override(std::span<const Setting<Target>> settings, Target& target) {
+  absl::Status status;
+  for (const Setting<Target>& setting : settings) {
+    if (const auto text = GivenFlag(setting.name))
+      status.Update(Blame(setting.name, setting.read(*text, target)));
+  }
+  return status;
+}
+
+absl::StatusOr<Config> OnePool() {
+  PoolConfig pool{.name = "main", .replicated = GivenFlag("replicas").has_value()};
+  for (const std::string& text : SplitList(pool.replicated ? FLAGS_replicas : FLAGS_servers)) {
+    ServerConfig server;
+    Complaint complaint = ReadServer(text, std::filesystem::current_path(), server);
+    if (!complaint) complaint = AddServer(server, pool);
+    if (complaint) return Blame(pool.replicated ? "replicas" : "servers", complaint);
+  }
+  return Config{.listeners = {{DefaultListenAddress(), {{.pool = pool.name}}}}, .pools = {pool}};
+}
+
+absl::Status OverrideAll(Config& config) {
+  absl::Status status = Override(ProxySettings(), config);
+  bool has_replicas = false;
+  for (PoolConfig& pool : config.pools) {
+    status.Update(Override(PoolSettings(), pool));
+    if (pool.replicated) status.Update(Override(ReplicaSettings(), pool));
+    has_replicas |= pool.replicated;
+  }
+  for (const Setting<PoolConfig>& setting : ReplicaSettings()) {
+    if (!has_replicas && GivenFlag(setting.name))
+      status.Update(Blame(setting.name, "no pool has replicas"));
+  }
+  if (GivenFlag("listen")) {
+    const std::vector<RouteConfig> routes = config.listeners.front().routes;
+    config.listeners.clear();
+    status.Update(Blame("listen", AddListeners(FLAGS_listen, std::filesystem::current_path(),
+                                               routes, config.listeners)));
+  }
+  return status;
+}
+
+}  // namespace
+
+absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
+  gflags::ParseCommandLineNonHelpFlags(&argc, &argv, /*remove_flags=*/true);
+  const CommandLine line{FLAGS_config, FLAGS_check, GivenFlag("help").has_value(),
+                         GivenFlag("version").has_value()};
+  if (line.help || line.version) return line;
+  if (argc > 1) {
+    return absl::InvalidArgumentError(fmt::format("'{}' is not a flag; see --help", argv[1]));
+  }
+  const int sources = (GivenFlag("servers") ? 1 : 0) + (GivenFlag("replicas") ? 1 : 0) +
+                      (GivenFlag("config") ? 1 : 0);
+  if (sources != 1) {
+    return absl::InvalidArgumentError(
+        "give exactly one of --servers, --replicas and --config; see --help");
+  }
+  if (GivenFlag("config") && FLAGS_config.empty()) return Blame("config", "the path is empty");
+  return line;
+}
+
+absl::StatusOr<Config> Configure(const std::string& file_bytes) {
+  absl::StatusOr<Config> config =
+      FLAGS_config.empty() ? OnePool() : ParseConfig(file_bytes, FLAGS_config);
+  if (!config.ok()) return config;
+  if (absl::Status status = OverrideAll(*config); !status.ok()) return status;
+  return config;
+}
+
+std::string Usage() {
+  return "carpool, a memcached proxy that merges its clients' gets.\n\n"
+         "  carpool --servers=cache1:11211,cache2:11211     one sharded pool\n"
+         "  carpool --replicas=cache1:11211,cache2:11211    one replicated pool\n"
+         "  carpool --config=carpool.yaml [--check]\n\n"
+         "Flags override the file. Defaults are in brackets.\n\n" +
+         ListFlags(__FILE__);
+}
+
+}  // namespace carpool

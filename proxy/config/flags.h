@@ -1,0 +1,26 @@
+// carpool's command line.
+#pragma once
+
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "proxy/config/config.h"
+
+namespace carpool {
+
+struct CommandLine {
+  std::string config_path;  // empty if flags alone describe the pool
+  bool check = false;
+  bool help = false;
+  bool version = false;
+};
+
+// Exits with a message for an unknown flag.
+absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv);
+
+// The configuration in `file_bytes`, if there is a file, with the flags on top.
+absl::StatusOr<Config> Configure(const std::string& file_bytes);
+
+std::string Usage();
+
+}  // namespace carpool

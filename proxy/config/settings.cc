@@ -1,0 +1,110 @@
+#include "proxy/config/settings.h"
+
+#include <fmt/core.h>
+
+#include <array>
+#include <initializer_list>
+#include <string>
+#include <utility>
+
+namespace carpool {
+namespace {
+
+using Text = std::string_view;
+using std::chrono::hours;
+using std::chrono::milliseconds;
+
+template <typename Value>
+Complaint ReadChoice(Text text, std::initializer_list<std::pair<Text, Value>> choices,
+                     Value& value) {
+  std::string names;
+  for (const auto& [name, meaning] : choices) {
+    names.append(names.empty() ? "" : ", ").append(name);
+    if (name != text) continue;
+    value = meaning;
+    return {};
+  }
+  return fmt::format("'{}' is not one of {}", text, names);
+}
+
+Complaint ReadPeriod(Text text, Duration& value) {
+  return ReadDuration(text, milliseconds(1), hours(24), value);
+}
+
+Complaint ReadDnsServer(Text text, Config& config) {
+  Address address;
+  if (Complaint bad = ReadAddress(text, "", 53, address)) return bad;
+  if (address.family() == AF_UNIX) return fmt::format("'{}' is not HOST:PORT", text);
+  config.dns_server = address.ToString();
+  return {};
+}
+
+constexpr auto kProxySettings = std::to_array<Setting<Config>>({
+    {"threads", [](Text text, Config& it) { return ReadCount(text, 1, 1024, it.threads); }},
+    {"pin", [](Text text, Config& it) { return ReadBool(text, it.pin); }},
+    {"linger",
+     [](Text text, Config& it) { return ReadDuration(text, {}, milliseconds(100), it.linger); }},
+    {"max_connections",
+     [](Text text, Config& it) { return ReadCount(text, 1, 1 << 30, it.max_connections); }},
+    {"state_dir",
+     [](Text text, Config& it) {
+       it.state_dir = text;
+       return text.empty() ? Complaint("the path is empty") : Complaint();
+     }},
+    {"dns_server", ReadDnsServer},
+    {"dns_refresh", [](Text text, Config& it) { return ReadPeriod(text, it.dns_refresh); }},
+    {"allow_flush", [](Text text, Config& it) { return ReadBool(text, it.allow_flush); }},
+    {"errors_as_misses", [](Text text, Config& it) { return ReadBool(text, it.errors_as_misses); }},
+    {"max_value_bytes",
+     [](Text text, Config& it) { return ReadBytes(text, 1024, 1 << 30, it.max_value_bytes); }},
+    {"max_owed_keys",
+     [](Text text, Config& it) { return ReadCount(text, 0, 100'000'000, it.max_owed_keys); }},
+    {"client_stall_timeout",
+     [](Text text, Config& it) { return ReadPeriod(text, it.client_stall_timeout); }},
+    {"drain_timeout",
+     [](Text text, Config& it) { return ReadDuration(text, {}, hours(1), it.drain_timeout); }},
+});
+
+constexpr auto kPoolSettings = std::to_array<Setting<PoolConfig>>({
+    {"timeout", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.upstream.timeout); }},
+    {"deadline", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.upstream.deadline); }},
+    {"connections",
+     [](Text text, PoolConfig& it) { return ReadCount(text, 1, 16, it.upstream.connections); }},
+    {"window",
+     [](Text text, PoolConfig& it) { return ReadCount(text, 0, 65536, it.upstream.window); }},
+    {"debt_overflow",
+     [](Text text, PoolConfig& it) {
+       return ReadChoice(
+           text, {{"flush", DebtOverflow::kFlush}, {"accept_stale", DebtOverflow::kAcceptStale}},
+           it.debt_overflow);
+     }},
+});
+
+constexpr auto kReplicaSettings = std::to_array<Setting<PoolConfig>>({
+    {"writes",
+     [](Text text, PoolConfig& it) {
+       return ReadChoice(text,
+                         {{"all", WritePolicy::kAll}, {"cache_aside", WritePolicy::kCacheAside}},
+                         it.writes);
+     }},
+    {"min_percent",
+     [](Text text, PoolConfig& it) { return ReadNumber(text, 0, 100, it.min_percent); }},
+    {"score",
+     [](Text text, PoolConfig& it) {
+       return ReadChoice<Score>(text,
+                                {{"linear", PowerScore(1)},
+                                 {"sqrt", PowerScore(0.5)},
+                                 {"log", LogScore()},
+                                 {"equal", PowerScore(0)}},
+                                it.score);
+     }},
+    {"memory_poll", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.memory_poll); }},
+});
+
+}  // namespace
+
+std::span<const Setting<Config>> ProxySettings() { return kProxySettings; }
+std::span<const Setting<PoolConfig>> PoolSettings() { return kPoolSettings; }
+std::span<const Setting<PoolConfig>> ReplicaSettings() { return kReplicaSettings; }
+
+}  // namespace carpool

@@ -1,0 +1,297 @@
+#include "proxy/config/values.h"
+
+#include <fmt/core.h>
+#include <netdb.h>
+
+#include <algorithm>
+#include <array>
+#include <cctype>
+#include <charconv>
+#include <filesystem>
+#include <numeric>
+#include <span>
+#include <utility>
+
+#include "protocol/tokens.h"
+
+namespace carpool {
+namespace {
+
+constexpr size_t kMaxPoolServers = 4096;
+
+using Unit = std::pair<std::string_view, double>;
+constexpr auto kTimeUnits =
+    std::to_array<Unit>({{"h", 3.6e12}, {"m", 6e10}, {"s", 1e9}, {"ms", 1e6}, {"us", 1e3}});
+constexpr auto kByteUnits = std::to_array<Unit>({{"", 1},
+                                                 {"b", 1},
+                                                 {"k", 0x1p10},
+                                                 {"kb", 0x1p10},
+                                                 {"kib", 0x1p10},
+                                                 {"m", 0x1p20},
+                                                 {"mb", 0x1p20},
+                                                 {"mib", 0x1p20},
+                                                 {"g", 0x1p30},
+                                                 {"gb", 0x1p30},
+                                                 {"gib", 0x1p30}});
+
+std::string_view Trim(std::string_view text) {
+  const size_t first = text.find_first_not_of(" \t\r\n");
+  if (first == std::string_view::npos) return {};
+  return text.substr(first, text.find_last_not_of(" \t\r\n") - first + 1);
+}
+
+std::string Lower(std::string_view text) {
+  std::string lower(text);
+  for (char& letter : lower) letter = static_cast<char>(std::tolower(static_cast<uint8_t>(letter)));
+  return lower;
+}
+
+std::optional<double> ReadQuantity(std::string_view text, std::span<const Unit> units) {
+  text = Trim(text);
+  double number = 0;
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
+  const auto unit = std::ranges::find(units, Lower(Trim({end, text.end()})), &Unit::first);
+  if (error != std::errc() || !(number >= 0)) return {};
+  if (unit != units.end()) return number * unit->second;
+  return text == "0" ? std::optional(0.0) : std::nullopt;
+}
+
+std::string Spell(Duration duration) {
+  const auto nanos = static_cast<double>(duration.count());
+  const auto* unit =
+      std::ranges::find_if(kTimeUnits, [&](const Unit& it) { return nanos >= it.second; });
+  return unit == kTimeUnits.end() ? "0" : fmt::format("{:g}{}", nanos / unit->second, unit->first);
+}
+
+bool IsPath(std::string_view text) {
+  return text.find('/') != std::string_view::npos || text.ends_with(".sock");
+}
+
+Complaint ReadPath(std::string_view text, const std::string& folder, std::string& path) {
+  if (text.find("://") != std::string_view::npos) {
+    return fmt::format("'{}' is a URL; write HOST:PORT or a path", text);
+  }
+  path = (std::filesystem::path(folder) / text).lexically_normal();
+  if (!Address::FromPath(path)) return fmt::format("'{}' is too long for a socket's path", path);
+  return {};
+}
+
+// Takes the host off `text`, and the colon after it.
+Complaint TakeHost(std::string_view& text, std::string& host) {
+  const std::string whole(text);
+  size_t end = std::min(text.find(':'), text.size());
+  host = Lower(text.substr(0, end));
+  if (text.starts_with('[') && text.find(']') != std::string_view::npos) {
+    end = text.find(']') + 1;
+    host = text.substr(1, end - 2);
+  } else if (end < text.size() && Address::FromIp(whole, 1)) {
+    end = text.size();
+    host = whole;
+  }
+  text.remove_prefix(end);
+  const bool well_ended = text.empty() || (text.starts_with(':') && text.size() > 1);
+  if (!text.empty()) text.remove_prefix(1);
+
+  // The C library would take 10.0.1 or 11211 for an IPv4 address.
+  const bool digits = host.find_first_not_of("0123456789.") == std::string::npos;
+  const bool name =
+      host.find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789.-_") == std::string::npos;
+  const bool ip = Address::FromIp(host, 1) && (!digits || std::ranges::count(host, '.') == 3);
+  if (well_ended && (ip || (name && !digits && !whole.starts_with('[')))) return {};
+  return fmt::format("'{}' is not HOST:PORT, [IPV6]:PORT or a path", whole);
+}
+
+Complaint Prefixed(std::string_view what, Complaint complaint) {
+  if (complaint) complaint = fmt::format("{} {}", what, *complaint);
+  return complaint;
+}
+
+Complaint LookUp(const std::string& host, uint16_t port, Address& address) {
+  const addrinfo hints{.ai_socktype = SOCK_STREAM};
+  addrinfo* found = nullptr;
+  if (const int error = getaddrinfo(host.c_str(), std::to_string(port).c_str(), &hints, &found)) {
+    return fmt::format("cannot resolve '{}': {}", host, gai_strerror(error));
+  }
+  const addrinfo* choice = found;
+  while (choice->ai_family != AF_INET && choice->ai_next != nullptr) choice = choice->ai_next;
+  address = Address(choice->ai_addr, choice->ai_addrlen);
+  freeaddrinfo(found);
+  return {};
+}
+
+}  // namespace
+
+Complaint ReadBool(std::string_view text, bool& value) {
+  const std::string word = Lower(Trim(text));
+  const bool yes = word == "true" || word == "yes" || word == "on" || word == "1";
+  if (!yes && word != "false" && word != "no" && word != "off" && word != "0") {
+    return fmt::format("'{}' is not true or false", text);
+  }
+  value = yes;
+  return {};
+}
+
+Complaint ReadNumber(std::string_view text, double least, double most, double& value) {
+  text = Trim(text);
+  double number = 0;
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
+  const bool in_range = number >= least && number <= most;
+  if (error != std::errc() || end != text.end() || !in_range) {
+    return fmt::format("'{}' is not a number from {} to {}", text, least, most);
+  }
+  value = number;
+  return {};
+}
+
+Complaint ReadWhole(std::string_view text, int64_t least, int64_t most, int64_t& value) {
+  int64_t whole = 0;
+  if (!ParseExact(Trim(text), whole) || whole < least || whole > most) {
+    return fmt::format("'{}' is not a whole number from {} to {}", text, least, most);
+  }
+  value = whole;
+  return {};
+}
+
+Complaint ReadDuration(std::string_view text, Duration least, Duration most, Duration& value) {
+  const std::optional<double> nanos = ReadQuantity(text, kTimeUnits);
+  if (!nanos) return fmt::format("'{}' is not a time with a unit, such as 500ms or 2s", text);
+  const std::chrono::duration<double, std::nano> duration(*nanos);
+  if (duration < least || duration > most) {
+    return fmt::format("'{}' is not between {} and {}", text, Spell(least), Spell(most));
+  }
+  value = std::chrono::round<Duration>(duration);
+  return {};
+}
+
+Complaint ReadBytes(std::string_view text, size_t least, size_t most, size_t& value) {
+  const std::optional<double> bytes = ReadQuantity(text, kByteUnits);
+  if (!bytes || *bytes < static_cast<double>(least) || *bytes > static_cast<double>(most)) {
+    return fmt::format("'{}' is not a size from {} to {} bytes, such as 512k or 8m", text, least,
+                       most);
+  }
+  value = static_cast<size_t>(*bytes);
+  return {};
+}
+
+Complaint ReadServer(std::string_view text, const std::string& folder, ServerConfig& server) {
+  text = Trim(text);
+  std::string_view address = NextToken(text);
+  server.name = text;
+  if (address.empty()) return "a server is missing";
+  // Most likely a second server, which must not pass for the first one's name.
+  if (text.find_first_of(" :") != std::string_view::npos) {
+    return fmt::format("'{}' is not a name; put commas between servers", text);
+  }
+  server.all_addresses = address.starts_with("dns+");
+  if (server.all_addresses) address.remove_prefix(4);
+
+  std::string_view weight = "1";
+  if (IsPath(address)) {
+    const size_t colon = address.rfind(':');
+    const bool weighted = colon != std::string_view::npos && !IsPath(address.substr(colon));
+    if (weighted) weight = address.substr(colon + 1);
+    server.port = 0;
+    if (Complaint bad =
+            ReadPath(weighted ? address.substr(0, colon) : address, folder, server.host))
+      return bad;
+  } else {
+    if (Complaint bad = TakeHost(address, server.host)) return bad;
+    const size_t colon = address.find(':');
+    if (colon != std::string_view::npos) weight = address.substr(colon + 1);
+    server.port = kMemcachedPort;
+    if (!address.empty()) {
+      if (Complaint bad = ReadCount(address.substr(0, colon), 1, 65535, server.port))
+        return Prefixed("port", bad);
+    }
+  }
+  return Prefixed("weight", ReadCount(weight, 1, kMaxWeight, server.weight));
+}
+
+Complaint AddServer(ServerConfig server, PoolConfig& pool) {
+  if (server.all_addresses && (server.port == 0 || !server.name.empty())) {
+    return fmt::format("dns+ makes several servers of {}, so it takes a host and no name",
+                       server.id());
+  }
+  if (pool.replicated && server.weight != 1) {
+    return fmt::format("{} has a weight, but a replica's weight follows its memory", server.id());
+  }
+  if (pool.servers.size() == kMaxPoolServers)
+    return fmt::format("a pool takes at most {} servers", kMaxPoolServers);
+  const auto placed_by = [](const ServerConfig& it) { return it.name.empty() ? it.id() : it.name; };
+  for (const ServerConfig& other : pool.servers) {
+    if (other.id() == server.id()) return fmt::format("{} is listed twice", server.id());
+    if (placed_by(other) == placed_by(server))
+      return fmt::format("two servers are named '{}'", placed_by(server));
+  }
+  pool.servers.push_back(std::move(server));
+  return {};
+}
+
+Complaint ReadAddress(std::string_view text, const std::string& folder, uint16_t default_port,
+                      Address& address) {
+  text = Trim(text);
+  std::string host = "127.0.0.1";
+  if (IsPath(text)) {
+    Complaint bad = ReadPath(text, folder, host);
+    if (!bad) address = Address::FromPath(host).value_or(Address());
+    return bad;
+  }
+  if (text.empty() || text.find_first_not_of("0123456789") != std::string_view::npos) {
+    if (Complaint bad = TakeHost(text, host)) return bad;
+  }
+  uint16_t port = default_port;
+  if (!text.empty()) {
+    if (Complaint bad = ReadCount(text, 0, 65535, port)) return Prefixed("port", bad);
+  }
+  return LookUp(host, port, address);
+}
+
+Address DefaultListenAddress() {
+  return Address::FromIp("127.0.0.1", kCarpoolPort).value_or(Address());
+}
+
+Complaint AddListeners(std::string_view list, const std::string& folder,
+                       const std::vector<RouteConfig>& routes,
+                       std::vector<ListenerConfig>& listeners) {
+  for (const std::string& text : SplitList(list)) {
+    Address address;
+    if (Complaint bad = ReadAddress(text, folder, kCarpoolPort, address)) return bad;
+    if (std::ranges::count(listeners, address, &ListenerConfig::address) > 0) {
+      return fmt::format("{} is listed twice", address.ToString());
+    }
+    listeners.push_back({address, routes});
+  }
+  return {};
+}
+
+std::vector<std::string> SplitList(std::string_view text) {
+  std::vector<std::string> parts;
+  for (size_t start = 0; start <= text.size();) {
+    const size_t comma = std::min(text.find(',', start), text.size());
+    parts.emplace_back(Trim(text.substr(start, comma - start)));
+    start = comma + 1;
+  }
+  return parts;
+}
+
+Nearest FindNearest(std::string_view word, const std::vector<std::string>& candidates) {
+  const std::string lower = Lower(word.substr(0, 256));
+  Nearest nearest;
+  for (const std::string& candidate : candidates) {
+    // Levenshtein distance, one row at a time.
+    std::vector<size_t> row(lower.size() + 1);
+    std::iota(row.begin(), row.end(), 0);
+    for (const char letter : Lower(candidate)) {
+      size_t diagonal = row[0]++;
+      for (size_t i = 1; i < row.size(); ++i) {
+        const size_t replaced = diagonal + (lower[i - 1] == letter ? 0 : 1);
+        diagonal = row[i];
+        row[i] = std::min({replaced, row[i] + 1, row[i - 1] + 1});
+      }
+    }
+    if (row.back() < nearest.edits) nearest = {candidate, row.back()};
+  }
+  return nearest;
+}
+
+}  // namespace carpool

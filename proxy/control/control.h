@@ -1,0 +1,65 @@
+// The one thread that decides what the table says: configuration, names, health, debts and weights.
+// It runs wherever Step() is called, over any engine, resolver and journal.
+#pragma once
+
+#include <map>
+#include <memory>
+#include <string>
+
+#include "proxy/control/directory.h"
+#include "proxy/control/journal.h"
+#include "proxy/control/warden.h"
+#include "proxy/core/switchboard.h"
+#include "proxy/io/loop.h"
+
+namespace carpool {
+
+class Control {
+ public:
+  // Publishes the first table once a configuration has come by mail.
+  Control(Engine& engine, Switchboard& board, Resolver& resolver, Journal& journal);
+
+  // One loop turn. Returns false when it has been told to stop and has repaid what it can.
+  bool Step();
+
+  bool has_published() const { return table_ != nullptr; }
+
+ private:
+  void Handle(const Outage& outage);
+  void Handle(const Debt& debt);
+  void Handle(const DoubtSettled& settled);
+  void Handle(const Resolved& resolved);
+  void Handle(const std::shared_ptr<const Config>& config);
+  void Handle(const Stop& stop);
+
+  Warden& WardenOf(const std::string& id);
+  void RefreshNames();
+  void Rebuild();
+  void Reassign(const Topology* previous);
+  void FlushLeavers(const Topology& previous);
+  void DismissIdleWardens();
+  void RetryJournal();
+  void Publish();
+  std::vector<double> Shares(size_t pool);
+
+  Switchboard& board_;
+  Loop loop_;
+  Warden::Office office_;
+  Directory directory_;
+  std::map<std::string, Warden> wardens_;
+  std::shared_ptr<const Config> config_;
+  std::shared_ptr<const Config> next_config_;  // waits for its names
+  std::shared_ptr<const Topology> topology_;
+  std::shared_ptr<const Table> table_;
+  bool names_changed_ = false;
+  bool journal_lost_ = false;
+  bool stopping_ = false;
+  Instant last_full_refresh_;
+  Timer names_deadline_;
+  Timer refresh_timer_;
+  Timer publish_timer_;
+  Timer journal_timer_;
+  Timer stop_deadline_;
+};
+
+}  // namespace carpool

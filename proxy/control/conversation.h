@@ -1,0 +1,58 @@
+// The control thread's connection to a server: one batch of commands at a time, none with a value.
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <string>
+#include <vector>
+
+#include "protocol/reply_parser.h"
+#include "proxy/io/line_feed.h"
+#include "proxy/io/loop.h"
+
+namespace carpool {
+
+class Conversation final : Stream::Handler {
+ public:
+  struct Result {
+    std::string error;   // empty if the server carried out every command
+    uint64_t bytes = 0;  // from `stats`
+  };
+
+  // `on_result` may begin the next batch.
+  Conversation(Loop& loop, std::function<void(const Result&)> on_result);
+
+  // Connects if need be, trying each address. The requests' keys last until the result.
+  void Begin(const std::vector<Address>& addresses, Duration timeout,
+             std::vector<Request> requests);
+  // Closes the connection. A batch that is open has no result.
+  void HangUp();
+
+  bool busy() const { return !requests_.empty(); }
+
+ private:
+  void OnConnect() override;
+  void OnReceive(const Slice& slice) override;
+  void OnEnd(int error) override;
+
+  void Dial();
+  void SendRequests();
+  bool Parse(std::string_view& input);
+  void OnReply(const Reply& reply);
+  void End();
+
+  Loop& loop_;
+  std::function<void(const Result&)> on_result_;
+  Timer timer_;
+  Duration timeout_{};
+  std::vector<Address> untried_;
+  StreamPtr stream_;
+  bool connected_ = false;
+  LineFeed feed_;
+  ReplyParser parser_;
+  std::vector<Request> requests_;
+  size_t answered_ = 0;
+  Result result_;
+};
+
+}  // namespace carpool

@@ -1,0 +1,72 @@
+#include "proxy/control/directory.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <utility>
+
+#include "proxy/io/log.h"
+
+namespace carpool {
+
+std::set<std::string> HostNames(const Config& config) {
+  std::set<std::string> names;
+  for (const PoolConfig& pool : config.pools) {
+    for (const ServerConfig& server : pool.servers) {
+      if (server.port != 0 && !Address::FromIp(server.host, server.port)) names.insert(server.host);
+    }
+  }
+  return names;
+}
+
+void Directory::Follow(const std::set<std::string>& hosts) {
+  std::erase_if(entries_, [&](const auto& entry) { return !hosts.contains(entry.first); });
+  for (const std::string& host : hosts) {
+    if (!entries_.contains(host)) Ask(host, entries_[host]);
+  }
+}
+
+void Directory::Refresh(bool only_unresolved) {
+  for (auto& [host, entry] : entries_) {
+    if (!only_unresolved || entry.ips.empty()) Ask(host, entry);
+  }
+}
+
+void Directory::Ask(const std::string& host, Entry& entry) {
+  if (!std::exchange(entry.asking, true)) resolver_.Resolve(host);
+}
+
+bool Directory::Record(Resolved answer) {
+  const auto found = entries_.find(answer.host);
+  if (found == entries_.end()) return false;
+  Entry& entry = found->second;
+  entry.asking = false;
+  entry.answered = true;
+  const bool was_failing = std::exchange(entry.failing, answer.ips.empty());
+  if (entry.failing) {
+    if (!was_failing) LogWarning(fmt::format("cannot resolve {}: {}", answer.host, answer.error));
+    return false;
+  }
+  std::vector<std::string>& ips = answer.ips;
+  std::ranges::sort(ips, {}, [](const std::string& ip) {
+    return std::pair(ip.find(':') != std::string::npos, ip);
+  });
+  ips.erase(std::unique(ips.begin(), ips.end()), ips.end());
+  if (ips == entry.ips) return false;
+  std::string listed;
+  for (const std::string& ip : ips) listed += " " + ip;
+  LogInfo(fmt::format("{} resolves to{}", answer.host, listed));
+  entry.ips = std::move(ips);
+  return true;
+}
+
+bool Directory::complete() const {
+  return std::ranges::all_of(entries_, [](const auto& entry) { return entry.second.answered; });
+}
+
+std::vector<std::string> Directory::Ips(const std::string& host) const {
+  const auto found = entries_.find(host);
+  return found == entries_.end() ? std::vector{host} : found->second.ips;
+}
+
+}  // namespace carpool

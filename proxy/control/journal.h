@@ -1,0 +1,37 @@
+// Where debts are kept for the next process. This one keeps nothing; sqlite_journal.h does.
+#pragma once
+
+#include <string>
+#include <vector>
+
+namespace carpool {
+
+class Journal {
+ public:
+  struct Entry {
+    std::string server;
+    std::string key;        // empty for a flush
+    bool in_doubt = false;  // a write of it may still land
+  };
+
+  struct Contents {
+    std::vector<Entry> entries;
+    bool lost = false;  // there were, or may have been, others
+  };
+
+  virtual ~Journal() = default;
+
+  // What the last process left. Call it once, first.
+  virtual Contents Load() { return {}; }
+
+  // These take effect together, at the next Commit(). An entry in doubt stays so until removed.
+  virtual void Add(const Entry& /*entry*/) {}
+  virtual void Remove(const std::string& /*server*/, const std::string& /*key*/) {}
+
+  // Returns false if the journal has failed, now or earlier. The next process then finds it lost,
+  // unless Restart() is followed by every entry and a commit that succeeds.
+  virtual bool Commit() { return true; }
+  virtual void Restart() {}
+};
+
+}  // namespace carpool

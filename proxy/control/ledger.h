@@ -1,0 +1,78 @@
+// What one server is owed: deletes, or a flush in place of them all. Mirrored in the journal.
+//
+// A key whose write was left on an abandoned connection is also in doubt. It stays so until that
+// connection has ended and a delete sent after that has been confirmed.
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <string>
+#include <unordered_map>
+#include <unordered_set>
+#include <utility>
+#include <vector>
+
+#include "proxy/control/journal.h"
+
+namespace carpool {
+
+class Ledger {
+ public:
+  // The doubts of an earlier process.
+  static constexpr uint64_t kInheritedDoubt = ~uint64_t{0};
+
+  // What is being repaid. It is owed again if that fails.
+  struct Instalment {
+    bool flush = false;
+    std::vector<std::string> keys;
+    std::vector<std::string> doubted_keys;
+  };
+
+  Ledger(std::string server, Journal& journal) : server_(std::move(server)), journal_(journal) {}
+
+  // Takes an entry that the journal has already.
+  void Restore(const Journal::Entry& entry);
+  // Writes every entry to the journal again.
+  void Rewrite();
+  // Takes on what `other` is owed, as well.
+  void Inherit(const Ledger& other);
+  // Forgets all that is owed.
+  void WriteOff();
+
+  void Owe(const std::string& key);
+  void OweFlush();
+  void Doubt(const std::string& key, uint64_t doubt);
+  void Settle(uint64_t doubt);
+
+  // One instalment at a time, of `max_keys` keys and those whose doubt is settled.
+  const Instalment& BeginInstalment(size_t max_keys);
+  void EndInstalment(bool confirmed);
+
+  // Whether there is anything for an instalment to take.
+  bool due() const { return flush_ || !keys_.empty() || !settled_.empty(); }
+  bool clear() const {
+    return !due() && doubted_.empty() && owed_keys() == 0 && !instalment_.flush;
+  }
+  bool covers(const std::string& key) const { return flush_ || keys_.contains(key); }
+  bool has_doubt(uint64_t doubt) const { return doubts_.contains(doubt); }
+  size_t owed_keys() const { return keys_.size() + instalment_.keys.size(); }
+  // The hashes of the keys in doubt, or null.
+  std::shared_ptr<const std::unordered_set<uint64_t>> InDoubt();
+
+ private:
+  void RemoveIfClear(const std::string& key);
+
+  std::string server_;
+  Journal& journal_;
+  bool flush_ = false;
+  std::unordered_set<std::string> keys_;
+  std::map<uint64_t, std::vector<std::string>> doubts_;
+  std::vector<std::string> settled_;
+  // How often each key stands in `doubts_`, `settled_` and the instalment.
+  std::unordered_map<std::string, int> doubted_;
+  std::shared_ptr<const std::unordered_set<uint64_t>> in_doubt_;  // null when out of date
+  Instalment instalment_;
+};
+
+}  // namespace carpool

@@ -1,0 +1,232 @@
+#include "proxy/control/sqlite_journal.h"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <sqlite3.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+#include <cerrno>
+#include <filesystem>
+#include <fstream>
+#include <utility>
+
+#include "balancer/hash.h"
+#include "proxy/io/log.h"
+
+namespace carpool {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr int kFormatVersion = 1;
+
+// A write-ahead log would be quicker, but SQLite drops a damaged one without a word. Nothing is
+// synced: the page cache outlives the process, and a sync would stall every write in an outage.
+constexpr const char* kSettings = "PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = OFF";
+constexpr const char* kSchema =
+    "CREATE TABLE debts (server TEXT, key BLOB, in_doubt INTEGER, checksum INTEGER,"
+    " PRIMARY KEY (server, key)) WITHOUT ROWID";
+constexpr const char* kAdd =
+    "INSERT INTO debts VALUES (?1, ?2, ?3, ?4)"
+    " ON CONFLICT DO UPDATE SET in_doubt = max(in_doubt, ?3)";
+constexpr const char* kRemove = "DELETE FROM debts WHERE server = ?1 AND key = ?2";
+
+struct Closer {
+  void operator()(sqlite3* database) const { sqlite3_close(database); }
+  void operator()(sqlite3_stmt* statement) const { sqlite3_finalize(statement); }
+};
+using Statement = std::unique_ptr<sqlite3_stmt, Closer>;
+
+// SQLite checks its structure but not its contents.
+int64_t Checksum(const std::string& server, const std::string& key) {
+  return static_cast<int64_t>(Hash(server + '\n' + key));
+}
+
+std::string Column(const Statement& row, int index) {
+  const auto* bytes = static_cast<const char*>(sqlite3_column_blob(row.get(), index));
+  return bytes == nullptr ? "" : std::string(bytes, sqlite3_column_bytes(row.get(), index));
+}
+
+class SqliteJournal final : public Journal {
+ public:
+  SqliteJournal(const fs::path& folder, int lock)
+      : file_(folder / "debts.sqlite"), marker_(folder / "intact"), lock_(lock) {}
+  SqliteJournal(const SqliteJournal&) = delete;
+  SqliteJournal& operator=(const SqliteJournal&) = delete;
+  ~SqliteJournal() override {
+    Close();
+    close(lock_);
+  }
+
+  absl::Status Open() {
+    std::error_code ignored;
+    marked_ = fs::exists(marker_, ignored);
+    if (!marked_ && !fs::exists(file_, ignored)) {
+      Restart();
+      if (Commit()) return absl::OkStatus();
+      // No debt was ever recorded, so none is lost.
+      Close();
+      fs::remove(file_, ignored);
+      return absl::FailedPreconditionError(fmt::format("cannot create {}", file_.string()));
+    }
+    const int version = Connect(SQLITE_OPEN_READWRITE) ? ReadVersion() : 0;
+    if (version > kFormatVersion) {
+      return absl::FailedPreconditionError(
+          fmt::format("{} has format {}, and this carpool knows only {}", file_.string(), version,
+                      kFormatVersion));
+    }
+    if (version == kFormatVersion && ReadEntries() && marked_ && PrepareWrites()) {
+      return absl::OkStatus();
+    }
+    LogError(
+        fmt::format("{} is damaged or incomplete, so the servers will be flushed", file_.string()));
+    contents_.lost = true;
+    Restart();
+    for (const Entry& entry : contents_.entries) Add(entry);
+    return absl::OkStatus();
+  }
+
+  Contents Load() override { return std::move(contents_); }
+
+  void Add(const Entry& entry) override {
+    if (!Begin()) return;
+    sqlite3_bind_int(add_.get(), 3, entry.in_doubt ? 1 : 0);
+    sqlite3_bind_int64(add_.get(), 4, Checksum(entry.server, entry.key));
+    Run(add_, entry.server, entry.key);
+  }
+
+  void Remove(const std::string& server, const std::string& key) override {
+    if (Begin()) Run(remove_, server, key);
+  }
+
+  bool Commit() override {
+    if (std::exchange(in_transaction_, false) && !Execute("COMMIT")) Fail();
+    if (database_ == nullptr) return false;
+    if (!marked_) marked_ = std::ofstream(marker_).good();
+    if (!marked_) Fail();
+    if (marked_ && std::exchange(reported_, false))
+      LogInfo(file_.string() + " can be written again");
+    return marked_;
+  }
+
+  void Restart() override {
+    Close();
+    Unmark();
+    // Emptied and not removed: with neither file, the folder would pass for a new one.
+    std::ofstream(file_, std::ios::trunc).close();
+    std::error_code ignored;
+    fs::remove(file_.string() + "-journal", ignored);
+    const bool made = Connect(SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE) && Execute(kSchema) &&
+                      Execute(fmt::format("PRAGMA user_version = {}", kFormatVersion).c_str()) &&
+                      PrepareWrites();
+    if (!made) Fail();
+  }
+
+ private:
+  bool Connect(int flags) {
+    sqlite3* database = nullptr;
+    const int result = sqlite3_open_v2(file_.c_str(), &database, flags, nullptr);
+    database_.reset(database);
+    return result == SQLITE_OK && Execute(kSettings);
+  }
+
+  void Close() {
+    add_.reset();
+    remove_.reset();
+    database_.reset();
+    in_transaction_ = false;
+  }
+
+  bool Execute(const char* sql) {
+    return sqlite3_exec(database_.get(), sql, nullptr, nullptr, nullptr) == SQLITE_OK;
+  }
+
+  Statement Prepare(const char* sql) {
+    sqlite3_stmt* statement = nullptr;
+    sqlite3_prepare_v2(database_.get(), sql, -1, &statement, nullptr);
+    return Statement(statement);
+  }
+
+  bool PrepareWrites() {
+    add_ = Prepare(kAdd);
+    remove_ = Prepare(kRemove);
+    return add_ != nullptr && remove_ != nullptr;
+  }
+
+  int ReadVersion() {
+    const Statement row = Prepare("PRAGMA user_version");
+    return sqlite3_step(row.get()) == SQLITE_ROW ? sqlite3_column_int(row.get(), 0) : 0;
+  }
+
+  bool ReadEntries() {
+    const Statement check = Prepare("PRAGMA integrity_check");
+    if (sqlite3_step(check.get()) != SQLITE_ROW || Column(check, 0) != "ok") return false;
+    const Statement row = Prepare("SELECT server, key, in_doubt, checksum FROM debts");
+    int result = sqlite3_step(row.get());
+    for (; result == SQLITE_ROW; result = sqlite3_step(row.get())) {
+      Entry entry{Column(row, 0), Column(row, 1), sqlite3_column_int(row.get(), 2) != 0};
+      if (sqlite3_column_int64(row.get(), 3) != Checksum(entry.server, entry.key)) return false;
+      contents_.entries.push_back(std::move(entry));
+    }
+    return result == SQLITE_DONE;
+  }
+
+  bool Begin() {
+    if (database_ != nullptr && !std::exchange(in_transaction_, true) && !Execute("BEGIN")) Fail();
+    return database_ != nullptr;
+  }
+
+  void Run(const Statement& statement, const std::string& server, const std::string& key) {
+    sqlite3_bind_text64(statement.get(), 1, server.data(), server.size(), nullptr, SQLITE_UTF8);
+    sqlite3_bind_blob64(statement.get(), 2, key.data(), key.size(), nullptr);
+    if (sqlite3_step(statement.get()) != SQLITE_DONE) return Fail();
+    sqlite3_reset(statement.get());
+  }
+
+  // Removing a file needs no free space, so even a full disk can record that it is full.
+  void Unmark() {
+    std::error_code ignored;
+    fs::remove(marker_, ignored);
+    marked_ = false;
+  }
+
+  void Fail() {
+    if (!std::exchange(reported_, true)) {
+      LogError(
+          fmt::format("cannot write {}: {}; a restart before it recovers will flush the servers",
+                      file_.string(), sqlite3_errmsg(database_.get())));
+    }
+    Unmark();
+    Close();
+  }
+
+  fs::path file_;
+  fs::path marker_;  // exists while the file holds every debt
+  int lock_;
+  Contents contents_;
+  std::unique_ptr<sqlite3, Closer> database_;  // null after a failure
+  Statement add_;
+  Statement remove_;
+  bool marked_ = false;
+  bool in_transaction_ = false;
+  bool reported_ = false;
+};
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<Journal>> OpenSqliteJournal(const std::string& folder) {
+  std::error_code error;
+  fs::create_directories(folder, error);
+  const int lock = open(folder.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+  if (lock < 0)
+    return absl::ErrnoToStatus(error ? error.value() : errno, "cannot use state_dir " + folder);
+  auto journal = std::make_unique<SqliteJournal>(folder, lock);
+  if (flock(lock, LOCK_EX | LOCK_NB) != 0) {
+    return absl::FailedPreconditionError("state_dir " + folder + " is in use by another carpool");
+  }
+  if (absl::Status status = journal->Open(); !status.ok()) return status;
+  return journal;
+}
+
+}  // namespace carpool

@@ -1,0 +1,151 @@
+#include "proxy/control/topology.h"
+
+#include <algorithm>
+#include <map>
+#include <set>
+#include <utility>
+
+#include "balancer/hash.h"
+
+namespace carpool {
+namespace {
+
+// Tags keep cas values under 2^53, which clients that hold them as doubles need.
+constexpr int kCasTagShift = 41;
+constexpr uint64_t kCasTags = 4095;
+
+// The servers that an entry stands for: itself, or one for each address of its name.
+std::vector<ServerConfig> Expand(const ServerConfig& entry, const Directory& directory) {
+  const std::vector<std::string> ips = directory.Ips(entry.host);
+  if (!entry.all_addresses || ips.empty()) return {entry};
+  // A host with both kinds of address must not count twice.
+  const auto is_ipv6 = [](const std::string& ip) { return ip.find(':') != std::string::npos; };
+  std::vector<ServerConfig> servers;
+  for (const std::string& ip : ips) {
+    if (is_ipv6(ip) != is_ipv6(ips.front())) break;
+    servers.push_back({.host = ip, .port = entry.port, .weight = entry.weight});
+  }
+  return servers;
+}
+
+std::vector<Address> AddressesOf(const ServerConfig& server, const Directory& directory) {
+  std::vector<Address> addresses;
+  for (const std::string& ip : directory.Ips(server.host)) {
+    const auto address =
+        server.port == 0 ? Address::FromPath(ip) : Address::FromIp(ip, server.port);
+    if (address) addresses.push_back(*address);
+  }
+  return addresses;
+}
+
+class Builder {
+ public:
+  Builder(const Config& config, const Directory& directory) : directory_(directory) {
+    topology_.config = config;
+  }
+
+  Topology Build(const Topology* previous) && {
+    for (const PoolConfig& config : topology_.config.pools) AddPool(config, previous);
+    for (size_t i = 0; i < topology_.pools.size(); ++i) MarkSeveralHomes(i);
+    for (size_t i = 0; i < topology_.pools.size(); ++i) ApplyRole(i);
+    AssignCasTags();
+    return std::move(topology_);
+  }
+
+ private:
+  void AddPool(const PoolConfig& config, const Topology* previous) {
+    Topology::Pool& pool = topology_.pools.emplace_back();
+    for (const ServerConfig& entry : config.servers) {
+      for (const ServerConfig& server : Expand(entry, directory_)) {
+        const size_t index = AddServer(server, entry, config);
+        // Two names may list one address.
+        if (std::ranges::count(pool.servers, index) > 0) continue;
+        pool.servers.push_back(index);
+        pool.members.push_back({server.name.empty() ? server.id() : server.name, server.weight});
+      }
+    }
+    for (const std::string& name : config.replica_pools) {
+      pool.replica_pools.push_back(topology_.config.PoolIndex(name));
+    }
+    if (config.replicated) return;
+    for (size_t i = 0; previous != nullptr && i < previous->pools.size(); ++i) {
+      const Topology::Pool& old = previous->pools[i];
+      if (old.placement != nullptr && old.members == pool.members) pool.placement = old.placement;
+    }
+    if (pool.placement == nullptr) pool.placement = std::make_shared<Placement>(pool.members);
+  }
+
+  size_t AddServer(const ServerConfig& server, const ServerConfig& entry, const PoolConfig& pool) {
+    const auto [known, added] = index_.try_emplace(server.id(), topology_.servers.size());
+    if (added) {
+      topology_.servers.push_back({.id = server.id(),
+                                   .configured_as = entry.id(),
+                                   .addresses = AddressesOf(server, directory_)});
+    }
+    Duration& timeout = topology_.servers[known->second].timeout;
+    timeout = std::max(timeout, pool.upstream.timeout);
+    return known->second;
+  }
+
+  void MarkSeveralHomes(size_t index) {
+    const PoolConfig& config = topology_.config.pools[index];
+    Topology::Pool& pool = topology_.pools[index];
+    pool.several_homes |= config.replicated || !config.gutter.empty();
+    for (const size_t other : pool.replica_pools) topology_.pools[other].several_homes = true;
+    if (!config.gutter.empty()) {
+      topology_.pools[topology_.config.PoolIndex(config.gutter)].several_homes = true;
+    }
+  }
+
+  // A server in several pools takes the safest policy among them.
+  void ApplyRole(size_t index) {
+    const PoolConfig& config = topology_.config.pools[index];
+    DebtOverflow policy = config.debt_overflow;
+    // Here clients were told that their writes succeeded.
+    if (policy == DebtOverflow::kByRole && (config.replicated || !config.gutter.empty())) {
+      policy = DebtOverflow::kFlush;
+    }
+    for (const size_t member : AllServers(topology_, index)) {
+      Topology::Server& server = topology_.servers[member];
+      if (server.debt_overflow != DebtOverflow::kFlush && policy != DebtOverflow::kByRole) {
+        server.debt_overflow = policy;
+      }
+      if (config.replicated) {
+        server.memory_poll =
+            std::min(server.memory_poll.value_or(Duration::max()), config.memory_poll);
+      }
+    }
+  }
+
+  // From the id, so that proxies agree; then made distinct, in the order of the ids.
+  void AssignCasTags() {
+    std::set<uint64_t> taken;
+    for (const auto& [id, index] : index_) {
+      uint64_t tag = Hash(id) % kCasTags;
+      while (taken.size() < kCasTags && !taken.insert(tag).second) tag = (tag + 1) % kCasTags;
+      topology_.servers[index].cas_tag = (tag + 1) << kCasTagShift;
+    }
+  }
+
+  const Directory& directory_;
+  Topology topology_;
+  std::map<std::string, size_t> index_;
+};
+
+}  // namespace
+
+std::shared_ptr<const Topology> BuildTopology(const Config& config, const Directory& directory,
+                                              const Topology* previous) {
+  return std::make_shared<Topology>(Builder(config, directory).Build(previous));
+}
+
+std::vector<size_t> AllServers(const Topology& topology, size_t index) {
+  std::vector<size_t> servers = topology.pools[index].servers;
+  for (const size_t other : topology.pools[index].replica_pools) {
+    const std::vector<size_t>& more = topology.pools[other].servers;
+    servers.insert(servers.end(), more.begin(), more.end());
+  }
+  return servers;
+}
+
+}  // namespace carpool

@@ -1,0 +1,18 @@
+// Makes the table's topology from the configuration and the addresses of its names.
+#pragma once
+
+#include <memory>
+
+#include "proxy/control/directory.h"
+#include "proxy/core/table.h"
+
+namespace carpool {
+
+// `config` is valid. Placements that have not changed are taken over from `previous`, if any.
+std::shared_ptr<const Topology> BuildTopology(const Config& config, const Directory& directory,
+                                              const Topology* previous);
+
+// The servers that hold the keys of pool `index`, those of its replica pools included.
+std::vector<size_t> AllServers(const Topology& topology, size_t index);
+
+}  // namespace carpool

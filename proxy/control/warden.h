@@ -1,0 +1,87 @@
+// Looks after one server for the whole process: its health, what it is owed, and its memory.
+//
+// A debt gets its receipt when no reactor can read the old value any more. For a server that is
+// down, that is at once. For one in service, it is when the delete has been confirmed, or has
+// failed and so put the server down. A server returns only after a probe and the repayment of every
+// debt that has a receipt.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "balancer/health.h"
+#include "proxy/control/conversation.h"
+#include "proxy/control/ledger.h"
+#include "proxy/core/switchboard.h"
+
+namespace carpool {
+
+class Warden final : Task {
+ public:
+  // What all wardens share. Control acts on it at the end of each turn.
+  struct Office {
+    Loop& loop;
+    Journal& journal;
+    size_t max_owed_keys = 0;
+    bool status_changed = false;   // must be published before the receipts go out
+    bool figures_changed = false;  // can wait
+    std::vector<Receipt> receipts;
+  };
+
+  // It is off duty, and only keeps the books, until it is assigned its server.
+  Warden(Office& office, const std::string& id);
+
+  void Assign(const Topology::Server& server);
+  void Relieve();
+
+  void OnOutage(const Outage& outage);
+  void OnDebt(const Debt& debt);
+  void OnDoubtSettled(uint64_t doubt);
+
+  ServerStatus Status();
+  Ledger& ledger() { return ledger_; }
+  bool on_duty() const { return on_duty_; }
+  bool repaying() const { return health_.up() && (talk_.busy() || ledger_.due()); }
+  // The memory that its keys use.
+  uint64_t bytes() const { return bytes_; }
+
+ private:
+  enum class Stage : uint8_t {
+    kServing,
+    kResting,  // down, until its next probe
+    kProbing,
+    kBacklog,  // down, and being repaid
+    kClosing,  // down, and being paid the last of its backlog
+  };
+
+  void Run() override;
+  void Record(const Debt& debt);
+  void Repay();
+  void OnResult(const Conversation::Result& result);
+  void Recover();
+  void Fail(const std::string& reason);
+  void Rest();
+  void Release(std::vector<Receipt>& receipts);
+  void Poll();
+  void OnPolled(const Conversation::Result& result);
+
+  Office& office_;
+  Topology::Server server_;
+  Health health_;
+  Ledger ledger_;
+  Stage stage_ = Stage::kServing;
+  bool on_duty_ = false;
+  bool overflowed_ = false;
+  std::string last_reason_;
+  std::vector<Receipt> held_;  // for the next instalment
+  std::vector<Receipt> in_instalment_;
+  Conversation talk_;
+  Timer probe_timer_;
+  Timer doubt_timer_;
+  Conversation poll_talk_;
+  Timer poll_timer_;
+  uint64_t bytes_ = 0;
+};
+
+}  // namespace carpool

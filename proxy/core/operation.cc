@@ -1,0 +1,79 @@
+#include "proxy/core/operation.h"
+
+namespace carpool {
+namespace {
+
+constexpr size_t kMaxFreeOperations = 8192;
+
+std::string_view ErrorLine(Failure failure) {
+  switch (failure) {
+    case Failure::kOverloaded: return "SERVER_ERROR server overloaded";
+    case Failure::kTimeout:
+    case Failure::kExpired: return "SERVER_ERROR server timed out";
+    case Failure::kBroken: return "SERVER_ERROR connection to server lost";
+    case Failure::kTooLarge: return "SERVER_ERROR value larger than max_value_bytes";
+    case Failure::kNoRoute: return "SERVER_ERROR no route for key";
+    default: return "SERVER_ERROR server unavailable";
+  }
+}
+
+}  // namespace
+
+void Operation::Assign(const Request& from, uint64_t key_hash) {
+  request = from;
+  hash = key_hash;
+  request.key = {text_.data(), from.key.copy(text_.data(), kMaxKeyBytes)};
+  char* const opaque = text_.data() + kMaxKeyBytes;
+  request.opaque = {opaque, from.opaque.copy(opaque, kMaxOpaqueBytes)};
+}
+
+void Operation::Fail(Failure failure) {
+  attempt.failure = failure;
+  outcome = {.status = Status::kError, .has_body = true};
+  body.Clear();
+  body.Append(ErrorLine(failure));
+  Finish();
+}
+
+void Operation::FinishAs(const Operation& other) {
+  attempt = other.attempt;
+  outcome = other.outcome;
+  body.Clear();
+  body.Append(other.body);
+  Finish();
+}
+
+void Operation::Rewind() {
+  attempt = {};
+  outcome = {};
+  body.Clear();
+}
+
+OperationPtr OperationPool::Make(const Request& request, uint64_t key_hash) {
+  if (free_.empty()) free_.push_back(std::make_unique<Operation>());
+  OperationPtr operation(free_.back().release(), {this});
+  free_.pop_back();
+  ++in_use_;
+  operation->Assign(request, key_hash);
+  return operation;
+}
+
+OperationPtr OperationPool::Spawn(const Operation& parent, const Request& request) {
+  OperationPtr operation = Make(request, parent.hash);
+  operation->origin = parent.origin;
+  return operation;
+}
+
+void OperationPool::Give(Operation* operation) {
+  std::unique_ptr<Operation> owned(operation);
+  Check(operation->depth_ == 0);
+  --in_use_;
+  if (free_.size() == kMaxFreeOperations) return;
+  operation->Rewind();
+  operation->data.Clear();
+  operation->ticket = {};
+  operation->origin = {};
+  free_.push_back(std::move(owned));
+}
+
+}  // namespace carpool

@@ -1,0 +1,162 @@
+// One request for one key, from the moment it is parsed until its reply is written. A multi-key
+// get is one operation per key, so no route ever splits or joins a request.
+//
+// An operation goes down through routes, and comes back up through the steps that asked to see it
+// again. It never leaves its reactor.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string_view>
+#include <vector>
+
+#include "batching/rider.h"
+#include "protocol/outcome.h"
+#include "proxy/io/buffer.h"
+#include "proxy/io/check.h"
+#include "proxy/io/engine.h"
+
+namespace carpool {
+
+class Operation;
+class RouteSet;
+
+// Why no server answered.
+enum class Failure : uint8_t {
+  kNone,
+  kUnavailable,
+  kOverloaded,
+  kTimeout,
+  kExpired,  // past its deadline, so not worth a retry
+  kBroken,
+  kTooLarge,
+  kNoRoute,
+};
+
+class Step {
+ public:
+  // `operation` has its outcome. The step finishes it, or sends it on again.
+  virtual void OnDone(Operation& operation, uint32_t note) = 0;
+
+ protected:
+  ~Step() = default;
+};
+
+class Operation : public Rider {
+ public:
+  // The result of the latest try at a server.
+  struct Attempt {
+    Failure failure = Failure::kNone;
+    bool sent = false;   // a failed write may have been applied
+    int batch_keys = 0;  // of the request that this operation leads
+    uint64_t doubt = 0;  // the abandoned connection on which a failed write may still land
+    Instant queued_at;
+    Instant sent_at;
+  };
+
+  // What routes may know of the client.
+  struct Origin {
+    uint64_t client = 0;
+    uint32_t draw = 0;      // random, and the same for all keys of one get
+    bool may_retry = true;  // the step that takes charge of the one retry clears it
+    // A write that stands in a connection's queue, where the next command on its key will line up
+    // behind it.
+    bool in_wire_order = false;
+  };
+
+  // The state of a client's own operation in that client's queue.
+  struct Ticket {
+    Operation* later = nullptr;
+    RouteSet* routes = nullptr;
+    bool done = false;
+    bool last_key = true;  // of its get
+    // A constant line that is the reply, whatever the outcome. An empty one is not written.
+    std::optional<std::string_view> reply;
+  };
+
+  // Takes a copy of what the request's views point to.
+  void Assign(const Request& from, uint64_t key_hash);
+
+  // Asks for step.OnDone() when the routes below have finished the operation.
+  void Then(Step& step, uint32_t note = 0) {
+    Check(depth_ < frames_.size());
+    frames_[depth_++] = {&step, note};
+  }
+  // The number of steps that wait for it.
+  size_t depth() const { return depth_; }
+
+  // Hands it to the nearest waiting step, after which it must not be touched.
+  void Finish() {
+    const Frame frame = frames_[--depth_];
+    frame.step->OnDone(*this, frame.note);
+  }
+  void Fail(Failure failure);
+  // Finishes with the outcome of `other`.
+  void FinishAs(const Operation& other);
+  // Forgets the last attempt, for another.
+  void Rewind();
+
+  // An operation goes cold while it waits for its server.
+  void Prefetch() const {
+    for (const char* line = reinterpret_cast<const char*>(this); line < text_.data() + 64;
+         line += 64) {
+      __builtin_prefetch(line);
+    }
+  }
+
+  bool failed() const { return attempt.failure != Failure::kNone; }
+  // Whether a second try could do better and still be in time.
+  bool worth_retrying() const {
+    return outcome.status == Status::kError && attempt.failure != Failure::kExpired;
+  }
+  bool ok() const { return outcome.status == Status::kOk; }
+
+  Ticket ticket;
+  Origin origin;
+  Attempt attempt;
+  Outcome outcome;
+  Buffer data;  // of a store
+  Buffer body;  // of the outcome
+
+ private:
+  friend class OperationPool;
+
+  struct Frame {
+    Step* step;
+    uint32_t note;
+  };
+
+  uint32_t depth_ = 0;
+  std::array<Frame, 8> frames_{};
+  std::array<char, kMaxKeyBytes + kMaxOpaqueBytes> text_{};
+};
+
+// Every rider in the proxy is an operation.
+inline Operation& AsOperation(Rider& rider) { return static_cast<Operation&>(rider); }
+
+// Recycles the operations of one reactor, and outlives them.
+class OperationPool {
+ public:
+  struct Returner {
+    OperationPool* pool;
+    void operator()(Operation* operation) const { pool->Give(operation); }
+  };
+  using Pointer = std::unique_ptr<Operation, Returner>;
+
+  Pointer Make(const Request& request, uint64_t key_hash);
+  // A sub-request on the key of `parent`.
+  Pointer Spawn(const Operation& parent, const Request& request);
+  void Give(Operation* operation);
+
+  size_t in_use() const { return in_use_; }
+
+ private:
+  std::vector<std::unique_ptr<Operation>> free_;
+  size_t in_use_ = 0;
+};
+
+using OperationPtr = OperationPool::Pointer;
+
+}  // namespace carpool

@@ -1,0 +1,82 @@
+// All that threads share: the table, their mailboxes and their counters.
+#pragma once
+
+#include <cstdint>
+#include <deque>
+#include <functional>
+#include <memory>
+#include <string>
+#include <utility>
+#include <variant>
+#include <vector>
+
+#include "balancer/published.h"
+#include "proxy/config/config.h"
+#include "proxy/core/counters.h"
+#include "proxy/core/table.h"
+#include "proxy/io/mailbox.h"
+
+namespace carpool {
+
+// A new client, dealt to this reactor by the one that accepted it.
+struct Accepted {
+  int descriptor;
+  size_t listener;
+};
+
+// The answer to a Debt: no reactor will read the old value any more.
+struct Receipt {
+  size_t reactor;
+  uint64_t number;
+};
+
+// Finish what has been received, then end.
+struct Stop {};
+
+// Traffic shows that the server is down.
+struct Outage {
+  std::string server;
+  uint64_t outages_seen;
+  std::string reason;
+};
+
+// The server did not confirm a write.
+struct Debt {
+  std::string server;
+  std::string key;  // empty for flush_all
+  uint64_t doubt;   // see Operation::Attempt
+  Receipt receipt;
+};
+
+// An abandoned connection has ended, so nothing more can land from it.
+struct DoubtSettled {
+  std::string server;
+  uint64_t doubt;
+};
+
+struct Resolved {
+  std::string host;
+  std::vector<std::string> ips;  // none on an error
+  std::string error;
+};
+
+using ReactorMessage = std::variant<Accepted, Receipt, Stop>;
+using ControlMessage =
+    std::variant<Outage, Debt, DoubtSettled, Resolved, std::shared_ptr<const Config>, Stop>;
+
+struct Switchboard {
+  struct Desk {
+    explicit Desk(std::function<void()> wake) : mailbox(std::move(wake)) {}
+
+    Counters counters;
+    Mailbox<ReactorMessage> mailbox;
+  };
+
+  explicit Switchboard(std::function<void()> wake_control) : control(std::move(wake_control)) {}
+
+  Published<Table> table;
+  Mailbox<ControlMessage> control;
+  std::deque<Desk> reactors;  // complete before any thread starts
+};
+
+}  // namespace carpool

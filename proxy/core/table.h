@@ -1,0 +1,68 @@
+// What the control thread publishes and the reactors read. Nothing in it ever changes.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+#include <unordered_set>
+#include <vector>
+
+#include "balancer/placement.h"
+#include "proxy/config/config.h"
+#include "proxy/io/address.h"
+#include "proxy/io/engine.h"
+
+namespace carpool {
+
+// The configuration with its names resolved. It changes on a reload or when a name moves.
+struct Topology {
+  struct Server {
+    std::string id;
+    std::string configured_as;       // the id of the name that it came from
+    std::vector<Address> addresses;  // tried in order; none if the name has not resolved
+    Duration timeout{};              // for probes
+    std::optional<Duration> memory_poll;
+    DebtOverflow debt_overflow = DebtOverflow::kByRole;
+    // Mixed into its cas values where a key has several homes, since servers hand out equal ones.
+    uint64_t cas_tag = 0;
+  };
+
+  // Parallel to config.pools.
+  struct Pool {
+    std::vector<size_t> servers;
+    std::vector<Placement::Member> members;      // parallel to `servers`
+    std::shared_ptr<const Placement> placement;  // unless replicated
+    // A replicated pool's replicas are its servers, then these.
+    std::vector<size_t> replica_pools;
+    bool several_homes = false;  // it has or is a replica or a gutter
+  };
+
+  Config config;
+  std::vector<Server> servers;
+  std::vector<Pool> pools;
+};
+
+// How long a server that is in service gets to finish with an abandoned connection.
+inline constexpr Duration kLongestDoubt = std::chrono::seconds(10);
+
+struct ServerStatus {
+  bool up = false;
+  uint64_t outages = 0;
+  Instant up_since;
+  // The hashes of keys that a write on an abandoned connection may yet overwrite. Null if none.
+  std::shared_ptr<const std::unordered_set<uint64_t>> in_doubt;
+  size_t owed_keys = 0;
+
+  bool operator==(const ServerStatus&) const = default;
+};
+
+struct Table {
+  std::shared_ptr<const Topology> topology;
+  std::vector<ServerStatus> servers;        // parallel to topology->servers
+  std::vector<std::vector<double>> shares;  // of reads, by pool and replica
+
+  bool operator==(const Table&) const = default;
+};
+
+}  // namespace carpool

@@ -1,0 +1,36 @@
+// What everything inside one reactor works with. The reactor owns it, and it outlives its users.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "proxy/config/config.h"
+#include "proxy/core/counters.h"
+#include "proxy/core/operation.h"
+#include "proxy/core/switchboard.h"
+#include "proxy/io/loop.h"
+
+namespace carpool {
+
+struct Workshop {
+  Workshop(Engine& engine, Switchboard& board, size_t index)
+      : loop(engine),
+        reactor(index),
+        counters(board.reactors[index].counters),
+        control(board.control),
+        last_id(uint64_t{index} << 48) {}
+
+  // Never 0, and unique in the process.
+  uint64_t NewId() { return ++last_id; }
+
+  Loop loop;
+  OperationPool operations;
+  size_t reactor;
+  Counters& counters;
+  Mailbox<ControlMessage>& control;
+  const Config* config = nullptr;  // the current one
+  uint64_t last_id;
+  int keys_in_flight = 0;  // to all servers
+};
+
+}  // namespace carpool

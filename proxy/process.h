@@ -1,0 +1,57 @@
+// The running proxy: its sockets, its control thread and its reactors' threads.
+#pragma once
+
+#include <atomic>
+#include <deque>
+#include <functional>
+#include <memory>
+#include <string>
+#include <thread>
+#include <vector>
+
+#include "absl/status/status.h"
+#include "proxy/control/journal.h"
+#include "proxy/control/resolver.h"
+#include "proxy/core/switchboard.h"
+#include "proxy/io/doorbell.h"
+#include "proxy/io/listener.h"
+
+namespace carpool {
+
+class Process {
+ public:
+  Process() = default;
+  Process(const Process&) = delete;
+  Process& operator=(const Process&) = delete;
+  // Stops the threads, if Drain() has not.
+  ~Process();
+
+  // Returns when clients are being served.
+  absl::Status Start(const Config& config);
+  void Reconfigure(Config config);
+
+  // Stops accepting, and lets open requests finish. A second call cuts them short.
+  void Drain();
+  bool drained() const { return running_reactors_ == 0; }
+
+ private:
+  // What a thread does with its engine. It calls the function that it is given once it is at work.
+  using Work = std::function<void(Engine&, const std::function<void()>&)>;
+
+  absl::Status Prepare(const Config& config);
+  absl::Status StartReactors(const Config& config, int threads);
+  static absl::Status StartThread(const std::string& name, const Doorbell& doorbell, Work work,
+                                  std::thread& thread);
+
+  Doorbell control_bell_;
+  std::deque<Doorbell> reactor_bells_;
+  Switchboard board_{[this] { control_bell_.Ring(); }};
+  std::vector<std::unique_ptr<Listener>> listeners_;
+  std::unique_ptr<Journal> journal_;
+  std::unique_ptr<Resolver> resolver_;
+  std::thread control_;
+  std::deque<std::thread> reactors_;
+  std::atomic<int> running_reactors_ = 0;
+};
+
+}  // namespace carpool

@@ -1,0 +1,106 @@
+#include "proxy/reactor/report.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "proxy/core/version.h"
+
+namespace carpool {
+namespace {
+
+template <typename Value>
+void Stat(std::string& lines, std::string_view name, const Value& value) {
+  lines += fmt::format("STAT {} {}\r\n", name, value);
+}
+
+std::string General(const Switchboard& board, const ProcessFacts& facts, int64_t unix_now) {
+  std::string lines;
+  Stat(lines, "pid", facts.pid);
+  Stat(lines, "uptime", unix_now - facts.started_unix);
+  Stat(lines, "time", unix_now);
+  Stat(lines, "version", kProtocolVersion);
+  Stat(lines, "pointer_size", 8 * sizeof(void*));
+  Stat(lines, "threads", board.reactors.size());
+  Stat(lines, "max_connections", facts.max_connections);
+  for (size_t i = 0; i < kCounterNames.size(); ++i) {
+    uint64_t sum = 0;
+    for (const auto& reactor : board.reactors) sum += reactor.counters.Get(static_cast<Counter>(i));
+    Stat(lines, kCounterNames[i], sum);
+  }
+  // Monitoring scripts expect these, and carpool itself stores nothing.
+  for (const char* name : {"bytes", "curr_items", "total_items", "evictions", "limit_maxbytes"}) {
+    Stat(lines, name, 0);
+  }
+  return lines;
+}
+
+std::string Settings(const Switchboard& board, const Config& config, const ProcessFacts& facts) {
+  std::string lines;
+  Stat(lines, "maxconns", facts.max_connections);
+  Stat(lines, "num_threads", board.reactors.size());
+  Stat(lines, "item_size_max", config.max_value_bytes);
+  Stat(lines, "flush_enabled", config.allow_flush ? "yes" : "no");
+  return lines;
+}
+
+std::string Servers(const Table& table) {
+  std::string lines;
+  for (size_t i = 0; i < table.servers.size(); ++i) {
+    std::string id = table.topology->servers[i].id;
+    std::ranges::replace(id, ' ', '_');
+    const ServerStatus& status = table.servers[i];
+    Stat(lines, id + ":up", status.up ? 1 : 0);
+    Stat(lines, id + ":outages", status.outages);
+    Stat(lines, id + ":owed_keys", status.owed_keys);
+    Stat(lines, id + ":keys_in_doubt", status.in_doubt == nullptr ? 0 : status.in_doubt->size());
+  }
+  return lines;
+}
+
+std::string Pools(const Table& table) {
+  std::string lines;
+  const Topology& topology = *table.topology;
+  for (size_t i = 0; i < topology.pools.size(); ++i) {
+    const Topology::Pool& pool = topology.pools[i];
+    const std::string& name = topology.config.pools[i].name;
+    Stat(lines, name + ":servers", pool.servers.size());
+    for (size_t replica = 0; replica < table.shares[i].size(); ++replica) {
+      std::string member =
+          replica < pool.servers.size()
+              ? topology.servers[pool.servers[replica]].id
+              : topology.config.pools[pool.replica_pools[replica - pool.servers.size()]].name;
+      std::ranges::replace(member, ' ', '_');
+      Stat(lines, fmt::format("{}:{}:percent", name, member),
+           fmt::format("{:.2f}", 100 * table.shares[i][replica]));
+    }
+  }
+  return lines;
+}
+
+std::string Reactors(const Switchboard& board) {
+  std::string lines;
+  for (size_t i = 0; i < board.reactors.size(); ++i) {
+    const Counters& counters = board.reactors[i].counters;
+    for (const Counter counter : {Counter::kCurrConnections, Counter::kCmdGet}) {
+      Stat(lines, fmt::format("{}:{}", i, kCounterNames[static_cast<size_t>(counter)]),
+           counters.Get(counter));
+    }
+  }
+  return lines;
+}
+
+}  // namespace
+
+std::optional<std::string> Report(std::string_view topic, const Switchboard& board,
+                                  const Table& table, const ProcessFacts& facts, int64_t unix_now) {
+  if (topic.empty()) return General(board, facts, unix_now);
+  if (topic == "settings") return Settings(board, table.topology->config, facts);
+  if (topic == "servers") return Servers(table);
+  if (topic == "pools") return Pools(table);
+  if (topic == "reactors") return Reactors(board);
+  if (topic == "items" || topic == "slabs" || topic == "sizes") return "";
+  return {};
+}
+
+}  // namespace carpool

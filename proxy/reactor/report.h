@@ -1,0 +1,24 @@
+// The answers to `stats`.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "proxy/core/switchboard.h"
+
+namespace carpool {
+
+struct ProcessFacts {
+  int pid = 0;
+  int64_t started_unix = 0;
+  size_t max_connections = 0;
+};
+
+// The STAT lines for `topic`, which may be empty. Null for an unknown one.
+std::optional<std::string> Report(std::string_view topic, const Switchboard& board,
+                                  const Table& table, const ProcessFacts& facts, int64_t unix_now);
+
+}  // namespace carpool

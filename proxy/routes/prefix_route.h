@@ -1,0 +1,30 @@
+// Sends each key down the route of its longest matching prefix.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "proxy/core/route.h"
+
+namespace carpool {
+
+class PrefixRoute final : public Route {
+ public:
+  struct Branch {
+    std::string prefix;
+    Route* route;
+  };
+
+  PrefixRoute(OperationPool& pool, std::vector<Branch> branches);
+
+  void Send(Operation& operation) override;
+  bool Serves(const Operation& operation) const override;
+
+ private:
+  Route* Match(const Operation& operation) const;
+
+  OperationPool& pool_;
+  std::vector<Branch> branches_;  // longest prefix first
+};
+
+}  // namespace carpool

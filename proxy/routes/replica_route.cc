@@ -1,0 +1,143 @@
+#include "proxy/routes/replica_route.h"
+
+#include <algorithm>
+#include <functional>
+#include <utility>
+
+#include "balancer/hash.h"
+#include "proxy/routes/broadcast.h"
+#include "proxy/routes/replicated_write.h"
+#include "proxy/routes/server_route.h"
+
+namespace carpool {
+namespace {
+
+constexpr uint32_t kMayRetry = 1U << 31;  // beside the replica's index in a note
+
+double Fraction(uint32_t draw) { return draw * 0x1p-32; }
+
+// A cas value is good on one server only.
+bool NeedsFirstReplica(const Request& request) {
+  return request.command != Command::kGet &&
+         (request.command != Command::kMetaGet || request.meta.HasAny("cC"));
+}
+
+}  // namespace
+
+ReplicaRoute::ReplicaRoute(Workshop& workshop, std::vector<Replica> replicas, WritePolicy policy)
+    : workshop_(workshop), replicas_(std::move(replicas)), policy_(policy) {
+  if (policy == WritePolicy::kCacheAside) misses_.emplace();
+}
+
+void ReplicaRoute::SetShares(std::span<const double> shares) {
+  for (size_t i = 0; i < replicas_.size(); ++i) replicas_[i].share = shares[i];
+}
+
+bool ReplicaRoute::Serves(const Operation& operation) const {
+  return PickFirst(operation, kNoReplica) != kNoReplica;
+}
+
+void ReplicaRoute::Send(Operation& operation) {
+  if (IsRead(operation.request)) {
+    const uint32_t replica = Pick(operation, kNoReplica);
+    // With none to serve it, any replica knows whether that makes it an error or a miss.
+    return Read(operation, replica == kNoReplica ? 0 : replica,
+                std::exchange(operation.origin.may_retry, false));
+  }
+  const auto missed = misses_ ? misses_->Take(operation, workshop_.loop.now()) : std::nullopt;
+  if (missed && IsStore(operation.request.command) && IsUnconditional(operation.request)) {
+    return Fill(operation, *missed).Start();
+  }
+  Write(operation);
+}
+
+void ReplicaRoute::Read(Operation& operation, uint32_t replica, bool may_retry) {
+  operation.Then(*this, replica | (may_retry ? kMayRetry : 0));
+  replicas_[replica].route->Send(operation);
+}
+
+void ReplicaRoute::OnDone(Operation& operation, uint32_t note) {
+  const uint32_t replica = note & ~kMayRetry;
+  if (operation.worth_retrying() && (note & kMayRetry) != 0) {
+    uint32_t other = Pick(operation, replica);
+    if (other == kNoReplica) other = Pick(operation, kNoReplica);
+    if (other != kNoReplica) {
+      workshop_.counters.Add(Counter::kRetries);
+      operation.Rewind();
+      return Read(operation, other, /*may_retry=*/false);
+    }
+  }
+  if (misses_) {
+    if (operation.outcome.status == Status::kMiss) {
+      misses_->Remember(operation, replica, workshop_.loop.now());
+    } else {
+      // A set after a hit is an update, whatever missed before.
+      misses_->Take(operation, workshop_.loop.now());
+    }
+  }
+  operation.Finish();
+}
+
+uint32_t ReplicaRoute::Pick(const Operation& operation, uint32_t avoided) const {
+  if (NeedsFirstReplica(operation.request)) return PickFirst(operation, avoided);
+  // The same draw picks the same replica for all keys of a get.
+  double point = Fraction(operation.origin.draw);
+  uint32_t drawn = 0;
+  for (const Replica& replica : std::span(replicas_).first(replicas_.size() - 1)) {
+    point -= replica.share;
+    drawn += static_cast<uint32_t>(point >= 0);
+  }
+  if (drawn != avoided && replicas_[drawn].route->Serves(operation)) return drawn;
+  return PickByShare(operation, avoided);
+}
+
+uint32_t ReplicaRoute::PickFirst(const Operation& operation, uint32_t avoided) const {
+  uint32_t first = kNoReplica;
+  uint64_t highest = 0;
+  for (uint32_t i = 0; i < replicas_.size(); ++i) {
+    const uint64_t claim = Claim(replicas_[i].name_hash, operation.hash);
+    if (i == avoided || claim < highest || !replicas_[i].route->Serves(operation)) continue;
+    first = i;
+    highest = claim;
+  }
+  return first;
+}
+
+// Each candidate in turn takes the pick from those before it in proportion to its share.
+uint32_t ReplicaRoute::PickByShare(const Operation& operation, uint32_t avoided) const {
+  uint32_t picked = kNoReplica;
+  double total = 0;
+  for (uint32_t i = 0; i < replicas_.size(); ++i) {
+    if (i == avoided || !replicas_[i].route->Serves(operation)) continue;
+    total += replicas_[i].share;
+    const double point = Fraction(static_cast<uint32_t>(Claim(operation.origin.draw, i)));
+    if (picked == kNoReplica || point * total < replicas_[i].share) picked = i;
+  }
+  return picked;
+}
+
+void ReplicaRoute::Write(Operation& operation) {
+  absl::InlinedVector<Replica, 4> ranked(replicas_.begin(), replicas_.end());
+  std::ranges::sort(ranked, std::greater(), [&](const Replica& replica) {
+    return Claim(replica.name_hash, operation.hash);
+  });
+  Homes homes;
+  for (const Replica& replica : ranked) homes.push_back(replica.route);
+  if (operation.request.command == Command::kFlushAll) {
+    return Broadcast(workshop_.operations, operation, {homes.begin(), homes.end()}, Quorum::kOne)
+        .Start();
+  }
+  WriteToReplicas(workshop_, operation, std::move(homes), policy_).Start();
+}
+
+Job ReplicaRoute::Fill(Operation& operation, uint32_t replica) {
+  co_await Ask(*replicas_[replica].route, operation);
+  if (operation.failed()) {
+    operation.Rewind();
+    Write(operation);
+  } else {
+    operation.Finish();
+  }
+}
+
+}  // namespace carpool

@@ -1,0 +1,215 @@
+#include "proxy/routes/replicated_write.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "proxy/routes/server_route.h"
+
+namespace carpool {
+namespace {
+
+using Operations = absl::InlinedVector<OperationPtr, 4>;
+
+class ReplicatedWrite {
+ public:
+  ReplicatedWrite(Workshop& workshop, const Operation& operation, Homes homes)
+      : workshop_(workshop),
+        operation_(operation),
+        request_(AsMeta(operation.request)),
+        followers_(std::move(homes)) {
+    request_.meta.Add('c');
+  }
+
+  // The decider's answer, or the last failure. Null if no replica serves the key.
+  const Operation* verdict() const { return verdict_.get(); }
+
+  Job Decide() {
+    while (!followers_.empty()) {
+      Route* replica = followers_.front();
+      followers_.erase(followers_.begin());
+      if (replica->Serves(operation_)) {
+        verdict_ = Spawn(request_, &operation_.data);
+        co_await Ask(*replica, *verdict_);
+        // A set that one server has no room for may fit on the next.
+        const bool refused =
+            verdict_->outcome.status == Status::kError && IsUnconditional(request_);
+        if (!verdict_->failed() && !refused) {
+          decider_ = replica;
+          co_return;
+        }
+        if (verdict_->attempt.sent && !IsRepeatable(request_)) co_return;
+      }
+      passed_over_.push_back(replica);
+    }
+  }
+
+  Job BringInLine(WritePolicy policy) {
+    if (request_.command == Command::kMetaGet) {
+      if (request_.meta.Has('T')) co_await Touch();
+      co_return;
+    }
+    // Other writers may take these for the decider, so they get no copy to disagree with it.
+    const bool changed = decider_ == nullptr || verdict_->ok() || DeciderLacksKey();
+    if (changed) co_await Forget(passed_over_);
+    if (!changed || decider_ == nullptr || followers_.empty()) co_return;
+
+    if (policy == WritePolicy::kCacheAside || request_.command == Command::kMetaDelete ||
+        request_.meta.Has('I')) {
+      co_await Forget(followers_);
+      co_return;
+    }
+    bool in_line = false;
+    if (verdict_->ok()) co_await Copy(in_line);
+    if (!in_line) co_await Repair();
+  }
+
+ private:
+  bool Extends() const { return request_.mode == 'A' || request_.mode == 'P'; }
+
+  // Then the others should not have it either. After an error its state is unknown.
+  bool DeciderLacksKey() const {
+    const Status status = verdict_->outcome.status;
+    return status == Status::kMiss || status == Status::kError ||
+           (status == Status::kNotStored && request_.mode != 'E');
+  }
+
+  OperationPtr Spawn(const Request& request, const Buffer* data = nullptr) {
+    OperationPtr spawned = workshop_.operations.Spawn(operation_, request);
+    if (data != nullptr) spawned->data.Append(*data);
+    return spawned;
+  }
+
+  Request Meta(Command command, std::string_view flags) const {
+    Request request = MetaRequest(command, request_.key, flags);
+    // An item remembers how its key was spelt when it was stored.
+    if (request_.meta.Has('b')) request.meta.Add('b');
+    return request;
+  }
+
+  // The request that stores what `fetched` found, for the time that it has left.
+  Request StoreOf(const Operation& fetched) const {
+    Request store = Meta(Command::kMetaSet, "FT");
+    store.flags = fetched.outcome.flags;
+    store.value_bytes = fetched.body.size();
+    store.ttl = TtlForCopy(fetched.outcome.ttl, workshop_.loop.engine().UnixSeconds());
+    return store;
+  }
+
+  Job SendToEach(const Homes& homes, Request request, const Buffer* data, Operations& sent) {
+    Join join;
+    for (Route* home : homes) {
+      sent.push_back(Spawn(request, data));
+      join.Send(*home, *sent.back());
+    }
+    co_await join;
+  }
+
+  Job Forget(const Homes& homes) {
+    Operations deletes;
+    co_await SendToEach(homes, DeleteRequest(request_.key), nullptr, deletes);
+    // A key that any replica had was there to delete.
+    if (decider_ != nullptr && request_.command == Command::kMetaDelete &&
+        IsUnconditional(request_) && std::ranges::any_of(deletes, &Operation::ok)) {
+      verdict_->outcome.status = Status::kOk;
+    }
+  }
+
+  Job Touch() {
+    Request touch = Meta(Command::kMetaGet, "T");
+    touch.ttl = request_.ttl;
+    Homes others = followers_;
+    others.insert(others.end(), passed_over_.begin(), passed_over_.end());
+    Operations touches;
+    co_await SendToEach(others, touch, nullptr, touches);
+  }
+
+  // Copies this write's own value. Nobody else's is ever stored unconditionally: its write may
+  // have finished, and been overwritten, by the time that the copy lands.
+  Job Copy(bool& in_line) {
+    Request store = Meta(Command::kMetaSet, "FT");
+    const Buffer* value = &operation_.data;
+    OperationPtr fetched;
+    if (request_.command == Command::kMetaSet && !Extends()) {
+      store.flags = request_.flags;
+      store.ttl = request_.ttl;
+      store.value_bytes = request_.value_bytes;
+    } else {
+      fetched = Spawn(Meta(Command::kMetaGet, "vftcu"));
+      co_await Ask(*decider_, *fetched);
+      if (!IsOwn(*fetched)) co_return;
+      store = StoreOf(*fetched);
+      value = &fetched->body;
+    }
+    // A replica that refuses the copy drops its old value; one that fails is owed a delete.
+    Operations copies;
+    co_await SendToEach(followers_, store, value, copies);
+    const OperationPtr check = Spawn(Meta(Command::kMetaGet, "cu"));
+    co_await Ask(*decider_, *check);
+    in_line = IsOwn(*check);
+  }
+
+  bool IsOwn(const Operation& look) const {
+    return look.ok() && look.outcome.cas == verdict_->outcome.cas;
+  }
+
+  // A swap can lose to a repair that read the decider before this write. If it loses again, the
+  // winner read the decider after this write, and has done the job.
+  Job Repair() {
+    for (int round = 0; round < 2 && !followers_.empty(); ++round) co_await RepairRound();
+  }
+
+  // Leaves in `followers_` those whose swap lost. A replica without the key stays without it.
+  Job RepairRound() {
+    Operations looks;
+    co_await SendToEach(followers_, Meta(Command::kMetaGet, "cu"), nullptr, looks);
+    const OperationPtr latest = Spawn(Meta(Command::kMetaGet, "vftcu"));
+    co_await Ask(*decider_, *latest);
+    // A placeholder or an item marked stale is not a value to copy.
+    const bool copies = latest->ok() && !latest->outcome.meta.HasAny("WXZ");
+
+    Operations swaps(followers_.size());
+    Join join;
+    for (size_t i = 0; i < followers_.size(); ++i) {
+      if (looks[i]->outcome.status == Status::kMiss) continue;
+      if (looks[i]->ok() && latest->outcome.status != Status::kError) {
+        Request swap = copies ? StoreOf(*latest) : Meta(Command::kMetaDelete, "");
+        swap.meta.Add('C');
+        swap.cas = looks[i]->outcome.cas;
+        swaps[i] = Spawn(swap, copies ? &latest->body : nullptr);
+      } else {
+        swaps[i] = Spawn(DeleteRequest(request_.key));
+      }
+      join.Send(*followers_[i], *swaps[i]);
+    }
+    co_await join;
+
+    Homes lost;
+    for (size_t i = 0; i < followers_.size(); ++i) {
+      if (swaps[i] && swaps[i]->outcome.status == Status::kExists) lost.push_back(followers_[i]);
+    }
+    followers_ = std::move(lost);
+  }
+
+  Workshop& workshop_;
+  const Operation& operation_;
+  Request request_;
+  Homes passed_over_;
+  Route* decider_ = nullptr;
+  Homes followers_;
+  OperationPtr verdict_;
+};
+
+}  // namespace
+
+Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WritePolicy policy) {
+  ReplicatedWrite write(workshop, operation, std::move(homes));
+  co_await write.Decide();
+  co_await write.BringInLine(policy);
+  if (write.verdict() == nullptr) {
+    operation.Fail(Failure::kUnavailable);
+  } else {
+    operation.FinishAs(*write.verdict());
+  }
+}
+
+}  // namespace carpool

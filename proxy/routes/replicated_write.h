@@ -1,0 +1,23 @@
+// A write to a key that has several replicas. The first live one decides it, and the client hears
+// its answer once every other replica is in line or is owed a delete.
+//
+// With `writes: all` the value is copied, and the decider is then asked whether it still has it.
+// If a racing write got in between, the copies are repaired by compare-and-swap, which can never
+// put an older value over that of a write which has finished. With `cache_aside` the other
+// replicas only forget the key.
+#pragma once
+
+#include "absl/container/inlined_vector.h"
+#include "proxy/core/route.h"
+#include "proxy/core/workshop.h"
+#include "proxy/routes/job.h"
+
+namespace carpool {
+
+// A key's replicas, first to last.
+using Homes = absl::InlinedVector<Route*, 4>;
+
+// Finishes `operation`.
+Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WritePolicy policy);
+
+}  // namespace carpool

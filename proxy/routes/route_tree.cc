@@ -1,0 +1,82 @@
+#include "proxy/routes/route_tree.h"
+
+#include <utility>
+
+#include "balancer/hash.h"
+#include "proxy/routes/gutter_route.h"
+#include "proxy/routes/prefix_route.h"
+#include "proxy/routes/replica_route.h"
+#include "proxy/routes/shard_route.h"
+
+namespace carpool {
+
+RouteTree::RouteTree(Workshop& workshop, UpstreamSet& upstreams, Debtors& debtors,
+                     std::shared_ptr<const Topology> topology)
+    : workshop_(workshop),
+      upstreams_(upstreams),
+      debtors_(debtors),
+      topology_(std::move(topology)),
+      pools_(topology_->pools.size()) {
+  for (const ListenerConfig& listener : topology_->config.listeners) {
+    roots_.push_back(&BuildRoot(listener.routes));
+  }
+}
+
+void RouteTree::SetShares(const Table& table) {
+  for (const auto& [pool, route] : replicated_pools_) route->SetShares(table.shares[pool]);
+}
+
+template <typename Kind, typename... Arguments>
+Kind& RouteTree::Add(Arguments&&... arguments) {
+  owned_.push_back(std::make_unique<Kind>(std::forward<Arguments>(arguments)...));
+  return static_cast<Kind&>(*owned_.back());
+}
+
+Route& RouteTree::BuildRoot(const std::vector<RouteConfig>& routes) {
+  std::vector<PrefixRoute::Branch> branches;
+  branches.reserve(routes.size());
+  for (const RouteConfig& route : routes) {
+    branches.push_back({route.prefix, &PoolRoute(topology_->config.PoolIndex(route.pool))});
+  }
+  if (branches.size() == 1 && branches[0].prefix.empty()) return *branches[0].route;
+  return Add<PrefixRoute>(workshop_.operations, std::move(branches));
+}
+
+Route& RouteTree::PoolRoute(size_t index) {
+  if (pools_[index] == nullptr) pools_[index] = &BuildPool(index);
+  return *pools_[index];
+}
+
+Route& RouteTree::BuildPool(size_t index) {
+  const Topology::Pool& pool = topology_->pools[index];
+  const std::vector<PoolConfig>& configs = topology_->config.pools;
+  const PoolConfig& config = configs[index];
+
+  std::vector<ServerRoute*> servers;
+  for (const size_t member : pool.servers) {
+    const Topology::Server& server = topology_->servers[member];
+    servers.push_back(&Add<ServerRoute>(upstreams_.Get(server, config.upstream), debtors_,
+                                        pool.several_homes ? server.cas_tag : 0));
+  }
+
+  if (config.replicated) {
+    std::vector<ReplicaRoute::Replica> replicas;
+    replicas.reserve(servers.size() + pool.replica_pools.size());
+    for (size_t i = 0; i < servers.size(); ++i) {
+      replicas.push_back({servers[i], Hash(pool.members[i].name)});
+    }
+    for (const size_t other : pool.replica_pools) {
+      replicas.push_back({&PoolRoute(other), Hash(configs[other].name)});
+    }
+    replicated_pools_[index] = &Add<ReplicaRoute>(workshop_, std::move(replicas), config.writes);
+    return *replicated_pools_[index];
+  }
+
+  auto& shards = Add<ShardRoute>(workshop_, pool.placement, std::move(servers));
+  if (config.gutter.empty()) return shards;
+  const size_t gutter = topology_->config.PoolIndex(config.gutter);
+  return Add<GutterRoute>(workshop_, shards, PoolRoute(gutter), config.gutter_ttl_seconds,
+                          configs[gutter].upstream.deadline);
+}
+
+}  // namespace carpool

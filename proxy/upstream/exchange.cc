@@ -1,0 +1,165 @@
+#include "proxy/upstream/exchange.h"
+
+#include "protocol/request_writer.h"
+
+namespace carpool {
+
+void Exchange::Send(Coalescer& waiting, int max_keys, Buffer& output) {
+  const Coalescer::Batch batch = waiting.Take(max_keys, in_flight_);
+  Operation& first = AsOperation(*batch.first);
+  first.attempt.batch_keys = batch.keys;
+  first.attempt.sent_at = workshop_.loop.now();
+  first.attempt.sent = true;
+  keys_in_flight_ += batch.keys;
+  workshop_.keys_in_flight += batch.keys;
+  window_.OnSent(batch.keys, workshop_.loop.now());
+
+  if (batch.merged) {
+    output.Append(batch.with_cas ? "gets" : "get");
+    for (const Rider* rider = batch.first; rider != nullptr; rider = rider->next) {
+      output.Append(" ");
+      output.Append(rider->request.key);
+    }
+    output.Append("\r\n");
+    workshop_.counters.Add(Counter::kBatches);
+    workshop_.counters.Add(Counter::kBatchedKeys, batch.keys);
+    return;
+  }
+  Line line;
+  WriteRequest(first.request, line);
+  output.Append(line.view());
+  if (IsStore(first.request.command)) {
+    Check(first.data.size() == first.request.value_bytes);
+    output.Append(first.data);
+    output.Append("\r\n");
+  }
+}
+
+bool Exchange::Receive(const Slice& slice) {
+  bool valid = true;
+  feed_.Feed(slice, [&](std::string_view& input, Block* block) {
+    valid = Parse(input, block);
+    return valid;
+  });
+  // Half a line that nobody asked for would become the start of the next reply.
+  return valid && (feed_.empty() || !idle());
+}
+
+bool Exchange::Parse(std::string_view& input, Block* block) {
+  using Event = ReplyParser::Event;
+  while (true) {
+    const Event event = parser_.Next(input);
+    if (event == Event::kNeedMore) return true;
+    if (event == Event::kMalformed) return false;
+    if (event == Event::kReply) {
+      if (!OnReply(parser_.reply())) return false;
+      continue;
+    }
+    if (!current_.oversized) AsOperation(*in_flight_.front()).body.Append({parser_.data(), block});
+    if (event == Event::kLastData) {
+      FinishFront();
+      if (!current_.retrieval) EndRequest();
+    }
+  }
+}
+
+bool Exchange::OnReply(const Reply& reply) {
+  if (current_.keys == 0) {
+    if (in_flight_.empty()) return false;
+    const Operation& first = AsOperation(*in_flight_.front());
+    current_ = {.keys = first.attempt.batch_keys,
+                .unanswered = first.attempt.batch_keys,
+                .retrieval = IsRetrieval(first.request.command),
+                .sent_at = first.attempt.sent_at};
+  }
+  if (current_.retrieval) return OnRetrievalReply(reply);
+
+  Operation& operation = AsOperation(*in_flight_.front());
+  if (!Answers(reply, operation.request)) return false;
+  if (reply.has_data()) {
+    BeginValue(reply);
+    return true;
+  }
+  operation.outcome = reply.outcome;
+  if (reply.outcome.has_body) operation.body.Append(reply.line);
+  FinishFront();
+  EndRequest();
+  return true;
+}
+
+// An error is not accepted here: memcached discards the replies that it had queued before one.
+bool Exchange::OnRetrievalReply(const Reply& reply) {
+  if (reply.kind == ReplyKind::kEnd) {
+    FinishMisses(current_.unanswered);
+    EndRequest();
+    return true;
+  }
+  if (reply.kind != ReplyKind::kValue) return false;
+  // Values come in the order asked, so the keys before this one missed.
+  const Rider* rider = in_flight_.front();
+  for (int passed = 0; passed < current_.unanswered; ++passed, rider = rider->next) {
+    if (rider->request.key != reply.key) continue;
+    FinishMisses(passed);
+    BeginValue(reply);
+    return true;
+  }
+  return false;
+}
+
+void Exchange::BeginValue(const Reply& reply) {
+  AsOperation(*in_flight_.front()).outcome = reply.outcome;
+  current_.oversized = reply.value_bytes > workshop_.config->max_value_bytes;
+}
+
+void Exchange::FinishFront() {
+  Operation* operation = &AsOperation(in_flight_.Pop());
+  --current_.unanswered;
+  if (!in_flight_.empty()) AsOperation(*in_flight_.front()).Prefetch();
+  const bool oversized = std::exchange(current_.oversized, false);
+  // Finishing may send an operation elsewhere, so its twin is served first.
+  while (operation != nullptr) {
+    Operation* twin = operation->twin == nullptr ? nullptr : &AsOperation(*operation->twin);
+    if (twin != nullptr) {
+      twin->outcome = operation->outcome;
+      twin->body.Append(operation->body);
+    }
+    ++finished_.operations;
+    finished_.bytes += operation->data.size();
+    if (oversized) {
+      operation->Fail(Failure::kTooLarge);
+    } else {
+      operation->Finish();
+    }
+    operation = twin;
+  }
+}
+
+void Exchange::FinishMisses(int count) {
+  for (; count > 0; --count) {
+    AsOperation(*in_flight_.front()).outcome = {.status = Status::kMiss};
+    FinishFront();
+  }
+}
+
+void Exchange::EndRequest() {
+  window_.OnReply(current_.keys, current_.sent_at, workshop_.loop.now());
+  keys_in_flight_ -= current_.keys;
+  workshop_.keys_in_flight -= current_.keys;
+  current_ = {};
+}
+
+void Exchange::Abort(bool timed_out, RiderQueue& lost) {
+  const Instant now = workshop_.loop.now();
+  if (timed_out) {
+    window_.OnLoss(keys_in_flight_, now, now);
+  } else {
+    window_.OnAbort(keys_in_flight_);
+  }
+  workshop_.keys_in_flight -= std::exchange(keys_in_flight_, 0);
+  while (!in_flight_.empty()) lost.Push(in_flight_.Pop());
+  feed_.Clear();
+  parser_ = {};
+  current_ = {};
+}
+
+}  // namespace carpool

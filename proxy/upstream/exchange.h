@@ -1,0 +1,64 @@
+// The requests in flight on one connection. Writes them, and matches the server's replies to them.
+// An operation finishes only with a reply that is whole and can be its own.
+#pragma once
+
+#include "batching/coalescer.h"
+#include "batching/sliding_window.h"
+#include "protocol/reply_parser.h"
+#include "proxy/core/workshop.h"
+#include "proxy/io/line_feed.h"
+
+namespace carpool {
+
+class Exchange {
+ public:
+  Exchange(Workshop& workshop, SlidingWindow& window) : workshop_(workshop), window_(window) {}
+
+  // Writes the next request of `waiting`, of at most `max_keys` keys.
+  void Send(Coalescer& waiting, int max_keys, Buffer& output);
+
+  // Returns false if the bytes cannot be the replies that are due. Then only Abort() may follow.
+  bool Receive(const Slice& slice);
+
+  // Gives up what is in flight, moving it to `lost`, and starts afresh.
+  void Abort(bool timed_out, RiderQueue& lost);
+
+  // Whether no reply is due.
+  bool idle() const { return keys_in_flight_ == 0; }
+  // The oldest operation in flight, if any.
+  const Rider* front() const { return in_flight_.front(); }
+  // Operations that finished since the last call, and the bytes of their requests' values.
+  struct Load {
+    size_t operations = 0;
+    size_t bytes = 0;
+  };
+  Load TakeFinished() { return std::exchange(finished_, {}); }
+
+ private:
+  bool Parse(std::string_view& input, Block* block);
+  bool OnReply(const Reply& reply);
+  bool OnRetrievalReply(const Reply& reply);
+  void BeginValue(const Reply& reply);
+  void FinishFront();
+  void FinishMisses(int count);
+  void EndRequest();
+
+  Workshop& workshop_;
+  SlidingWindow& window_;
+  RiderQueue in_flight_;
+  int keys_in_flight_ = 0;
+  LineFeed feed_;
+  ReplyParser parser_;
+  Load finished_;
+
+  // The request whose reply is being read. `keys` is 0 between replies.
+  struct Current {
+    int keys = 0;
+    int unanswered = 0;
+    bool retrieval = false;
+    bool oversized = false;  // the value being read is dropped
+    Instant sent_at;
+  } current_;
+};
+
+}  // namespace carpool

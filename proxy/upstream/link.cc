@@ -1,0 +1,152 @@
+#include "proxy/upstream/link.h"
+
+#include <algorithm>
+#include <system_error>
+
+#include "proxy/upstream/upstream.h"
+
+namespace carpool {
+namespace {
+
+constexpr size_t kMaxOperations = 65536;
+constexpr size_t kMaxValueBytes = size_t{64} << 20;
+
+bool HoldsWrite(const RiderQueue& queue) {
+  const Rider* rider = queue.front();
+  while (rider != nullptr && IsRead(rider->request)) rider = rider->next;
+  return rider != nullptr;
+}
+
+}  // namespace
+
+Link::Link(Workshop& workshop, Upstream& upstream)
+    : workshop_(workshop),
+      upstream_(upstream),
+      timer_(workshop.loop, [this] { CheckDeadlines(); }),
+      exchange_(workshop, upstream.window()) {}
+
+void Link::Add(Operation& operation) {
+  if (load_.operations >= kMaxOperations ||
+      (load_.bytes >= kMaxValueBytes && !operation.data.empty())) {
+    workshop_.counters.Add(Counter::kShedRequests);
+    return operation.Fail(Failure::kOverloaded);
+  }
+  ++load_.operations;
+  load_.bytes += operation.data.size();
+  operation.attempt.queued_at = workshop_.loop.now();
+  if (waiting_.Add(operation)) workshop_.counters.Add(Counter::kCollapsedKeys);
+}
+
+void Link::Pump() {
+  if (waiting_.empty()) return;
+  if (!timer_.armed()) timer_.ArmAfter(upstream_.config().timeout);
+  if (stream_ == nullptr) return Dial();
+  if (!connected_) return;
+  if (exchange_.idle()) last_progress_ = workshop_.loop.now();
+  while (!waiting_.empty()) {
+    const int room = upstream_.Room();
+    if (room == 0) break;
+    exchange_.Send(waiting_, room, stream_->output());
+  }
+  stream_->Flush(Stream::Notice::kWhenConvenient);
+}
+
+void Link::Dial() {
+  stream_ = workshop_.loop.engine().Connect(upstream_.addresses()[address_], *this);
+  last_progress_ = workshop_.loop.now();
+  timer_.ArmAfter(upstream_.config().timeout);
+  workshop_.counters.Add(Counter::kUpstreamConnects);
+}
+
+void Link::OnConnect() {
+  connected_ = true;
+  failed_dials_ = 0;
+  upstream_.Schedule();
+}
+
+void Link::OnDialFailed(const std::string& reason) {
+  address_ = (address_ + 1) % upstream_.addresses().size();
+  if (++failed_dials_ < upstream_.addresses().size()) return Dial();
+  Break(Failure::kUnavailable, "cannot connect: " + reason);
+}
+
+void Link::OnReceive(const Slice& slice) {
+  last_progress_ = workshop_.loop.now();
+  const bool valid = exchange_.Receive(slice);
+  const Exchange::Load finished = exchange_.TakeFinished();
+  load_.operations -= finished.operations;
+  load_.bytes -= finished.bytes;
+  proven_ |= finished.operations > 0;
+  if (!valid) return Break(Failure::kBroken, "its reply does not fit the request");
+  upstream_.Schedule();
+}
+
+void Link::OnSent() { last_progress_ = workshop_.loop.now(); }
+
+void Link::OnEnd(int error) {
+  const std::string reason =
+      error == 0 ? "it closed the connection" : std::generic_category().message(error);
+  if (!connected_) return OnDialFailed(reason);
+  // The server has let go of the connection, so nothing more can land from it.
+  stream_.reset();
+  if (!exchange_.idle() || (!proven_ && busy())) return Break(Failure::kBroken, reason);
+  connected_ = proven_ = false;
+  upstream_.Schedule();
+}
+
+// The timer is armed once and left to run out, which keeps it off the path of a request.
+void Link::CheckDeadlines() {
+  if (!busy()) return;
+  const Instant now = workshop_.loop.now();
+  const bool expects_bytes = stream_ != nullptr && (!connected_ || !exchange_.idle());
+  const Instant silent_at = (expects_bytes ? last_progress_ : now) + upstream_.config().timeout;
+  if (silent_at <= now) {
+    return connected_ ? Break(Failure::kTimeout, "it is silent") : OnDialFailed("timed out");
+  }
+  Instant expires_at = Instant::max();
+  for (const Rider* oldest : {exchange_.front(), waiting_.front()}) {
+    if (oldest != nullptr) expires_at = std::min(expires_at, ExpiresAt(*oldest));
+  }
+  if (expires_at <= now) return Break(Failure::kExpired, "it is too slow");
+  timer_.ArmAt(std::min(silent_at, expires_at));
+}
+
+Instant Link::ExpiresAt(const Rider& rider) const {
+  const UpstreamConfig& config = upstream_.config();
+  return static_cast<const Operation&>(rider).attempt.queued_at +
+         std::max(config.deadline, config.timeout);
+}
+
+void Link::Break(Failure failure, const std::string& reason) {
+  workshop_.counters.Add(Counter::kUpstreamFailures);
+  // A connection that once worked may merely have been forgotten by a firewall.
+  const bool conclusive = !connected_ || (failure == Failure::kTimeout && !proven_);
+  upstream_.NoteFailure(conclusive, reason);
+  Reset(failure);
+  upstream_.FailIfDown();
+}
+
+void Link::Reset(Failure failure) {
+  RiderQueue lost;
+  exchange_.Abort(failure == Failure::kTimeout, lost);
+  const uint64_t doubt =
+      stream_ != nullptr && HoldsWrite(lost) ? upstream_.Abandon(std::move(stream_)) : 0;
+  while (!waiting_.empty()) waiting_.Take(Coalescer::kMaxBatchKeys, lost);
+  stream_.reset();
+  connected_ = proven_ = false;
+  failed_dials_ = 0;
+  load_ = {};
+  upstream_.Schedule();  // other links may have waited for the room
+
+  // The link is whole again, so a retry may come straight back to it.
+  while (!lost.empty()) {
+    for (Rider* rider = &lost.Pop(); rider != nullptr;) {
+      Operation& operation = AsOperation(*std::exchange(rider, rider->twin));
+      if (operation.attempt.sent) operation.attempt.doubt = doubt;
+      const bool in_time = ExpiresAt(operation) > workshop_.loop.now();
+      operation.Fail(failure == Failure::kExpired && in_time ? Failure::kTimeout : failure);
+    }
+  }
+}
+
+}  // namespace carpool

@@ -1,0 +1,54 @@
+// One connection to a server, with the operations that wait for it. It connects when it has work,
+// and fails all that it holds together, so that no command outlives an earlier one on its key.
+#pragma once
+
+#include <string>
+
+#include "batching/coalescer.h"
+#include "proxy/core/workshop.h"
+#include "proxy/upstream/exchange.h"
+
+namespace carpool {
+
+class Upstream;
+
+class Link final : Stream::Handler {
+ public:
+  Link(Workshop& workshop, Upstream& upstream);
+
+  // Queues the operation, or sheds it if the queue is full.
+  void Add(Operation& operation);
+  // Sends as much as the upstream has room for.
+  void Pump();
+  // Drops the connection and fails every operation.
+  void Reset(Failure failure);
+
+ private:
+  void OnConnect() override;
+  void OnReceive(const Slice& slice) override;
+  void OnSent() override;
+  void OnEnd(int error) override;
+
+  void Dial();
+  void OnDialFailed(const std::string& reason);
+  void CheckDeadlines();
+  Instant ExpiresAt(const Rider& rider) const;
+  // Tells the upstream before it fails the operations, whose retries depend on the verdict.
+  void Break(Failure failure, const std::string& reason);
+  bool busy() const { return !exchange_.idle() || !waiting_.empty(); }
+
+  Workshop& workshop_;
+  Upstream& upstream_;
+  StreamPtr stream_;
+  size_t address_ = 0;
+  size_t failed_dials_ = 0;  // in a row
+  bool connected_ = false;
+  bool proven_ = false;  // the server has answered on this connection
+  Instant last_progress_;
+  Timer timer_;
+  Exchange::Load load_;  // waiting and in flight
+  Exchange exchange_;
+  Coalescer waiting_;
+};
+
+}  // namespace carpool

@@ -1,0 +1,88 @@
+#include "proxy/upstream/upstream.h"
+
+#include <algorithm>
+
+namespace carpool {
+namespace {
+
+// All of a reactor's windows together, so that many servers do not answer at once.
+constexpr int kMaxReactorKeys = 8192;
+
+// Beyond one per link, this many broken connections in a period put the server out.
+constexpr int kSpareStrikes = 2;
+constexpr Duration kStrikePeriod = std::chrono::seconds(10);
+
+SlidingWindow::Limits WindowLimits(int fixed_keys) {
+  return fixed_keys == 0 ? SlidingWindow::Limits()
+                         : SlidingWindow::Limits{fixed_keys, fixed_keys, fixed_keys};
+}
+
+}  // namespace
+
+Upstream::Upstream(Workshop& workshop, const Topology::Server& server, const UpstreamConfig& config)
+    : Task(workshop.loop, Phase::kUpstreams),
+      workshop_(workshop),
+      id_(server.id),
+      addresses_(server.addresses),
+      config_(config),
+      window_(WindowLimits(config.window)) {
+  for (int i = 0; i < config.connections; ++i) {
+    links_.push_back(std::make_unique<Link>(workshop, *this));
+  }
+}
+
+void Upstream::Update(const ServerStatus& status) {
+  if (status.outages != status_.outages || status.up_since != status_.up_since) {
+    suspected_ = false;
+    strikes_ = 0;
+  }
+  status_ = status;
+  // The name may have resolved since, for the upstream that took over from this one.
+  status_.up &= !addresses_.empty();
+  retired_ = false;
+}
+
+void Upstream::FailIfDown() {
+  if (up()) return;
+  for (const auto& link : links_) link->Reset(Failure::kUnavailable);
+}
+
+bool Upstream::settled() const {
+  return std::ranges::all_of(abandoned_, &AbandonedConnection::settled);
+}
+
+int Upstream::Room() const {
+  // The least window is always there, so stalled servers cannot use up the healthy ones' room.
+  const int shared_room = std::max(kMaxReactorKeys - workshop_.keys_in_flight,
+                                   window_.limits().min_keys - window_.in_flight());
+  return std::clamp(shared_room, 0, window_.Room());
+}
+
+void Upstream::NoteFailure(bool conclusive, const std::string& reason) {
+  const Instant now = workshop_.loop.now();
+  if (now >= strikes_lapse_) {
+    strikes_ = 0;
+    strikes_lapse_ = now + kStrikePeriod;
+  }
+  if (++strikes_ <= config_.connections + kSpareStrikes && !conclusive) return;
+  suspected_ = true;
+  workshop_.control.Post(Outage{id_, status_.outages, reason});
+}
+
+uint64_t Upstream::Abandon(StreamPtr stream) {
+  std::erase_if(abandoned_, [](const AbandonedConnection& old) { return old.settled(); });
+  const uint64_t doubt = workshop_.NewId();
+  abandoned_.emplace_back(
+      workshop_.loop, std::move(stream), [this] { return retired_ || up(); },
+      [this, doubt] { workshop_.control.Post(DoubtSettled{id_, doubt}); });
+  return doubt;
+}
+
+void Upstream::Run() {
+  // The links take turns at being first to the window.
+  std::ranges::for_each(links_.begin() + first_link_, links_.end(), &Link::Pump);
+  std::ranges::for_each(links_.begin(), links_.begin() + first_link_, &Link::Pump);
+  if (++first_link_ == std::ssize(links_)) first_link_ = 0;
+}
+
+}  // namespace carpool

@@ -1,0 +1,35 @@
+// The upstreams of one reactor. They outlive reloads, so an unchanged server keeps its connections.
+#pragma once
+
+#include <map>
+#include <memory>
+#include <string>
+#include <utility>
+
+#include "proxy/core/table.h"
+#include "proxy/upstream/upstream.h"
+
+namespace carpool {
+
+class UpstreamSet {
+ public:
+  explicit UpstreamSet(Workshop& workshop) : workshop_(workshop) {}
+
+  // Call Update() before the upstream is used.
+  std::shared_ptr<Upstream> Get(const Topology::Server& server, const UpstreamConfig& config);
+
+  // Passes on the health of every server, and fails what waits on those that are down.
+  void Update(const Table& table);
+  // Takes every server to be down.
+  void FailAll();
+  // Drops the upstreams that no route holds. Returns whether some must be looked at again.
+  bool Prune();
+
+ private:
+  void FailThoseDown();
+
+  Workshop& workshop_;
+  std::multimap<std::string, std::shared_ptr<Upstream>> by_server_;
+};
+
+}  // namespace carpool

@@ -1,0 +1,67 @@
+// One connection of a load. It sends pipelined requests and checks every byte of every reply.
+#pragma once
+
+#include <cstdint>
+#include <deque>
+#include <functional>
+#include <span>
+#include <string>
+
+#include "protocol/reply_parser.h"
+#include "proxy/io/line_feed.h"
+#include "proxy/io/loop.h"
+#include "tools/load/results.h"
+#include "tools/load/workload.h"
+
+namespace carpool {
+
+class LoadConnection final : Stream::Handler {
+ public:
+  // Calls `on_change` when it has connected, finished a request or been lost.
+  LoadConnection(Loop& loop, const Address& target, const Dataset& data, Results& results,
+                 std::function<void(LoadConnection&)> on_change);
+
+  // Latency counts from `due`.
+  void Get(std::span<const uint32_t> keys, Instant due);
+  void Set(uint32_t key, Instant due);
+  // Closes it, and counts an error.
+  void Lose(const std::string& reason);
+
+  bool connected() const { return connected_; }
+  bool lost() const { return stream_ == nullptr; }
+  size_t open_requests() const { return requests_.size(); }
+
+ private:
+  struct Open {
+    Instant due;
+    size_t keys;
+    size_t unanswered;  // of a get
+    bool sets;
+  };
+
+  void OnConnect() override;
+  void OnReceive(const Slice& slice) override;
+  void OnEnd(int error) override;
+
+  bool Parse(std::string_view& input);
+  bool OnReply(const Reply& reply);
+  bool OnValue(const Reply& reply);
+  void OnData(std::string_view data, bool last);
+  uint32_t PopKey();
+  void FinishRequest();
+
+  Loop& loop_;
+  const Dataset& data_;
+  Results& results_;
+  std::function<void(LoadConnection&)> on_change_;
+  StreamPtr stream_;
+  bool connected_ = false;
+  LineFeed feed_;
+  ReplyParser parser_;
+  std::deque<Open> requests_;
+  std::deque<uint32_t> keys_;  // of the open gets
+  std::string_view expected_;  // the rest of the value that is arriving
+  bool matches_ = true;
+};
+
+}  // namespace carpool

@@ -12,7 +12,7 @@ using Words = std::span<const std::string_view>;
 
 constexpr size_t kMaxArguments = 18;
 // E and x are newer than memcached 1.6.18, which refuses them in one line, so the server decides.
-constexpr MetaFlags kKnownFlags("bcfhklqstuvxCDEFIJLMNOPRT");
+constexpr std::string_view kKnownFlags = "bcfhklqstuvxCDEFIJLMNOPRT";
 
 // Reads the token of one flag. Returns the error, if any.
 std::string_view ParseFlag(char letter, std::string_view token, std::span<char> key_space,
@@ -50,7 +50,7 @@ std::string_view ParseFlags(Words flags, std::span<char> key_space, Request& req
     if (static_cast<uint8_t>(letter) >= 127 || request.meta.Has(letter)) {
       return "CLIENT_ERROR duplicate flag";
     }
-    if (!kKnownFlags.Has(letter)) return "CLIENT_ERROR invalid flag";
+    if (kKnownFlags.find(letter) == std::string_view::npos) return "CLIENT_ERROR invalid flag";
     request.meta.Add(letter);
     const std::string_view error = ParseFlag(letter, flag.substr(1), key_space, request);
     // The general complaint never replaces a specific one.

@@ -76,7 +76,8 @@ class MetaFlags {
   }
   constexpr std::string_view letters() const { return {order_.data(), count_}; }
 
-  // Does nothing for a repeat or a byte that cannot be a flag.
+  // Does nothing for a repeat or a byte that cannot be a flag. A request has at most 17 flags,
+  // which leaves room for those that routes add.
   constexpr void Add(char letter) {
     if (Has(letter) || Bit(letter) == 0 || count_ == order_.size()) return;
     mask_ |= Bit(letter);

@@ -80,8 +80,9 @@ absl::Status Process::Start(const Config& config) {
 
 absl::Status Process::Prepare(const Config& config) {
   for (const ListenerConfig& listener : config.listeners) {
-    absl::Status status = Take(Listener::Open(listener.address), listeners_.emplace_back());
-    if (!status.ok()) return status;
+    absl::StatusOr<std::unique_ptr<Listener>> opened = Listener::Open(listener.address);
+    if (!opened.ok()) return opened.status();
+    listeners_.push_back(*std::move(opened));
   }
   if (config.state_dir.empty()) {
     journal_ = std::make_unique<Journal>();

@@ -6,6 +6,7 @@
 
 #include <cerrno>
 #include <filesystem>
+#include <thread>
 #include <utility>
 
 namespace carpool {
@@ -30,6 +31,17 @@ void RemoveIfAbandoned(const Address& address) {
   close(probe);
 }
 
+// A ring is torn down in the background, so the sockets of a killed process outlive it for a
+// moment. Returns 0 or an errno value.
+int BindPatiently(int descriptor, const Address& address) {
+  for (int tries_left = 100;; --tries_left) {
+    if (address.family() == AF_UNIX) RemoveIfAbandoned(address);
+    if (bind(descriptor, address.get(), address.size()) == 0) return 0;
+    if (errno != EADDRINUSE || tries_left == 0) return errno;
+    std::this_thread::sleep_for(std::chrono::milliseconds(20));
+  }
+}
+
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Listener>> Listener::Open(const Address& address) {
@@ -38,9 +50,7 @@ absl::StatusOr<std::unique_ptr<Listener>> Listener::Open(const Address& address)
   if (descriptor < 0) return absl::ErrnoToStatus(errno, failure);
   std::unique_ptr<Listener> listener(new Listener(descriptor));
 
-  if (address.family() == AF_UNIX) {
-    RemoveIfAbandoned(address);
-  } else {
+  if (address.family() != AF_UNIX) {
     Enable(descriptor, SOL_SOCKET, SO_REUSEADDR);
     // Accepted sockets inherit these.
     Enable(descriptor, SOL_SOCKET, SO_KEEPALIVE);
@@ -48,9 +58,9 @@ absl::StatusOr<std::unique_ptr<Listener>> Listener::Open(const Address& address)
     // So that 0.0.0.0 and [::] can both be listed.
     if (address.family() == AF_INET6) Enable(descriptor, IPPROTO_IPV6, IPV6_V6ONLY);
   }
-  if (bind(descriptor, address.get(), address.size()) != 0 || listen(descriptor, kBacklog) != 0) {
-    return absl::ErrnoToStatus(errno, failure);
-  }
+  if (const int error = BindPatiently(descriptor, address))
+    return absl::ErrnoToStatus(error, failure);
+  if (listen(descriptor, kBacklog) != 0) return absl::ErrnoToStatus(errno, failure);
   listener->owns_path_ = address.family() == AF_UNIX;
   return listener;
 }

@@ -63,6 +63,14 @@ class ReplicatedWrite {
     if (!in_line) co_await Repair();
   }
 
+  // Whether the decider failed after it had stored the value. The next replica then decides the
+  // write again, so that the others need not lose the key for want of anyone to compare with.
+  bool HandOver() {
+    if (!std::exchange(orphaned_, false)) return false;
+    passed_over_ = {std::exchange(decider_, nullptr)};
+    return true;
+  }
+
  private:
   bool Extends() const { return request_.mode == 'A' || request_.mode == 'P'; }
 
@@ -145,7 +153,12 @@ class ReplicatedWrite {
     co_await SendToEach(followers_, store, value, copies);
     const OperationPtr check = Spawn(Meta(Command::kMetaGet, "cu"));
     co_await Ask(*decider_, *check);
-    in_line = IsOwn(*check);
+    in_line = IsOwn(*check) || Orphans(*check);
+  }
+
+  bool Orphans(const Operation& look) {
+    orphaned_ = look.failed() && IsUnconditional(request_) && verdict_->ok();
+    return orphaned_;
   }
 
   bool IsOwn(const Operation& look) const {
@@ -155,15 +168,18 @@ class ReplicatedWrite {
   // A swap can lose to a repair that read the decider before this write. If it loses again, the
   // winner read the decider after this write, and has done the job.
   Job Repair() {
-    for (int round = 0; round < 2 && !followers_.empty(); ++round) co_await RepairRound();
+    for (int round = 0; round < 2 && !followers_.empty() && !orphaned_; ++round) {
+      co_await RepairRound(/*may_hand_over=*/round == 0);
+    }
   }
 
   // Leaves in `followers_` those whose swap lost. A replica without the key stays without it.
-  Job RepairRound() {
+  Job RepairRound(bool may_hand_over) {
     Operations looks;
     co_await SendToEach(followers_, Meta(Command::kMetaGet, "cu"), nullptr, looks);
     const OperationPtr latest = Spawn(Meta(Command::kMetaGet, "vftcu"));
     co_await Ask(*decider_, *latest);
+    if (may_hand_over && Orphans(*latest)) co_return;
     // A placeholder or an item marked stale is not a value to copy.
     const bool copies = latest->ok() && !latest->outcome.meta.HasAny("WXZ");
 
@@ -197,14 +213,17 @@ class ReplicatedWrite {
   Route* decider_ = nullptr;
   Homes followers_;
   OperationPtr verdict_;
+  bool orphaned_ = false;
 };
 
 }  // namespace
 
 Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WritePolicy policy) {
   ReplicatedWrite write(workshop, operation, std::move(homes));
-  co_await write.Decide();
-  co_await write.BringInLine(policy);
+  do {
+    co_await write.Decide();
+    co_await write.BringInLine(policy);
+  } while (write.HandOver());
   if (write.verdict() == nullptr) {
     operation.Fail(Failure::kUnavailable);
   } else {

@@ -1,0 +1,11 @@
+# Two sharded clusters that replicate each other. Each name stands for all of its addresses.
+pools:
+  east:
+    servers: dns+memcached.east.example.com:11211
+  west:
+    servers: dns+memcached.west.example.com:11211
+  both:
+    replicas: [east, west]
+    writes: cache_aside
+    score: sqrt
+    min_percent: 5

@@ -1,0 +1,25 @@
+import re
+import signal
+import subprocess
+import sys
+from types import SimpleNamespace
+
+from tests.harness.lab import CARPOOL, LOAD
+from tools.lab import wire
+
+
+def test_the_demo_shows_merging_serves_clients_and_cleans_up(lab):
+    demo = lab.enter_context(subprocess.Popen(
+        [sys.executable, "-m", "tools.lab.demo", f"--carpool={CARPOOL}", f"--load={LOAD}",
+         "--listen=127.0.0.1:0", "--seconds=0.2"], stdout=subprocess.PIPE, text=True))
+    lab.callback(demo.kill)
+    output = ""
+    while "Ctrl-C" not in output:
+        output += next(demo.stdout)
+    assert re.search(r"merged [\d,]+ gets into [\d,]+ requests", output)
+    *servers, proxy = re.findall(r"127\.0\.0\.1:\d+", output.splitlines()[0])
+    assert lab.client(SimpleNamespace(address=proxy)).set("k", b"v") == b"STORED"
+
+    demo.send_signal(signal.SIGINT)
+    assert demo.wait(30) == 0
+    assert len(servers) == 3 and not any(map(wire.accepts, [*servers, proxy]))

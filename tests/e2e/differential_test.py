@@ -1,0 +1,60 @@
+"""Promise 1: a plain memcached that is given the same bytes is the oracle."""
+
+import pytest
+
+from tests.e2e.random_commands import BAD_LINES, Commands
+
+POOLS = {
+    "sharded": lambda a, b, c: {"main": {"servers": [a, b, c]}},
+    "three links": lambda a, b, c: {"main": {"servers": [a, b], "connections": 3, "window": 2}},
+    "replicated": lambda a, b, c: {"main": {"replicas": [a, b, c]}},
+    "gutter": lambda a, b, c: {"main": {"servers": [a, b], "gutter": "spare"},
+                               "spare": {"servers": c}},
+    "sharded replica": lambda a, b, c: {"main": {"replicas": ["one", c]},
+                                        "one": {"servers": [a, b]}},
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", POOLS)
+def test_random_streams_draw_the_same_replies(lab, kind, seed):
+    oracle = lab.client(lab.memcached())
+    client = lab.client(lab.configured(POOLS[kind](*lab.memcacheds(3))))
+    commands = Commands(seed)
+    for _ in range(150):
+        stream = commands.stream(commands.choice([1, 5, 40]))
+        # The oracle gets one at a time: after some errors it drops the replies that it has queued.
+        expected = [oracle.talk(command) for command in stream]
+        for piece in commands.pieces(b"".join(stream)):
+            client.send(piece)
+        replies = client.talk(b"")
+        for command, reply in zip(stream, expected):
+            assert replies[:len(reply)] == reply, command
+            replies = replies[len(reply):]
+        assert replies == b""
+
+
+def test_bad_lines_draw_memcacheds_errors_and_the_connection_lives(lab):
+    oracle, client = lab.client(lab.memcached()), lab.client(lab.sharded([lab.memcached()]))
+    for line in BAD_LINES:
+        expected = oracle.talk(line + b"\r\n")
+        assert client.talk(line + b"\r\n") == expected, line
+    assert client.ask("get " + "k" * 251) == oracle.ask("get " + "k" * 251)
+    assert client.set("k", b"v") == b"STORED"
+
+
+@pytest.mark.parametrize("data", [b"set " + b"k" * 20000, b"POST / HTTP/1.1\r\n", b"quit\r\n"])
+def test_the_connection_closes_where_memcacheds_does(lab, data):
+    server = lab.memcached()
+    for client in lab.client(server), lab.client(lab.sharded([server])):
+        client.send(data)
+        assert client.rest() == b""
+
+
+def test_one_server_behind_it_gives_the_same_cas_values_and_leases(lab):
+    oracle, client = lab.client(lab.memcached()), lab.client(lab.sharded([lab.memcached()]))
+    for command in [b"set k 1 0 1\r\na", b"gets k k", b"gats 0 k", b"cas k 0 0 1 1\r\nb",
+                    b"ms k 1 c C2\r\nc", b"mg k c v t h", b"mg new v c N0", b"mg new v c N0",
+                    b"md k I", b"mg k v c", b"mg k v c", b"ms YSBi 1 b k c\r\nd", b"mg YSBi b k v",
+                    b"ma n N0 J5 v c", b"me absent", b"flush_all", b"get k"]:
+        assert client.talk(command + b"\r\n") == oracle.talk(command + b"\r\n"), command

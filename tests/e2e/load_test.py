@@ -1,0 +1,57 @@
+"""The load generator, whose verdicts the other tests and the benchmark rely on."""
+
+import json
+import subprocess
+
+import pytest
+
+from tests.harness.lab import LOAD
+from tools.lab.wire import Port, wait_for
+
+
+def run(target, *flags):
+    return subprocess.run([LOAD, f"--target={target.address}", "--keys=10", "--duration=0.2s",
+                           "--workload=idle", *flags], capture_output=True, text=True, timeout=60)
+
+
+@pytest.mark.parametrize("workload", ["idle", "fanin", "pipe", "multi", "hot", "mixed", "big"])
+def test_it_counts_what_the_server_counts(lab, workload):
+    server = lab.memcached()
+    result = lab.load(server, f"--workload={workload}", "--keys=100", "--duration=0.2s")
+    stats = server.stats()
+    assert result["keys"] == stats["cmd_get"] + stats["cmd_set"] - 100 > 0
+    assert 0 < result["latency_us"]["p50"] <= result["latency_us"]["p99"]
+
+
+def test_a_wrong_value_fails_the_run(lab):
+    def script(line, connection):
+        connection.sendall(b"VALUE %s 0 100\r\n%s\r\nEND\r\n" % (line.split()[1], bytes(100)))
+
+    result = run(lab.scripted(script), "--nopreload", "--json")
+    assert result.returncode == 1 and json.loads(result.stdout)["wrong_values"] > 0
+
+
+def test_a_miss_fails_the_run_unless_it_is_allowed(lab):
+    server = lab.memcached()
+    assert run(server, "--nopreload").returncode == 1
+    assert run(server, "--nopreload", "--allow_misses").returncode == 0
+
+
+def test_it_names_a_dead_target_and_a_bad_flag():
+    port = Port()
+    assert port.address in run(port).stderr
+    assert "--depth" in run(port, "--depth=0").stderr
+
+
+def test_at_a_fixed_rate_a_stall_counts_against_every_request_that_was_due(lab):
+    server = lab.memcached()
+    load = lab.start_load(server, "--workload=idle", "--keys=10", "--rate=500", "--duration=3s")
+    wait_for(lambda: server.stats()["cmd_get"] > 0, "the load")
+    server.freeze()
+    with pytest.raises(subprocess.TimeoutExpired):
+        load.wait(1)
+    server.thaw()
+    result = lab.finish_load(load)
+    assert result["requests"] + result["unsent"] == pytest.approx(1500, abs=2)
+    # A closed loop would have had one slow request.
+    assert result["latency_us"]["p90"] > 300_000

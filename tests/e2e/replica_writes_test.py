@@ -1,0 +1,147 @@
+"""Writes leave replicas in agreement, or without the key."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.harness.client import store_line
+
+POLICIES = ["--writes=all", "--writes=cache_aside"]
+
+
+def copies(lab, servers, key):
+    return [lab.client(server).get(key) for server in servers]
+
+
+def test_a_store_reaches_every_replica_with_its_flags_and_ttl(lab):
+    servers = lab.memcacheds(3)
+    client = lab.client(lab.replicated(servers))
+    client.set("k", 1, flags=7, ttl=5000)
+    assert client.ask("incr k 4") == b"5"
+    assert client.store("append", "k", b"0") == b"STORED"
+    for server in servers:
+        _, flags, value = lab.client(server).meta("mg k v f t")
+        assert (value, flags["f"]) == (b"50", "7") and 4900 < int(flags["t"]) <= 5001
+    assert client.ask("delete k") == b"DELETED"
+    assert copies(lab, servers, "k") == [None] * 3
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+def test_every_command_succeeds_when_either_replica_is_killed(lab, victim):
+    servers = lab.memcacheds(2)
+    proxy = lab.replicated(servers)
+    client = lab.client(proxy)
+    keys = [f"k{i}" for i in range(10)]
+    client.set_many(dict.fromkeys(keys, 1))
+    servers[victim].kill()
+    for key in keys:
+        assert client.ask(f"incr {key} 1") == b"2"
+        assert client.store("append", key, b"0") == b"STORED"
+        value, token = client.gets(key)
+        assert value == b"20" and client.cas(key, b"3", token) == b"STORED"
+        assert client.ask(f"touch {key} 100") == b"TOUCHED"
+        assert client.ask(f"delete {key}") == b"DELETED"
+        assert client.store("add", key, b"4") == client.set(key, b"5") == b"STORED"
+        assert client.get(key) == b"5"
+    assert client.ask("flush_all") == b"OK"
+    servers[1 - victim].kill()
+    assert client.set("k", b"v").startswith(b"SERVER_ERROR")
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_gets_through_one_proxy_and_cas_through_another_agree(lab, policy):
+    servers = lab.memcacheds(3)
+    one = lab.client(lab.replicated(servers, policy))
+    other = lab.client(lab.replicated(servers[::-1], policy))
+    for key in [f"k{i}" for i in range(10)]:
+        for server in servers:
+            lab.client(server).set(key, b"old")
+        token = one.gets(key)[1]
+        assert other.cas(key, b"new", token) == b"STORED"
+        assert one.cas(key, b"late", token) == b"EXISTS"
+        assert set(copies(lab, servers, key)) - {None} == {b"new"}
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_of_50_racing_adds_one_wins(lab, policy):
+    servers = lab.memcacheds(3)
+    proxies = [lab.replicated(servers, policy) for _ in range(2)]
+    clients = [lab.client(proxies[i % 2]) for i in range(50)]
+    for key in [f"k{i}" for i in range(10)]:
+        for number, client in enumerate(clients):
+            client.send(store_line("add", key, number))
+        [winner] = [number for number, client in enumerate(clients) if client.line() == b"STORED"]
+        assert set(copies(lab, servers, key)) - {None} == {b"%d" % winner}
+
+
+def test_a_copy_that_is_overtaken_does_not_stay(lab):
+    servers = lab.memcacheds(2)
+    relays = [lab.relay(server) for server in servers]
+    slow, fast = (lab.client(lab.replicated(relays)) for _ in range(2))
+    slow.set("k", b"first")
+    # Only the decider is asked whether it still has the value.
+    [follower] = [relay for relay in relays if b"mg k" not in b"".join(relay.requests)]
+    hold = follower.hold_request(b"earlier")
+    slow.send(store_line("set", "k", b"earlier"))
+    hold.await_catch()
+    assert fast.set("k", b"later") == b"STORED"
+    hold.release()
+    assert slow.line() == b"STORED"
+    assert copies(lab, servers, "k") == [b"later", b"later"]
+
+
+def test_a_set_whose_decider_dies_after_storing_it_is_kept_by_the_others(lab):
+    servers = lab.memcacheds(3)
+    relays = [lab.relay(server) for server in servers]
+    client = lab.client(lab.replicated(relays))
+    client.set("k", b"old")
+    [decider] = [relay for relay in relays if b"mg k" in b"".join(relay.requests)]
+    hold = decider.hold_request(b"mg k")
+    client.send(store_line("set", "k", b"new"))
+    hold.await_catch()
+    decider.cut()
+    assert client.line() == b"STORED"
+    assert copies(lab, servers, "k") == [b"new"] * 3
+
+
+def test_racing_writes_through_two_proxies_end_in_agreement(lab):
+    servers = lab.memcacheds(3)
+    proxies = [lab.replicated(servers) for _ in range(2)]
+    clients = [lab.client(proxy) for proxy in proxies * 3]
+    keys = [f"k{i}" for i in range(300)]
+
+    def write(number):
+        command = ["set {} 0 0 1\r\n%d\r\n" % number, "incr {} 10\r\n", "delete {}\r\n"]
+        clients[number].talk("".join(command[max(0, number - 3)].format(key) for key in keys))
+
+    directs = [lab.client(server) for server in servers]
+    with ThreadPoolExecutor(6) as threads:
+        for _ in range(5):
+            list(threads.map(write, range(6)))
+            held = [direct.get_many(keys) for direct in directs]
+            for key in keys:
+                assert len({values[key] for values in held if key in values}) <= 1
+
+
+def test_cache_aside_fills_only_the_replica_that_missed(lab):
+    full, empty = lab.memcacheds(2)
+    client = lab.client(lab.replicated([full, empty], "--writes=cache_aside", "--score=equal"))
+    for key in [f"k{i}" for i in range(10)]:
+        lab.client(full).set(key, b"cached")
+        while client.get(key) is not None:
+            pass
+        assert client.set(key, b"filled") == b"STORED"
+        assert copies(lab, [full, empty], key) == [b"cached", b"filled"]
+
+
+@pytest.mark.parametrize("write, left", [("set k 0 0 3\r\nnew\r\n", {b"new", None}),
+                                         ("delete k\r\n", {None})])
+def test_cache_aside_leaves_no_older_copy_after_any_other_write(lab, write, left):
+    servers = lab.memcacheds(3)
+    client = lab.client(lab.replicated(servers, "--writes=cache_aside"))
+    assert client.get("k") is None
+    for server in servers:
+        lab.client(server).set("k", b"old")
+    assert client.get("k") == b"old"
+    client.talk(write)
+    assert set(copies(lab, servers, "k")) == left

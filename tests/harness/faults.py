@@ -1,0 +1,149 @@
+"""Servers for the faults that a real memcached does not produce on demand."""
+
+import socket
+import struct
+import threading
+from contextlib import suppress
+
+from tools.lab import wire
+
+
+def hang_up(connection):
+    with suppress(OSError):
+        connection.shutdown(socket.SHUT_RDWR)
+
+
+class ThreadedServer:
+    def __init__(self):
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.address = "127.0.0.1:%d" % self._listener.getsockname()[1]
+        self.connections = []
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                connection = self._listener.accept()[0]
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self.connections.append(connection)
+                threading.Thread(target=self._run, args=[connection], daemon=True).start()
+
+    def _run(self, connection):
+        with connection, suppress(OSError):
+            self.serve(connection)
+
+    def drop_connections(self):
+        for connection in list(self.connections):
+            hang_up(connection)
+
+    def close(self):
+        hang_up(self._listener)
+        self._listener.close()
+        self.drop_connections()
+
+
+class ScriptedServer(ThreadedServer):
+    """Passes probes. `script(line, connection)` answers other lines, or returns False to close."""
+
+    def __init__(self, script):
+        self.script = script
+        self.lines = []
+        self.probes = 0
+        super().__init__()
+
+    def serve(self, connection):
+        with connection.makefile("rb") as lines:
+            for line in map(bytes.rstrip, lines):
+                if line == b"version":
+                    self.probes += 1
+                    connection.sendall(b"VERSION 1.6.18\r\n")
+                elif line == b"stats":
+                    connection.sendall(b"STAT bytes 1000\r\nEND\r\n")
+                else:
+                    self.lines.append(line)
+                    if self.script(line, connection) is False:
+                        return
+
+
+class Hold:
+    """Keeps back the first piece that contains `marker`, and what follows it on its connection."""
+
+    def __init__(self, marker):
+        self.marker = marker
+        self._caught = threading.Event()
+        self._released = threading.Event()
+
+    def await_catch(self):
+        assert self._caught.wait(wire.PATIENCE_SECONDS), f"{self.marker} never came"
+
+    def release(self):
+        self._released.set()
+
+    def inspect(self, piece):
+        if self.marker in piece and not self._caught.is_set():
+            self._caught.set()
+            self._released.wait()
+
+
+class Relay(ThreadedServer):
+    """The network before a real server, which keeps its data whatever happens here."""
+
+    def __init__(self, target):
+        self.target = target
+        self.requests = []  # the pieces that arrived
+        self._is_cut = False
+        self._forgotten = set()
+        self._request_holds = []
+        self._reply_holds = []
+        super().__init__()
+
+    def cut(self):
+        self._is_cut = True
+        self.drop_connections()
+
+    def mend(self):
+        self._is_cut = False
+
+    def forget_connections(self):
+        """As a firewall does: nobody is told, and what is sent on them vanishes."""
+        self._forgotten = set(self.connections)
+
+    def hold_request(self, marker):
+        self._request_holds.append(Hold(marker))
+        return self._request_holds[-1]
+
+    def hold_reply(self, marker):
+        self._reply_holds.append(Hold(marker))
+        return self._reply_holds[-1]
+
+    def serve(self, connection):
+        if self._is_cut:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            return
+        with wire.connect(self.target) as server:
+            server.settimeout(None)
+            replies = threading.Thread(target=self._pass_replies, args=[server, connection],
+                                       daemon=True)
+            replies.start()
+            with suppress(OSError):
+                while piece := connection.recv(1 << 20):
+                    self.requests.append(piece)
+                    for hold in self._request_holds:
+                        hold.inspect(piece)
+                    if connection not in self._forgotten:
+                        server.sendall(piece)
+            server.shutdown(socket.SHUT_WR)
+            replies.join()
+
+    def _pass_replies(self, server, connection):
+        with suppress(OSError):
+            while piece := server.recv(1 << 20):
+                for hold in self._reply_holds:
+                    hold.inspect(piece)
+                connection.sendall(piece)
+        hang_up(connection)
+
+    def close(self):
+        for hold in self._request_holds + self._reply_holds:
+            hold.release()
+        super().close()

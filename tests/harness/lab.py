@@ -1,0 +1,153 @@
+"""Everything that one test starts. At the end it checks that each carpool is left in order."""
+
+import itertools
+import json
+import os
+import subprocess
+import tempfile
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from tests.harness.client import Client
+from tests.harness.faults import Relay, ScriptedServer
+from tools.lab.servers import Carpool, Memcached
+from tools.lab.wire import wait_for
+
+SANITIZED = "CARPOOL_SANITIZED" in os.environ
+
+
+def program(path):
+    """Under Bazel the programs lie beside the tests; under plain pytest, in bazel-bin."""
+    return os.path.abspath(path if "TEST_SRCDIR" in os.environ else f"bazel-bin/{path}")
+
+
+CARPOOL = program("proxy/carpool")
+LOAD = program("tools/load/carpool-load")
+
+
+def addresses(servers):
+    return [server.address for server in servers]
+
+
+class Proxy(Carpool):
+    config_file = None
+
+    def is_up(self, server):
+        return self.stats("servers")[f"{server.address}:up"] == 1
+
+    def await_up(self, server):
+        wait_for(lambda: self.is_up(server), f"{server.address} to be up")
+
+    def await_down(self, server, traffic=lambda: None):
+        """Only traffic takes a server out."""
+        wait_for(lambda: (traffic(), not self.is_up(server))[1], f"{server.address} to be down")
+
+    def await_log(self, text, count=1):
+        wait_for(lambda: self.log().count(text) >= count, f"'{text}' in the log")
+
+    def stop(self):
+        self.process.terminate()
+        assert self.process.wait(30) == 0, self.log()
+
+
+class Lab(ExitStack):
+    def __init__(self):
+        super().__init__()
+        # Not under Bazel's folders, whose paths are too long for a socket.
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(dir="/tmp")))
+        self._numbers = itertools.count()
+        self._proxies = []
+        self._clients = []
+
+    def own(self, thing):
+        return self.enter_context(closing(thing))
+
+    def memcached(self, *flags, **options):
+        return self.own(Memcached(*flags, **options))
+
+    def memcacheds(self, count, *flags):
+        return [self.memcached(*flags) for _ in range(count)]
+
+    def relay(self, server):
+        return self.own(Relay(server.address))
+
+    def scripted(self, script):
+        return self.own(ScriptedServer(script))
+
+    def client(self, server):
+        self._clients.append(self.own(Client(server.address)))
+        return self._clients[-1]
+
+    def carpool(self, *flags, **options):
+        self._proxies.append(self.own(Proxy(CARPOOL, *flags, **options)))
+        return self._proxies[-1]
+
+    # A timeout is long unless it is what the test is about, so that a busy machine fails nothing.
+    def sharded(self, servers, *flags, **options):
+        return self.carpool(f"--servers={','.join(addresses(servers))}", "--threads=2",
+                            "--timeout=20s", *flags, **options)
+
+    def replicated(self, servers, *flags):
+        return self.carpool(f"--replicas={','.join(addresses(servers))}", "--threads=2",
+                            "--timeout=20s", *flags)
+
+    def configured(self, pools, *flags, **settings):
+        path = self.folder / f"carpool{next(self._numbers)}.yaml"
+        path.write_text(self.config_text(pools, **settings))
+        proxy = self.carpool(f"--config={path}", *flags)
+        proxy.config_file = path
+        return proxy
+
+    @staticmethod
+    def config_text(pools, **settings):
+        """Servers may stand for their addresses."""
+        pools = {name: {"timeout": "20s", **pool} for name, pool in pools.items()}
+        return json.dumps({"threads": 2, "pools": pools, **settings}, indent=1,
+                          default=lambda server: server.address)
+
+    def start_load(self, target, *flags):
+        load = subprocess.Popen([LOAD, f"--target={target.address}", "--json", "--noprogress",
+                                 "--timeout=30s", *flags], stdout=subprocess.PIPE)
+        self.callback(load.wait)
+        self.callback(load.kill)
+        return load
+
+    @staticmethod
+    def finish_load(load):
+        """The generator fails on any error, miss or wrong value."""
+        output = load.communicate(timeout=120)[0]
+        assert load.returncode == 0, output
+        return json.loads(output)
+
+    def load(self, target, *flags):
+        return self.finish_load(self.start_load(target, *flags))
+
+    def keys_on(self, proxy, server, count=1):
+        """Keys that `proxy` stores on `server`, found by storing some. They hold b"old"."""
+        through, direct = self.client(proxy), self.client(server)
+        found = []
+        while len(found) < count:
+            key = f"key{next(self._numbers)}"
+            assert through.set(key, b"old") == b"STORED"
+            if direct.get(key):
+                found.append(key)
+        return found
+
+    def _check_proxies(self):
+        for client in self._clients:
+            client.close()
+        for proxy in self._proxies:
+            if proxy.process.returncode is not None:
+                continue
+            # The one is the `stats` that asks.
+            wait_for(lambda: proxy.stats()["curr_requests"] <= 1, "every request to end")
+            # The sanitizers look for leaks at exit.
+            proxy.stop()
+
+    def __exit__(self, *exception):
+        try:
+            self._check_proxies()
+        finally:
+            for proxy in self._proxies:
+                print(proxy.log())
+            super().__exit__(*exception)

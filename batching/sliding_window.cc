@@ -5,12 +5,9 @@
 namespace carpool {
 namespace {
 
-using std::chrono_literals::operator""ms;
-using std::chrono_literals::operator""s;
-
-constexpr auto kBaselinePeriod = 5s;
+constexpr auto kBaselinePeriod = std::chrono::seconds(5);
 // A server that is merely descheduled for a time slice is not congested.
-constexpr auto kDelayNoise = 4ms;
+constexpr auto kDelayNoise = std::chrono::milliseconds(4);
 constexpr double kKeysGainedPerRoundTrip = 16;
 constexpr double kFactorOnDelay = 0.8;
 constexpr double kFactorOnLoss = 0.5;

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 from typing import Sequence
 
@@ -24,6 +24,10 @@ class Sample:
     proxy_ns_per_key: float
     memcached_ns_per_key: float
     p99_us: float
+
+
+def median(samples: Sequence[Sample]) -> Sample:
+    return Sample(*(statistics.median(column) for column in zip(*map(astuple, samples))))
 
 
 def on_core(index: int) -> list[str]:
@@ -86,9 +90,7 @@ def compare(options: argparse.Namespace, workload: str) -> dict[str, Sample]:
             run_load(options, proxy, f"--workload={workload}", "--duration=0.5s")
         rounds = [{name: measure(options, workload, proxy, servers)
                    for name, proxy in proxies.items()} for _ in range(options.rounds)]
-    return {name: Sample(*map(statistics.median,
-                              zip(*(asdict(samples[name]).values() for samples in rounds))))
-            for name in proxies}
+    return {name: median([samples[name] for samples in rounds]) for name in proxies}
 
 
 def print_rows(workload: str, medians: dict[str, Sample]) -> None:

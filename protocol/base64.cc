@@ -18,8 +18,9 @@ void EncodeBase64(std::string_view bytes, Line& line) {
   for (size_t at = 0; at < bytes.size(); at += 3) {
     const std::string_view group = bytes.substr(at, 3);
     uint32_t bits = 0;
-    for (size_t i = 0; i < group.size(); ++i)
-      bits |= static_cast<uint8_t>(group[i]) << (16 - 8 * i);
+    for (size_t i = 0; i < 3; ++i) {
+      bits = bits << 8 | (i < group.size() ? static_cast<uint8_t>(group[i]) : 0);
+    }
     for (size_t i = 0; i < 4; ++i) {
       line << (i <= group.size() ? kAlphabet[(bits >> (18 - 6 * i)) & 63] : '=');
     }

@@ -40,8 +40,9 @@ size_t MaxClients(const Config& config, size_t threads) {
 
 template <typename Value>
 absl::Status Take(absl::StatusOr<Value> made, Value& value) {
-  if (made.ok()) value = *std::move(made);
-  return made.status();
+  if (!made.ok()) return made.status();
+  value = *std::move(made);
+  return absl::OkStatus();
 }
 
 }  // namespace

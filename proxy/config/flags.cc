@@ -95,8 +95,8 @@ absl::Status OverrideAll(Config& config) {
 
 absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
   gflags::ParseCommandLineNonHelpFlags(&argc, &argv, /*remove_flags=*/true);
-  const CommandLine line{FLAGS_config, FLAGS_check, GivenFlag("help").has_value(),
-                         GivenFlag("version").has_value()};
+  CommandLine line{FLAGS_config, FLAGS_check, GivenFlag("help").has_value(),
+                   GivenFlag("version").has_value()};
   if (line.help || line.version) return line;
   if (argc > 1) {
     return absl::InvalidArgumentError(fmt::format("'{}' is not a flag; see --help", argv[1]));

@@ -51,7 +51,7 @@ bool Directory::Record(Resolved answer) {
   std::ranges::sort(ips, {}, [](const std::string& ip) {
     return std::pair(ip.find(':') != std::string::npos, ip);
   });
-  ips.erase(std::unique(ips.begin(), ips.end()), ips.end());
+  ips.erase(std::ranges::unique(ips).begin(), ips.end());
   if (ips == entry.ips) return false;
   std::string listed;
   for (const std::string& ip : ips) listed += " " + ip;

@@ -91,7 +91,7 @@ void Buffer::AppendAcrossBlocks(std::string_view bytes) {
       Block* block = Block::Make(std::max({bytes.size(), doubled, size_t{least_block_bytes_}}));
       tail_ = block->data();
       room_ = block->capacity();
-      slices_.push_back({{tail_, 0}, block});
+      slices_.push_back({{tail_, tail_}, block});
     }
     const size_t taken = bytes.copy(tail_, room_);
     std::string_view& last = slices_.back().bytes;

@@ -43,7 +43,7 @@ class UringStream final : public Stream {
   static void Complete(const Completion& completion);
 
  private:
-  enum Kind : uint8_t { kConnect = 1, kReceive, kSend, kKindMask = 3 };
+  enum Kind : uint8_t { kConnect = 1, kReceive = 2, kSend = 3, kKindMask = 3 };
 
   // What an operation needs beyond one pointer. Idle streams have none.
   struct Extras {

@@ -24,8 +24,8 @@ TEST(ConfigFile, IsReadHoweverItWasSaved) {
   for (const std::string& bytes : std::vector<std::string>{
            crlf, "\xef\xbb\xbf" + crlf, Utf16(crlf, true), Utf16(crlf, false),
            "pools:\r  main:\r    servers: A\r", "---\npools: {main: {servers: a}}\n...\n",
-           "{\n\t\"pools\": {\"main\": {\"servers\": [\"a\"]}}, \"routes\": {\"pool\": "
-           "\"main\"}}"}) {
+           "{\n\t" + std::string(
+                         R"("pools": {"main": {"servers": "a"}}, "routes": {"pool": "main"}})")}) {
     EXPECT_EQ(Read(bytes), "listen 127.0.0.1:11311\n  * -> main\npool main, sharded\n  a:11211\n");
   }
 }

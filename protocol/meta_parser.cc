@@ -10,7 +10,7 @@ namespace {
 
 using Words = std::span<const std::string_view>;
 
-constexpr size_t kMaxArguments = 18;
+constexpr size_t kMaxMetaArguments = 18;
 // E and x are newer than memcached 1.6.18, which refuses them in one line, so the server decides.
 constexpr std::string_view kKnownFlags = "bcfhklqstuvxCDEFIJLMNOPRT";
 
@@ -35,6 +35,13 @@ std::string_view ParseFlag(char letter, std::string_view token, std::span<char> 
       request.mode = token[0];
       return {};
     case 'O': request.opaque = token; return {};
+    case 'P':
+      for (const Source source : {Source::kBroadcast, Source::kReplication}) {
+        if (request.command == Command::kMetaDelete &&
+            token == kSourceNames[static_cast<size_t>(source)])
+          request.source = source;
+      }
+      return {};
     case 'b':
       request.key = DecodeBase64(request.key, key_space);
       return request.key.empty() ? "CLIENT_ERROR error decoding key" : "";
@@ -88,7 +95,7 @@ MetaVerdict ParseMetaArguments(Words arguments, std::span<char> key_space, Reque
   request.key = arguments[0];
   if (request.key.size() > kMaxKeyBytes) return {kBadFormat};
   if (command == Command::kMetaDebug) return ParseDebug(arguments, key_space, request);
-  if (arguments.size() > kMaxArguments) {
+  if (arguments.size() > kMaxMetaArguments) {
     return {command == Command::kMetaGet ? "CLIENT_ERROR options flags are too long"
                                          : "CLIENT_ERROR options flags too long"};
   }

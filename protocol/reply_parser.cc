@@ -54,6 +54,7 @@ bool ParseMetaFlag(std::string_view flag, Reply& reply) {
     case 's': return ParseExact(token, outcome.size);
     case 't': return ParseExact(token, outcome.ttl);
     case 'k': reply.key = token; return true;
+    case 'O': reply.opaque = token; return true;
     default: return true;
   }
 }

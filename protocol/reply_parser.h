@@ -44,6 +44,7 @@ struct Reply {
   uint32_t value_bytes = 0;
   std::string_view line;  // without its CRLF
   std::string_view key;   // of a VALUE, or of a meta reply as the server spelt it
+  std::string_view opaque;
   Outcome outcome;
 
   // Whether a data block follows. If not, and the outcome has a body, the body is `line`.

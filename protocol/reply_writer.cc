@@ -84,7 +84,11 @@ bool WriteReply(const Request& request, const Outcome& outcome, size_t body_byte
   if (request.quiet) return false;
   if (outcome.status == Status::kError) return true;
   if (IsRetrieval(command)) {
-    if (outcome.status != Status::kOk) return false;
+    if (outcome.status != Status::kOk) {
+      if (command != Command::kLeaseGet) return false;
+      line << "LVALUE " << request.key << ' ' << outcome.cas << " 0 0\r\n\r\n";
+      return false;
+    }
     line << "VALUE " << request.key << ' ' << outcome.flags << ' ' << body_bytes;
     if (command == Command::kGets || command == Command::kGats) line << ' ' << outcome.cas;
     line << "\r\n";

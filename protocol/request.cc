@@ -15,6 +15,7 @@ Request AsMeta(const Request& request) {
   };
   using enum Command;
   switch (request.command) {
+    case kLeaseGet:
     case kGet: return as(kMetaGet, "vf");
     case kGets: return as(kMetaGet, "vfc");
     case kGat: return as(kMetaGet, "Tvf");
@@ -25,6 +26,7 @@ Request AsMeta(const Request& request) {
     case kReplace: return as(kMetaSet, "FTM", 'R');
     case kAppend: return as(kMetaSet, "M", 'A');
     case kPrepend: return as(kMetaSet, "M", 'P');
+    case kLeaseSet:
     case kCas: return as(kMetaSet, "FTC");
     case kIncr: return as(kMetaArithmetic, "Dv");
     case kDecr: return as(kMetaArithmetic, "DMv", 'D');
@@ -40,9 +42,10 @@ Request MetaRequest(Command command, std::string_view key, std::string_view flag
   return request;
 }
 
-Request DeleteRequest(std::string_view key) {
+Request DeleteRequest(std::string_view key, Source source) {
   Request request = MetaRequest(Command::kMetaDelete, key);
-  if (!request.meta.Has('b')) request.command = Command::kDelete;
+  request.source = source;
+  if (!request.meta.Has('b') && source == Source::kClient) request.command = Command::kDelete;
   return request;
 }
 

@@ -18,12 +18,14 @@ enum class Command : uint8_t {
   kGets,
   kGat,
   kGats,
+  kLeaseGet,
   kSet,
   kAdd,
   kReplace,
   kAppend,
   kPrepend,
   kCas,
+  kLeaseSet,
   kIncr,
   kDecr,
   kTouch,
@@ -42,16 +44,22 @@ enum class Command : uint8_t {
 };
 
 inline constexpr auto kCommandNames = std::to_array<std::string_view>(
-    {"get", "gets", "gat",       "gats",    "set",       "add",   "replace", "append", "prepend",
-     "cas", "incr", "decr",      "touch",   "delete",    "mg",    "ms",      "md",     "ma",
-     "me",  "mn",   "flush_all", "version", "verbosity", "stats", "quit"});
+    {"get",     "gets",      "gat",     "gats",      "lease-get", "set",  "add",
+     "replace", "append",    "prepend", "cas",       "lease-set", "incr", "decr",
+     "touch",   "delete",    "mg",      "ms",        "md",        "ma",   "me",
+     "mn",      "flush_all", "version", "verbosity", "stats",     "quit"});
 
 constexpr std::string_view Name(Command command) {
   return kCommandNames[static_cast<size_t>(command)];
 }
 
-// get, gets, gat and gats: several keys, answered by VALUE lines and an END.
-constexpr bool IsRetrieval(Command command) { return command <= Command::kGats; }
+// get, gets, gat, gats and lease-get: several keys, answered by VALUE lines and an END.
+constexpr bool IsRetrieval(Command command) { return command <= Command::kLeaseGet; }
+
+// mcrouter's commands, which memcached does not know.
+constexpr bool IsLeaseCommand(Command command) {
+  return command == Command::kLeaseGet || command == Command::kLeaseSet;
+}
 
 constexpr bool IsMeta(Command command) {
   return command >= Command::kMetaGet && command <= Command::kMetaNoop;
@@ -59,7 +67,8 @@ constexpr bool IsMeta(Command command) {
 
 // Whether a data block follows the line.
 constexpr bool IsStore(Command command) {
-  return (command >= Command::kSet && command <= Command::kCas) || command == Command::kMetaSet;
+  return (command >= Command::kSet && command <= Command::kLeaseSet) ||
+         command == Command::kMetaSet;
 }
 
 // A set of meta flag letters that remembers their order, since memcached acts in that order.
@@ -94,10 +103,21 @@ class MetaFlags {
   uint8_t count_ = 0;
 };
 
+// Where a delete comes from. `md` says so in its flag P, which memcached ignores.
+enum class Source : uint8_t {
+  kClient,
+  kBroadcast,    // another proxy, so it goes no further
+  kReplication,  // the database, which has applied the change in this region
+};
+
+inline constexpr auto kSourceNames =
+    std::to_array<std::string_view>({"", "broadcast", "replication"});
+
 struct Request {
   Command command = Command::kGet;
-  bool quiet = false;  // noreply, or the meta flag q
-  char mode = 0;       // M
+  bool quiet = false;               // noreply, or the meta flag q
+  char mode = 0;                    // M
+  Source source = Source::kClient;  // P
   uint32_t value_bytes = 0;
   // Already decoded if it came in base64. The parser puts all keys of a retrieval here, separated
   // by spaces, and the argument of `stats`.
@@ -121,6 +141,11 @@ constexpr bool IsRead(const Request& request) {
          (request.command == Command::kMetaGet && !request.meta.HasAny("NRT"));
 }
 
+// Whether every item keeps its value and TTL. The request may still hand out a lease.
+constexpr bool KeepsValue(const Request& request) {
+  return IsRead(request) || (request.command == Command::kMetaGet && !request.meta.Has('T'));
+}
+
 // The meta request with the same effect, which can be asked for more, such as the new cas value.
 // A request that has no such form, or is in it already, comes back unchanged.
 Request AsMeta(const Request& request);
@@ -128,8 +153,8 @@ Request AsMeta(const Request& request);
 // A request for `command` on `key`, marked for base64 if the text protocol cannot spell the key.
 Request MetaRequest(Command command, std::string_view key, std::string_view flags = {});
 
-// A plain `delete`, or `md` for a key that needs base64.
-Request DeleteRequest(std::string_view key);
+// A plain `delete`, or `md` for a key that needs base64 or a source that needs naming.
+Request DeleteRequest(std::string_view key, Source source = Source::kClient);
 
 // The TTL to store with, for a copy of an item that has `remaining_seconds` left (-1 is unlimited).
 int32_t TtlForCopy(int64_t remaining_seconds, int64_t unix_now);

@@ -22,9 +22,9 @@ constexpr size_t kMaxLineBytes = 16384;
 constexpr size_t kMaxArguments = 22;
 
 bool StartsRetrieval(std::string_view line) {
-  line = line.substr(0, 106);
+  line = line.substr(0, 111);
   const std::string_view name = NextToken(line);
-  return name == "get" || name == "gets" || name == "gat" || name == "gats";
+  return name == "get" || name == "gets" || name == "gat" || name == "gats" || name == "lease-get";
 }
 
 bool TooLong(std::string_view line, size_t limit) {
@@ -90,7 +90,8 @@ Event RequestParser::ParseLine(std::string_view line) {
 
 Event RequestParser::ParseRetrieval(std::string_view arguments) {
   if (arguments.empty()) return Refuse(kUnknown);
-  if (request_.command >= Command::kGat && !ParseLenient(NextToken(arguments), request_.ttl)) {
+  const bool touches = request_.command == Command::kGat || request_.command == Command::kGats;
+  if (touches && !ParseLenient(NextToken(arguments), request_.ttl)) {
     return Refuse(kBadTtl);
   }
   request_.key = arguments;
@@ -102,15 +103,16 @@ Event RequestParser::ParseRetrieval(std::string_view arguments) {
 
 Event RequestParser::ParseStore(Arguments arguments) {
   const bool with_cas = request_.command == Command::kCas;
-  const size_t needed = with_cas ? 5 : 4;
+  const bool with_lease = request_.command == Command::kLeaseSet;
+  const size_t needed = with_cas || with_lease ? 5 : 4;
   if (arguments.size() != needed && arguments.size() != needed + 1) return Refuse(kUnknown);
   request_.quiet = EndsInNoreply(arguments);
   request_.key = arguments[0];
-  const bool valid = request_.key.size() <= kMaxKeyBytes &&
-                     ParseLenient(arguments[1], request_.flags) &&
-                     ParseLenient(arguments[2], request_.ttl) &&
-                     ParseValueBytes(arguments[3], request_.value_bytes) &&
-                     (!with_cas || ParseLenient(arguments[4], request_.cas));
+  const Arguments numbers = arguments.subspan(with_lease ? 2 : 1);
+  const bool valid =
+      request_.key.size() <= kMaxKeyBytes && ParseLenient(numbers[0], request_.flags) &&
+      ParseLenient(numbers[1], request_.ttl) && ParseValueBytes(numbers[2], request_.value_bytes) &&
+      (needed == 4 || ParseLenient(arguments[with_cas ? 4 : 1], request_.cas));
   return valid ? ExpectData() : Refuse(kBadFormat);
 }
 

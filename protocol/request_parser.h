@@ -17,7 +17,7 @@ namespace carpool {
 
 class RequestParser {
  public:
-  // For the four retrieval commands. Holds 100,000 keys of 160 bytes.
+  // For the retrieval commands. Holds 100,000 keys of 160 bytes.
   static constexpr size_t kMaxRetrievalLineBytes = size_t{16} << 20;
 
   enum class Event : uint8_t {

@@ -44,6 +44,8 @@ void WriteMetaArguments(const Request& request, Line& line) {
     line << request.key;
   }
   if (request.command == Command::kMetaSet) line << ' ' << request.value_bytes;
+  if (request.source != Source::kClient)
+    line << " P" << kSourceNames[static_cast<size_t>(request.source)];
   const MetaFlags meaningful = MeaningfulFlags(request.command);
   for (const char letter : request.meta.letters()) {
     if (!meaningful.Has(letter)) continue;
@@ -56,10 +58,15 @@ void WriteArguments(const Request& request, Line& line) {
   using enum Command;
   switch (request.command) {
     case kGet:
+    case kLeaseGet:
     case kGets:
     case kDelete: line << ' ' << request.key; break;
     case kGat:
     case kGats: line << ' ' << request.ttl << ' ' << request.key; break;
+    case kLeaseSet:
+      line << ' ' << request.key << ' ' << request.cas << ' ' << request.flags << ' ' << request.ttl
+           << ' ' << request.value_bytes;
+      break;
     case kSet:
     case kAdd:
     case kReplace:

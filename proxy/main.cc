@@ -10,6 +10,7 @@
 #include "proxy/config/flags.h"
 #include "proxy/config_watch.h"
 #include "proxy/core/version.h"
+#include "proxy/invalidate.h"
 #include "proxy/io/log.h"
 #include "proxy/process.h"
 
@@ -68,6 +69,7 @@ absl::Status Run(int argc, char** argv) {
     fmt::print("{}", Describe(*config));
     return absl::OkStatus();
   }
+  if (line->invalidate) return Invalidate(*config, BlockSignals(), line->echo);
   return Serve(*config,
                path.empty() ? std::nullopt : std::optional(ConfigWatch(path, *bytes, *config)));
 }

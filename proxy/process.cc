@@ -71,8 +71,7 @@ absl::Status Process::Start(const Config& config) {
   };
   absl::Status status = StartThread("control", control_bell_, run_control, control_);
   if (status.ok()) status = StartReactors(config, threads);
-  if (!status.ok()) return status;
-
+  if (!status.ok() || listeners_.empty()) return status;
   LogInfo(fmt::format("carpool {} runs {} reactor{} on io_uring", kVersion, threads,
                       threads == 1 ? "" : "s"));
   for (const auto& listener : listeners_) LogInfo("listening on " + listener->address().ToString());
@@ -81,6 +80,7 @@ absl::Status Process::Start(const Config& config) {
 
 absl::Status Process::Prepare(const Config& config) {
   for (const ListenerConfig& listener : config.listeners) {
+    if (listener.address.size() == 0) continue;
     absl::StatusOr<std::unique_ptr<Listener>> opened = Listener::Open(listener.address);
     if (!opened.ok()) return opened.status();
     listeners_.push_back(*std::move(opened));

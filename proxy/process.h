@@ -30,6 +30,12 @@ class Process {
   absl::Status Start(const Config& config);
   void Reconfigure(Config config);
 
+  // For a process that was started with no address: serves this connection as a client's.
+  void Adopt(int descriptor) { board_.reactors[0].mailbox.Post(Accepted{descriptor, 0}); }
+  // Calls `on_clear`, from another thread, once no server is owed anything.
+  void AwaitRepayment(std::function<void()> on_clear) {
+    board_.control.Post(Audit{std::move(on_clear)});
+  }
   // Stops accepting, and lets open requests finish. A second call cuts them short.
   void Drain();
   bool drained() const { return running_reactors_ == 0; }

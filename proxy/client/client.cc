@@ -86,7 +86,8 @@ void Client::Run() {
   if (halt_ == Halt::kNeedMore && WantsNoMoreInput()) halt_ = Halt::kQuit;
   const bool over = halt_ == Halt::kQuit;
   if (over && pipeline_.empty() && (stream_ == nullptr || stream_->output().empty())) {
-    return lobby_.dismiss(pipeline_.id());
+    if (!pipeline_.GiveBackLeases()) lobby_.dismiss(pipeline_.id());
+    return;
   }
   if (stream_ == nullptr) return;
 

@@ -5,6 +5,7 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "proxy/core/route.h"
 #include "proxy/core/workshop.h"
@@ -16,6 +17,8 @@ struct Lobby {
   RouteSet* routes = nullptr;  // the current ones
   // The STAT lines for an argument of `stats`, or null if there is no such report.
   std::function<std::optional<std::string>(std::string_view)> report;
+  // The operations that give back the unfilled leases of the client with this id.
+  std::function<std::vector<OperationPtr>(uint64_t)> leave;
   // Destroys the client with this id.
   std::function<void(uint64_t)> dismiss;
 

@@ -14,6 +14,10 @@ bool IsBarrier(const Operation& operation) {
   return operation.request.command == Command::kFlushAll;
 }
 
+bool IsMarker(const Operation& operation) {
+  return operation.request.key.starts_with(kMarkerPrefix);
+}
+
 }  // namespace
 
 Operation& Pipeline::Enqueue(OperationPtr operation) {
@@ -39,28 +43,47 @@ void Pipeline::SubmitAnswered(OperationPtr operation) {
 
 void Pipeline::Resume() {
   if (waiting_ == nullptr || !MayStart(*waiting_)) return;
-  Operation& operation = *std::exchange(waiting_, nullptr);
+  Start(*std::exchange(waiting_, nullptr));
+}
+
+void Pipeline::Start(Operation& operation) {
   const bool writes = !IsRead(operation.request);
   running_writes_ += static_cast<int>(writes);
   operation.ticket.routes = lobby_.routes;
   ++lobby_.routes->operations;
   operation.Then(*this, static_cast<uint32_t>(writes));
-  lobby_.routes->Root(listener_).Send(operation);
+  Route& root = lobby_.routes->Root(listener_);
+  if (IsLeaseCommand(operation.request.command) && !root.GrantsLeases(operation)) {
+    return operation.Fail(Failure::kNoLeases);
+  }
+  root.Send(operation);
+}
+
+bool Pipeline::GiveBackLeases() {
+  for (OperationPtr& release : lobby_.leave(id_)) {
+    release->ticket.reply = "";
+    Enqueue(std::move(release));
+    Start(*back_);
+  }
+  return !empty();
 }
 
 bool Pipeline::MayStart(Operation& operation) const {
   const bool reads = IsRead(operation.request);
-  if (reads && running_writes_ == 0) return true;
+  const bool is_marker = IsMarker(operation) && lobby_.workshop.config->uses_markers();
+  if (reads && running_writes_ == 0 && !is_marker) return true;
   bool follows_write = false;
   for (const Operation* earlier = front_; earlier != &operation; earlier = earlier->ticket.later) {
     if (earlier->ticket.done) continue;
     if (IsBarrier(operation) || IsBarrier(*earlier)) return false;
+    if (is_marker && !IsMarker(*earlier)) return false;
     if (earlier->hash != operation.hash || (reads && IsRead(earlier->request))) continue;
     if (!earlier->origin.in_wire_order || earlier->ticket.routes != lobby_.routes) return false;
     follows_write = true;
   }
   // A retry could read the key before the failed write's delete has reached the server.
   operation.origin.may_retry = !follows_write;
+  operation.origin.follows_write = follows_write;
   return true;
 }
 

@@ -3,7 +3,8 @@
 //
 // A command waits for the client's earlier commands on its key unless both only read, or the
 // earlier one is a write that it will follow down the same connection. flush_all waits for
-// everything, and everything for it. While a command waits, no later one is admitted.
+// everything, and everything for it. A remote marker is read only after the keys before it have
+// missed. While a command waits, no later one is admitted.
 #pragma once
 
 #include <cstddef>
@@ -38,6 +39,8 @@ class Pipeline final : Step {
   // Starts the operation that waits, if now it may.
   void Resume();
 
+  // For a client that has ended. Returns whether that has opened operations, which have no reply.
+  bool GiveBackLeases();
   // The oldest operation, if it is done.
   OperationPtr PopDone();
 
@@ -46,6 +49,7 @@ class Pipeline final : Step {
 
   void OnDone(Operation& operation, uint32_t note) override;
   Operation& Enqueue(OperationPtr operation);
+  void Start(Operation& operation);
   bool MayStart(Operation& operation) const;
 
   Lobby& lobby_;

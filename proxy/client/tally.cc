@@ -14,7 +14,8 @@ void Tally(const Operation& operation, Counters& counters) {
   if (operation.ticket.reply) return;
 
   const Command command = request.command;
-  if (command <= Command::kGets || (command == Command::kMetaGet && !request.meta.Has('T'))) {
+  if (command <= Command::kGets || command == Command::kLeaseGet ||
+      (command == Command::kMetaGet && !request.meta.Has('T'))) {
     counters.Add(kCmdGet);
     count(kGetHits, kGetMisses);
   } else if (IsRetrieval(command) || command == Command::kTouch || command == Command::kMetaGet) {

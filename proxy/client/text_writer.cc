@@ -30,10 +30,11 @@ void TextWriter::Write(Operation& operation, Buffer& output) {
     const std::optional<std::string> report = lobby_.report(operation.request.key);
     output.Append(report ? *report + "END\r\n" : "ERROR\r\n");
   } else {
-    if (operation.failed() && command == Command::kMetaGet &&
-        lobby_.workshop.config->errors_as_misses) {
-      operation.outcome = {.status = Status::kMiss};
-    }
+    // A delete that failed is owed to its server, so whoever passed it on need not send it again.
+    const bool hides_failure =
+        operation.request.source != Source::kClient ||
+        (command == Command::kMetaGet && lobby_.workshop.config->errors_as_misses);
+    if (hides_failure && operation.failed()) operation.outcome = {.status = Status::kMiss};
     WriteOutcome(operation, output);
   }
 }
@@ -41,7 +42,7 @@ void TextWriter::Write(Operation& operation, Buffer& output) {
 // A key whose server failed counts as a miss, unless that is true of all keys of the get.
 void TextWriter::WriteKeyOfGet(const Operation& operation, Buffer& output) {
   some_key_answered_ |= operation.outcome.status != Status::kError;
-  if (operation.ok()) WriteOutcome(operation, output);
+  if (operation.outcome.status != Status::kError) WriteOutcome(operation, output);
   if (!operation.ticket.last_key) return;
   if (std::exchange(some_key_answered_, false) || lobby_.workshop.config->errors_as_misses) {
     output.Append("END\r\n");

@@ -3,6 +3,32 @@
 #include <algorithm>
 
 namespace carpool {
+namespace {
+
+std::string DescribeRoute(const RouteConfig& route) {
+  std::string text = "  " + route.prefix + "* -> " + route.pool;
+  if (route.leases.mode == LeaseMode::kOn) text += ", leases";
+  if (route.leases.mode == LeaseMode::kPassive) text += ", passive leases";
+  for (const std::string& target : route.broadcast) text += ", broadcast to " + target;
+  if (!route.markers.empty()) text += ", markers in " + route.markers;
+  return text + "\n";
+}
+
+std::string DescribePool(const PoolConfig& pool) {
+  std::string text = "pool " + pool.name + (pool.replicated ? ", replicated" : ", sharded");
+  if (!pool.gutter.empty()) text += ", gutter " + pool.gutter;
+  if (!pool.warm_from.empty()) text += ", warmed from " + pool.warm_from;
+  text += pool.upstream.udp ? ", gets by UDP\n" : "\n";
+  for (const ServerConfig& server : pool.servers) {
+    text += (server.all_addresses ? "  every address of " : "  ") + server.id();
+    if (server.weight != 1) text += ", weight " + std::to_string(server.weight);
+    text += server.name.empty() ? "\n" : ", named " + server.name + "\n";
+  }
+  for (const std::string& replica : pool.replica_pools) text += "  pool " + replica + "\n";
+  return text;
+}
+
+}  // namespace
 
 std::string ServerConfig::id() const {
   if (port == 0) return host;
@@ -10,28 +36,32 @@ std::string ServerConfig::id() const {
   return (ipv6 ? "[" + host + "]" : host) + ":" + std::to_string(port);
 }
 
+std::vector<std::string> PoolConfig::PoolsUsed() const {
+  std::vector<std::string> used = replica_pools;
+  for (const std::string& other : {gutter, warm_from}) {
+    if (!other.empty()) used.push_back(other);
+  }
+  return used;
+}
+
 size_t Config::PoolIndex(const std::string& name) const {
   return std::ranges::find(pools, name, &PoolConfig::name) - pools.begin();
+}
+
+bool Config::uses_markers() const {
+  return std::ranges::any_of(listeners, [](const ListenerConfig& listener) {
+    return std::ranges::any_of(listener.routes,
+                               [](const RouteConfig& route) { return !route.markers.empty(); });
+  });
 }
 
 std::string Describe(const Config& config) {
   std::string text;
   for (const ListenerConfig& listener : config.listeners) {
     text += "listen " + listener.address.ToString() + "\n";
-    for (const RouteConfig& route : listener.routes) {
-      text += "  " + route.prefix + "* -> " + route.pool + "\n";
-    }
+    for (const RouteConfig& route : listener.routes) text += DescribeRoute(route);
   }
-  for (const PoolConfig& pool : config.pools) {
-    text += "pool " + pool.name + (pool.replicated ? ", replicated" : ", sharded");
-    text += pool.gutter.empty() ? "\n" : ", gutter " + pool.gutter + "\n";
-    for (const ServerConfig& server : pool.servers) {
-      text += (server.all_addresses ? "  every address of " : "  ") + server.id();
-      if (server.weight != 1) text += ", weight " + std::to_string(server.weight);
-      text += server.name.empty() ? "\n" : ", named " + server.name + "\n";
-    }
-    for (const std::string& replica : pool.replica_pools) text += "  pool " + replica + "\n";
-  }
+  for (const PoolConfig& pool : config.pools) text += DescribePool(pool);
   return text;
 }
 

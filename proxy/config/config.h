@@ -4,6 +4,7 @@
 #include <chrono>
 #include <cstdint>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "balancer/shares.h"
@@ -30,6 +31,9 @@ struct UpstreamConfig {
   int connections = 1;
   int window = 0;  // fixed keys in flight; 0 adapts
 
+  bool udp = false;  // for gets
+  Duration udp_timeout = std::chrono::milliseconds(50);
+
   auto operator<=>(const UpstreamConfig&) const = default;
 };
 
@@ -54,11 +58,34 @@ struct PoolConfig {
   double min_percent = 1;
   Score score = PowerScore(1);
   Duration memory_poll = std::chrono::seconds(1);
+
+  std::string warm_from;
+
+  // The names of its replicas that are pools, its gutter and its warm pool.
+  std::vector<std::string> PoolsUsed() const;
 };
+
+// A passive route only hides the placeholders of others.
+enum class LeaseMode : uint8_t { kOff, kPassive, kOn };
+
+struct LeaseConfig {
+  LeaseMode mode = LeaseMode::kOff;
+  int32_t ttl_seconds = 10;
+  Duration wait = std::chrono::milliseconds(500);
+  int32_t interval_seconds = 0;  // between grants of one key, whatever deletes it
+};
+
+// Before a key, it names that key's remote marker.
+inline constexpr std::string_view kMarkerPrefix = "marker:";
 
 struct RouteConfig {
   std::string prefix;
   std::string pool;
+  LeaseConfig leases;
+  std::vector<std::string> broadcast;  // the pools that hear of its deletes
+  std::string markers;                 // the pool that holds its remote markers
+  int32_t marker_ttl_seconds = 60;
+  bool mark_deletes = false;
 };
 
 struct ListenerConfig {
@@ -87,6 +114,7 @@ struct Config {
 
   // The index of the pool with this name, or the number of pools if there is none.
   size_t PoolIndex(const std::string& name) const;
+  bool uses_markers() const;
 };
 
 // The listeners, routes and pools, a line each.

@@ -12,6 +12,7 @@
 
 #include "protocol/request.h"
 #include "proxy/config/document.h"
+#include "proxy/config/route_reader.h"
 #include "proxy/config/settings.h"
 
 namespace carpool {
@@ -20,23 +21,6 @@ namespace {
 using Fields = std::vector<Field>;
 
 constexpr std::streamsize kMaxFileBytes = 4 << 20;
-
-template <typename Target>
-void AddNames(std::span<const Setting<Target>> settings, std::vector<std::string>& names) {
-  for (const Setting<Target>& setting : settings) names.emplace_back(setting.name);
-}
-
-template <typename Target>
-void Apply(std::span<const Setting<Target>> settings, const Field& field, Target& target) {
-  const auto setting = std::ranges::find(settings, field.name(), &Setting<Target>::name);
-  if (setting != settings.end()) field.Check(setting->read(field.Text(), target));
-}
-
-std::vector<std::string> PoolsUsedBy(const PoolConfig& pool) {
-  std::vector<std::string> used = pool.replica_pools;
-  if (!pool.gutter.empty()) used.push_back(pool.gutter);
-  return used;
-}
 
 class FileReader {
  public:
@@ -54,7 +38,7 @@ class FileReader {
     const Field* pools = Find(fields, "pools");
     if (pools == nullptr) root.Reject("'pools' is missing");
     ReadPools(*pools);
-    const std::vector<RouteConfig> routes = ReadRoutes(Find(fields, "routes"), *pools);
+    const std::vector<RouteConfig> routes = ReadRoutes(Find(fields, "routes"), *pools, config_);
     ReadListeners(Find(fields, "listen"), routes);
     RejectMisspeltReplicas();
     return std::move(config_);
@@ -91,7 +75,7 @@ class FileReader {
   }
 
   PoolConfig ReadPool(const Field& entry) {
-    std::vector<std::string> keys = {"servers", "replicas", "gutter", "gutter_ttl"};
+    std::vector<std::string> keys = {"servers", "replicas", "gutter", "gutter_ttl", "warm_from"};
     AddNames(PoolSettings(), keys);
     AddNames(ReplicaSettings(), keys);
     const Fields fields = entry.Entries(keys);
@@ -104,11 +88,14 @@ class FileReader {
         for (const Field& item : field.Items()) ReadMembers(item, pool);
       } else if (field.name() == "gutter") {
         if (pool.replicated) field.Reject("only a pool with 'servers' has one");
-        pool.gutter = PoolName(field);
+        pool.gutter = PoolName(field, pool_names_);
         references_.push_back({field, pool.name, pool.gutter});
+      } else if (field.name() == "warm_from") {
+        pool.warm_from = PoolName(field, pool_names_);
+        references_.push_back({field, pool.name, pool.warm_from});
       } else if (field.name() == "gutter_ttl") {
         if (Find(fields, "gutter") == nullptr) field.Reject("this pool has no 'gutter'");
-        ReadGutterTtl(field, pool);
+        field.Check(ReadTtl(field.Text(), 1, pool.gutter_ttl_seconds));
       } else if (std::ranges::count(ReplicaSettings(), field.name(), &Setting<PoolConfig>::name) >
                  0) {
         ReadReplicaSetting(field, pool);
@@ -116,17 +103,8 @@ class FileReader {
         Apply(PoolSettings(), field, pool);
       }
     }
+    if (const Field* udp = Find(fields, "udp")) udp->Check(CheckUdp(pool));
     return pool;
-  }
-
-  static void ReadGutterTtl(const Field& field, PoolConfig& pool) {
-    // A bare number is seconds, as in the protocol.
-    if (!ReadCount(field.Text(), 1, kMaxRelativeTtl, pool.gutter_ttl_seconds)) return;
-    using std::chrono::seconds;
-    Duration ttl{};
-    field.Check(ReadDuration(field.Text(), seconds(1), seconds(kMaxRelativeTtl), ttl));
-    if (ttl % seconds(1) != Duration()) field.Reject("memcached counts whole seconds");
-    pool.gutter_ttl_seconds = static_cast<int32_t>(ttl / seconds(1));
   }
 
   static void ReadReplicaSetting(const Field& field, PoolConfig& pool) {
@@ -173,40 +151,6 @@ class FileReader {
     return server;
   }
 
-  std::vector<RouteConfig> ReadRoutes(const Field* list, const Field& pools) const {
-    if (list == nullptr) {
-      const std::vector<std::string> outermost = UnusedPools(config_);
-      if (outermost.size() != 1)
-        pools.Reject("with several pools, 'routes' must say which takes which keys");
-      return {{.pool = outermost[0]}};
-    }
-    std::vector<RouteConfig> routes;
-    for (const Field& item : list->Items()) {
-      const Fields fields = item.Entries({"prefix", "pool"});
-      const Field* prefix = Find(fields, "prefix");
-      const Field* pool = Find(fields, "pool");
-      if (pool == nullptr) item.Reject("'pool' is missing");
-      RouteConfig route{prefix == nullptr ? "" : prefix->Text(), PoolName(*pool)};
-      if (route.prefix.size() > kMaxKeyBytes) item.Reject("the prefix is longer than any key");
-      if (std::ranges::count(routes, route.prefix, &RouteConfig::prefix) > 0) {
-        item.Reject(route.prefix.empty()
-                        ? "two routes have no prefix"
-                        : fmt::format("two routes have the prefix '{}'", route.prefix));
-      }
-      routes.push_back(std::move(route));
-    }
-    return routes;
-  }
-
-  std::string PoolName(const Field& field) const {
-    std::string name = field.Text();
-    if (std::ranges::count(pool_names_, name) == 0) {
-      field.Reject(fmt::format("there is no pool '{}'; did you mean '{}'?", name,
-                               FindNearest(name, pool_names_).word));
-    }
-    return name;
-  }
-
   const PoolConfig& Pool(const std::string& name) const {
     return config_.pools[config_.PoolIndex(name)];
   }
@@ -220,12 +164,17 @@ class FileReader {
       trail += " -> " + name;
       if (name == reference.from) reference.field.Reject("the pools form a cycle: " + trail);
       if (!seen.insert(name).second) continue;
-      for (const std::string& next : PoolsUsedBy(Pool(name))) open.emplace_back(next, trail);
+      for (const std::string& next : Pool(name).PoolsUsed()) open.emplace_back(next, trail);
     }
   }
 
   void RejectNesting(const Reference& reference) const {
     const PoolConfig& inner = Pool(reference.to);
+    if (!inner.warm_from.empty()) {
+      reference.field.Reject(
+          fmt::format("pool '{}' is being warmed, so no other pool can use it", inner.name));
+    }
+    if (reference.field.name() == "warm_from") return;
     if (!inner.gutter.empty()) {
       reference.field.Reject(
           fmt::format("pool '{}' has a gutter, so it cannot be a replica or a gutter", inner.name));
@@ -281,10 +230,13 @@ absl::StatusOr<Config> ParseConfig(const std::string& bytes, const std::string& 
 std::vector<std::string> UnusedPools(const Config& config) {
   std::set<std::string> used;
   for (const ListenerConfig& listener : config.listeners) {
-    for (const RouteConfig& route : listener.routes) used.insert(route.pool);
+    for (const RouteConfig& route : listener.routes) {
+      used.insert({route.pool, route.markers});
+      used.insert(route.broadcast.begin(), route.broadcast.end());
+    }
   }
   for (const PoolConfig& pool : config.pools) {
-    for (const std::string& name : PoolsUsedBy(pool)) used.insert(name);
+    for (const std::string& name : pool.PoolsUsed()) used.insert(name);
   }
   std::vector<std::string> unused;
   for (const PoolConfig& pool : config.pools) {

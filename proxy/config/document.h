@@ -5,11 +5,14 @@
 
 #include <yaml-cpp/node/node.h>
 
+#include <algorithm>
 #include <memory>
 #include <optional>
+#include <span>
 #include <string>
 #include <vector>
 
+#include "proxy/config/settings.h"
 #include "proxy/config/values.h"
 
 namespace carpool {
@@ -49,6 +52,18 @@ class Field {
   std::string name_;
   int line_;
 };
+
+template <typename Target>
+void AddNames(std::span<const Setting<Target>> settings, std::vector<std::string>& names) {
+  for (const Setting<Target>& setting : settings) names.emplace_back(setting.name);
+}
+
+// Reads the field into `target`, if it is one of these settings.
+template <typename Target>
+void Apply(std::span<const Setting<Target>> settings, const Field& field, Target& target) {
+  const auto setting = std::ranges::find(settings, field.name(), &Setting<Target>::name);
+  if (setting != settings.end()) field.Check(setting->read(field.Text(), target));
+}
 
 // The entry with this name, or null.
 const Field* Find(const std::vector<Field>& entries, const std::string& name);

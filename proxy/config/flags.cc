@@ -14,6 +14,7 @@
 DEFINE_string(servers, "", "one sharded pool: HOST[:PORT[:WEIGHT]][ NAME] or PATH, with commas");
 DEFINE_string(replicas, "", "one replicated pool: HOST[:PORT] or PATH, with commas");
 DEFINE_string(config, "", "a YAML file of pools and routes, reloaded when it changes");
+DEFINE_bool(echo, false, "for invalidate: print each key once it is delivered or on the books");
 DEFINE_bool(check, false, "validate the configuration and exit");
 
 // Each of these overrides the key of the same name. The defaults are in config.h.
@@ -36,6 +37,12 @@ DEFINE_string(deadline, "", "how long a request may take while bytes flow (10s)"
 DEFINE_string(connections, "", "per server and reactor (1)");
 DEFINE_string(window, "", "fixed keys in flight per server and reactor (0: adaptive)");
 DEFINE_string(debt_overflow, "", "past max_owed_keys: flush or accept_stale (by the pool's kind)");
+DEFINE_bool(udp, false, "send gets by UDP, to the same port");
+DEFINE_string(udp_timeout, "", "when a key that UDP has not brought is a miss (50ms)");
+DEFINE_bool(leases, false, "one client fills a key that is missing, and the others wait for it");
+DEFINE_string(lease_ttl, "", "how long a lease lasts (10s)");
+DEFINE_string(lease_wait, "", "how long a get waits for another's fill (500ms)");
+DEFINE_string(lease_interval, "", "the least time between grants of one key (0)");
 DEFINE_string(writes, "", "for replicas: all or cache_aside (all)");
 DEFINE_string(min_percent, "", "for replicas: the least share of reads (1)");
 DEFINE_string(score, "", "for replicas: linear, sqrt, log or equal (linear)");
@@ -76,11 +83,15 @@ absl::Status OverrideAll(Config& config) {
   for (PoolConfig& pool : config.pools) {
     status.Update(Override(PoolSettings(), pool));
     if (pool.replicated) status.Update(Override(ReplicaSettings(), pool));
+    if (GivenFlag("udp")) status.Update(Blame("udp", CheckUdp(pool)));
     has_replicas |= pool.replicated;
   }
   for (const Setting<PoolConfig>& setting : ReplicaSettings()) {
     if (!has_replicas && GivenFlag(setting.name))
       status.Update(Blame(setting.name, "no pool has replicas"));
+  }
+  for (ListenerConfig& listener : config.listeners) {
+    for (RouteConfig& route : listener.routes) status.Update(Override(RouteSettings(), route));
   }
   if (GivenFlag("listen")) {
     const std::vector<RouteConfig> routes = config.listeners.front().routes;
@@ -98,9 +109,12 @@ absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
   CommandLine line{FLAGS_config, FLAGS_check, GivenFlag("help").has_value(),
                    GivenFlag("version").has_value()};
   if (line.help || line.version) return line;
-  if (argc > 1) {
-    return absl::InvalidArgumentError(fmt::format("'{}' is not a flag; see --help", argv[1]));
+  line.invalidate = argc > 1 && std::string_view(argv[1]) == "invalidate";
+  line.echo = FLAGS_echo;
+  if (const int extra = line.invalidate ? 2 : 1; argc > extra) {
+    return absl::InvalidArgumentError(fmt::format("'{}' is not a flag; see --help", argv[extra]));
   }
+  if (line.echo && !line.invalidate) return Blame("echo", "it is for `carpool invalidate`");
   const int sources = (GivenFlag("servers") ? 1 : 0) + (GivenFlag("replicas") ? 1 : 0) +
                       (GivenFlag("config") ? 1 : 0);
   if (sources != 1) {
@@ -123,7 +137,8 @@ std::string Usage() {
   return "carpool, a memcached proxy that merges its clients' gets.\n\n"
          "  carpool --servers=cache1:11211,cache2:11211     one sharded pool\n"
          "  carpool --replicas=cache1:11211,cache2:11211    one replicated pool\n"
-         "  carpool --config=carpool.yaml [--check]\n\n"
+         "  carpool --config=carpool.yaml [--check]\n"
+         "  carpool invalidate --config=carpool.yaml        delete the keys on standard input\n\n"
          "Flags override the file. Defaults are in brackets.\n\n" +
          ListFlags(__FILE__);
 }

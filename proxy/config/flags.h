@@ -13,6 +13,8 @@ struct CommandLine {
   bool check = false;
   bool help = false;
   bool version = false;
+  bool invalidate = false;
+  bool echo = false;
 };
 
 // Exits with a message for an unknown flag.

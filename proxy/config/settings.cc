@@ -2,10 +2,13 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <array>
 #include <initializer_list>
 #include <string>
 #include <utility>
+
+#include "protocol/request.h"
 
 namespace carpool {
 namespace {
@@ -72,6 +75,9 @@ constexpr auto kPoolSettings = std::to_array<Setting<PoolConfig>>({
      [](Text text, PoolConfig& it) { return ReadCount(text, 1, 16, it.upstream.connections); }},
     {"window",
      [](Text text, PoolConfig& it) { return ReadCount(text, 0, 65536, it.upstream.window); }},
+    {"udp", [](Text text, PoolConfig& it) { return ReadBool(text, it.upstream.udp); }},
+    {"udp_timeout",
+     [](Text text, PoolConfig& it) { return ReadPeriod(text, it.upstream.udp_timeout); }},
     {"debt_overflow",
      [](Text text, PoolConfig& it) {
        return ReadChoice(
@@ -101,8 +107,45 @@ constexpr auto kReplicaSettings = std::to_array<Setting<PoolConfig>>({
     {"memory_poll", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.memory_poll); }},
 });
 
+Complaint ReadLeaseMode(Text text, RouteConfig& route) {
+  bool on = false;
+  if (text != "passive" && ReadBool(text, on))
+    return fmt::format("'{}' is not one of true, false, passive", text);
+  route.leases.mode = on ? LeaseMode::kOn : LeaseMode::kOff;
+  if (text == "passive") route.leases.mode = LeaseMode::kPassive;
+  return {};
+}
+
+constexpr auto kRouteSettings = std::to_array<Setting<RouteConfig>>({
+    {"leases", ReadLeaseMode},
+    {"lease_ttl",
+     [](Text text, RouteConfig& it) { return ReadTtl(text, 1, it.leases.ttl_seconds); }},
+    {"lease_wait",
+     [](Text text, RouteConfig& it) { return ReadDuration(text, {}, hours(1), it.leases.wait); }},
+    {"lease_interval",
+     [](Text text, RouteConfig& it) { return ReadTtl(text, 0, it.leases.interval_seconds); }},
+});
+
 }  // namespace
 
+Complaint CheckUdp(const PoolConfig& pool) {
+  const auto local = std::ranges::find(pool.servers, 0, &ServerConfig::port);
+  if (!pool.upstream.udp || local == pool.servers.end()) return {};
+  return fmt::format("{} is a Unix socket, which has no UDP", local->host);
+}
+
+Complaint ReadTtl(Text text, int32_t least, int32_t& seconds) {
+  if (!ReadCount(text, least, kMaxRelativeTtl, seconds)) return {};
+  constexpr std::chrono::seconds kSecond(1);
+  Duration ttl{};
+  if (Complaint bad = ReadDuration(text, least * kSecond, kMaxRelativeTtl * kSecond, ttl))
+    return bad;
+  if (ttl % kSecond != Duration()) return "memcached counts whole seconds";
+  seconds = static_cast<int32_t>(ttl / kSecond);
+  return {};
+}
+
+std::span<const Setting<RouteConfig>> RouteSettings() { return kRouteSettings; }
 std::span<const Setting<Config>> ProxySettings() { return kProxySettings; }
 std::span<const Setting<PoolConfig>> PoolSettings() { return kPoolSettings; }
 std::span<const Setting<PoolConfig>> ReplicaSettings() { return kReplicaSettings; }

@@ -20,5 +20,13 @@ std::span<const Setting<Config>> ProxySettings();
 std::span<const Setting<PoolConfig>> PoolSettings();
 // Those that only a replicated pool has.
 std::span<const Setting<PoolConfig>> ReplicaSettings();
+// Those of every route.
+std::span<const Setting<RouteConfig>> RouteSettings();
+
+// What speaks against the pool's `udp`.
+Complaint CheckUdp(const PoolConfig& pool);
+
+// A duration in whole seconds. A bare number is seconds too, as in the protocol.
+Complaint ReadTtl(std::string_view text, int32_t least, int32_t& seconds);
 
 }  // namespace carpool

@@ -67,6 +67,10 @@ bool Control::Step() {
   for (const Receipt& receipt : std::exchange(office_.receipts, {})) {
     board_.reactors[receipt.reactor].mailbox.Post(receipt);
   }
+  const auto is_clear = [](auto& entry) {
+    return !entry.second.on_duty() || entry.second.ledger().clear();
+  };
+  if (on_clear_ && std::ranges::all_of(wardens_, is_clear)) std::exchange(on_clear_, nullptr)();
   return !stopping_ ||
          (stop_deadline_.armed() &&
           std::ranges::any_of(wardens_, [](const auto& entry) { return entry.second.repaying(); }));
@@ -79,6 +83,8 @@ void Control::Handle(const Debt& debt) { WardenOf(debt.server).OnDebt(debt); }
 void Control::Handle(const DoubtSettled& settled) {
   WardenOf(settled.server).OnDoubtSettled(settled.doubt);
 }
+
+void Control::Handle(const Audit& audit) { on_clear_ = audit.on_clear; }
 
 void Control::Handle(const Resolved& resolved) { names_changed_ |= directory_.Record(resolved); }
 
@@ -119,8 +125,8 @@ void Control::Rebuild() {
   if (next_config_ == nullptr) directory_.Follow(HostNames(*config_));
   if (!refresh_timer_.armed()) RefreshNames();
   office_.max_owed_keys = config_->max_owed_keys;
-  const auto previous =
-      std::exchange(topology_, BuildTopology(*config_, directory_, topology_.get()));
+  const auto previous = std::exchange(
+      topology_, BuildTopology(*config_, directory_, topology_.get(), board_.reactors.size()));
   Reassign(previous.get());
   if (previous != nullptr) FlushLeavers(*previous);
   DismissIdleWardens();

@@ -28,6 +28,7 @@ class Control {
   void Handle(const Outage& outage);
   void Handle(const Debt& debt);
   void Handle(const DoubtSettled& settled);
+  void Handle(const Audit& audit);
   void Handle(const Resolved& resolved);
   void Handle(const std::shared_ptr<const Config>& config);
   void Handle(const Stop& stop);
@@ -51,6 +52,7 @@ class Control {
   std::shared_ptr<const Config> next_config_;  // waits for its names
   std::shared_ptr<const Topology> topology_;
   std::shared_ptr<const Table> table_;
+  std::function<void()> on_clear_;
   bool names_changed_ = false;
   bool journal_lost_ = false;
   bool stopping_ = false;

@@ -44,11 +44,13 @@ class Builder {
     topology_.config = config;
   }
 
-  Topology Build(const Topology* previous) && {
+  Topology Build(const Topology* previous, size_t reactors) && {
     for (const PoolConfig& config : topology_.config.pools) AddPool(config, previous);
     for (size_t i = 0; i < topology_.pools.size(); ++i) MarkSeveralHomes(i);
     for (size_t i = 0; i < topology_.pools.size(); ++i) ApplyRole(i);
+    MarkBroadcastTargets();
     AssignCasTags();
+    AssignCounters(previous, reactors);
     return std::move(topology_);
   }
 
@@ -90,10 +92,9 @@ class Builder {
   void MarkSeveralHomes(size_t index) {
     const PoolConfig& config = topology_.config.pools[index];
     Topology::Pool& pool = topology_.pools[index];
-    pool.several_homes |= config.replicated || !config.gutter.empty();
-    for (const size_t other : pool.replica_pools) topology_.pools[other].several_homes = true;
-    if (!config.gutter.empty()) {
-      topology_.pools[topology_.config.PoolIndex(config.gutter)].several_homes = true;
+    pool.several_homes |= config.replicated;
+    for (const std::string& other : config.PoolsUsed()) {
+      pool.several_homes = topology_.pools[topology_.config.PoolIndex(other)].several_homes = true;
     }
   }
 
@@ -102,9 +103,10 @@ class Builder {
     const PoolConfig& config = topology_.config.pools[index];
     DebtOverflow policy = config.debt_overflow;
     // Here clients were told that their writes succeeded.
-    if (policy == DebtOverflow::kByRole && (config.replicated || !config.gutter.empty())) {
-      policy = DebtOverflow::kFlush;
-    }
+    const bool hides_errors =
+        config.replicated || !config.PoolsUsed().empty() || IsTarget(config) ||
+        std::ranges::count(topology_.config.pools, config.name, &PoolConfig::warm_from) > 0;
+    if (policy == DebtOverflow::kByRole && hides_errors) policy = DebtOverflow::kFlush;
     for (const size_t member : AllServers(topology_, index)) {
       Topology::Server& server = topology_.servers[member];
       if (server.debt_overflow != DebtOverflow::kFlush && policy != DebtOverflow::kByRole) {
@@ -114,6 +116,33 @@ class Builder {
         server.memory_poll =
             std::min(server.memory_poll.value_or(Duration::max()), config.memory_poll);
       }
+    }
+  }
+
+  bool IsTarget(const PoolConfig& pool) const {
+    for (const ListenerConfig& listener : topology_.config.listeners) {
+      for (const RouteConfig& route : listener.routes) {
+        if (std::ranges::count(route.broadcast, pool.name) > 0) return true;
+      }
+    }
+    return false;
+  }
+
+  void MarkBroadcastTargets() {
+    for (size_t i = 0; i < topology_.pools.size(); ++i) {
+      if (!IsTarget(topology_.config.pools[i])) continue;
+      for (const size_t member : AllServers(topology_, i))
+        topology_.servers[member].hears_broadcasts = true;
+    }
+  }
+
+  void AssignCounters(const Topology* previous, size_t reactors) {
+    for (size_t i = 0; i < topology_.pools.size(); ++i) {
+      const size_t old =
+          previous == nullptr ? 0 : previous->config.PoolIndex(topology_.config.pools[i].name);
+      topology_.pools[i].counters = previous != nullptr && old < previous->pools.size()
+                                        ? previous->pools[old].counters
+                                        : std::make_shared<std::vector<PoolCounters>>(reactors);
     }
   }
 
@@ -135,8 +164,8 @@ class Builder {
 }  // namespace
 
 std::shared_ptr<const Topology> BuildTopology(const Config& config, const Directory& directory,
-                                              const Topology* previous) {
-  return std::make_shared<Topology>(Builder(config, directory).Build(previous));
+                                              const Topology* previous, size_t reactors) {
+  return std::make_shared<Topology>(Builder(config, directory).Build(previous, reactors));
 }
 
 std::vector<size_t> AllServers(const Topology& topology, size_t index) {

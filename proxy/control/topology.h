@@ -10,7 +10,7 @@ namespace carpool {
 
 // `config` is valid. Placements that have not changed are taken over from `previous`, if any.
 std::shared_ptr<const Topology> BuildTopology(const Config& config, const Directory& directory,
-                                              const Topology* previous);
+                                              const Topology* previous, size_t reactors);
 
 // The servers that hold the keys of pool `index`, those of its replica pools included.
 std::vector<size_t> AllServers(const Topology& topology, size_t index);

@@ -54,7 +54,9 @@ void Warden::OnOutage(const Outage& outage) {
 void Warden::OnDebt(const Debt& debt) {
   Record(debt);
   office_.figures_changed = true;
-  const bool waits = on_duty_ && (stage_ == Stage::kServing || stage_ == Stage::kClosing);
+  // A broadcast waits only to keep the debt of a server in service within bounds.
+  const bool waits = on_duty_ && (stage_ == Stage::kServing || stage_ == Stage::kClosing) &&
+                     (!debt.broadcast || ledger_.owed_keys() > office_.max_owed_keys);
   (waits ? held_ : office_.receipts).push_back(debt.receipt);
   Schedule();
 }
@@ -116,8 +118,9 @@ void Warden::Repay() {
     LogWarning(fmt::format("flushing server {}", server_.id));
     requests.push_back({.command = Command::kFlushAll});
   }
+  const Source source = server_.hears_broadcasts ? Source::kBroadcast : Source::kClient;
   for (const auto* keys : {&instalment.keys, &instalment.doubted_keys}) {
-    for (const std::string& key : *keys) requests.push_back(DeleteRequest(key));
+    for (const std::string& key : *keys) requests.push_back(DeleteRequest(key, source));
   }
   if (requests.empty()) return OnResult({});
   talk_.Begin(server_.addresses, server_.timeout, std::move(requests));

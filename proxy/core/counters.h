@@ -6,6 +6,7 @@
 #include <atomic>
 #include <cstdint>
 #include <string_view>
+#include <vector>
 
 namespace carpool {
 
@@ -43,6 +44,15 @@ enum class Counter : uint8_t {
   kGutterRequests,
   kUpstreamConnects,
   kUpstreamFailures,
+  kLeaseGrants,
+  kLeaseWaits,
+  kLeaseTimeouts,
+  kLeaseFills,
+  kVoidFills,
+  kBroadcastDeletes,
+  kUdpKeys,
+  kUdpLostKeys,
+  kUdpFallbacks,
   kCount,
 };
 
@@ -57,22 +67,40 @@ inline constexpr auto kCounterNames = std::to_array<std::string_view>(
      "bytes_written",    "curr_requests",     "failed_requests",
      "evicted_clients",  "batches",           "batched_keys",
      "collapsed_keys",   "retries",           "shed_requests",
-     "gutter_requests",  "upstream_connects", "upstream_failures"});
+     "gutter_requests",  "upstream_connects", "upstream_failures",
+     "lease_grants",     "lease_waits",       "lease_timeouts",
+     "lease_fills",      "void_fills",        "broadcast_deletes",
+     "udp_keys",         "udp_lost_keys",     "udp_fallbacks"});
 static_assert(kCounterNames.size() == static_cast<size_t>(Counter::kCount));
 
+// Of a pool that is being warmed.
+enum class PoolCounter : uint8_t { kColdHits, kColdMisses, kCopies, kCount };
+
 // Aligned so that no two reactors write to one cache line.
-class alignas(128) Counters {
+template <typename Name>
+class alignas(128) CounterSet {
  public:
-  uint64_t Get(Counter counter) const {
-    return values_[static_cast<size_t>(counter)].load(std::memory_order_relaxed);
+  uint64_t Get(Name name) const {
+    return values_[static_cast<size_t>(name)].load(std::memory_order_relaxed);
   }
-  void Set(Counter counter, uint64_t value) {
-    values_[static_cast<size_t>(counter)].store(value, std::memory_order_relaxed);
+  void Set(Name name, uint64_t value) {
+    values_[static_cast<size_t>(name)].store(value, std::memory_order_relaxed);
   }
-  void Add(Counter counter, uint64_t amount = 1) { Set(counter, Get(counter) + amount); }
+  void Add(Name name, uint64_t amount = 1) { Set(name, Get(name) + amount); }
 
  private:
-  std::array<std::atomic<uint64_t>, kCounterNames.size()> values_{};
+  std::array<std::atomic<uint64_t>, static_cast<size_t>(Name::kCount)> values_{};
 };
+
+using Counters = CounterSet<Counter>;
+using PoolCounters = CounterSet<PoolCounter>;
+
+// The total over all reactors.
+template <typename Name>
+uint64_t Sum(const std::vector<CounterSet<Name>>& by_reactor, Name name) {
+  uint64_t sum = 0;
+  for (const CounterSet<Name>& counters : by_reactor) sum += counters.Get(name);
+  return sum;
+}
 
 }  // namespace carpool

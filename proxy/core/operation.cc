@@ -13,6 +13,7 @@ std::string_view ErrorLine(Failure failure) {
     case Failure::kBroken: return "SERVER_ERROR connection to server lost";
     case Failure::kTooLarge: return "SERVER_ERROR value larger than max_value_bytes";
     case Failure::kNoRoute: return "SERVER_ERROR no route for key";
+    case Failure::kNoLeases: return "SERVER_ERROR leases are off for this key";
     default: return "SERVER_ERROR server unavailable";
   }
 }
@@ -27,20 +28,18 @@ void Operation::Assign(const Request& from, uint64_t key_hash) {
   request.opaque = {opaque, from.opaque.copy(opaque, kMaxOpaqueBytes)};
 }
 
-void Operation::Fail(Failure failure) {
+void Operation::SetFailure(Failure failure) {
   attempt.failure = failure;
   outcome = {.status = Status::kError, .has_body = true};
   body.Clear();
   body.Append(ErrorLine(failure));
-  Finish();
 }
 
-void Operation::FinishAs(const Operation& other) {
+void Operation::TakeOutcome(const Operation& other) {
   attempt = other.attempt;
   outcome = other.outcome;
   body.Clear();
   body.Append(other.body);
-  Finish();
 }
 
 void Operation::Rewind() {
@@ -59,7 +58,12 @@ OperationPtr OperationPool::Make(const Request& request, uint64_t key_hash) {
 }
 
 OperationPtr OperationPool::Spawn(const Operation& parent, const Request& request) {
-  OperationPtr operation = Make(request, parent.hash);
+  return Spawn(parent, request, parent.hash);
+}
+
+OperationPtr OperationPool::Spawn(const Operation& parent, const Request& request,
+                                  uint64_t key_hash) {
+  OperationPtr operation = Make(request, key_hash);
   operation->origin = parent.origin;
   return operation;
 }

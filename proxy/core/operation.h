@@ -33,6 +33,7 @@ enum class Failure : uint8_t {
   kBroken,
   kTooLarge,
   kNoRoute,
+  kNoLeases,
 };
 
 class Step {
@@ -49,9 +50,11 @@ class Operation : public Rider {
   // The result of the latest try at a server.
   struct Attempt {
     Failure failure = Failure::kNone;
-    bool sent = false;   // a failed write may have been applied
-    int batch_keys = 0;  // of the request that this operation leads
-    uint64_t doubt = 0;  // the abandoned connection on which a failed write may still land
+    bool sent = false;     // a failed write may have been applied
+    bool lost = false;     // a miss only because no datagram came
+    uint16_t replica = 0;  // that answered, counted from 1
+    int batch_keys = 0;    // of the request that this operation leads
+    uint64_t doubt = 0;    // the abandoned connection on which a failed write may still land
     Instant queued_at;
     Instant sent_at;
   };
@@ -64,6 +67,11 @@ class Operation : public Rider {
     // A write that stands in a connection's queue, where the next command on its key will line up
     // behind it.
     bool in_wire_order = false;
+    bool follows_write = false;  // it must line up behind such a write
+    // A step's own work on a placeholder. In a cache_aside pool that stays on one replica: this
+    // one, or with 0 the one that the draw picks.
+    bool refills = false;
+    uint16_t replica = 0;
   };
 
   // The state of a client's own operation in that client's queue.
@@ -92,9 +100,16 @@ class Operation : public Rider {
     const Frame frame = frames_[--depth_];
     frame.step->OnDone(*this, frame.note);
   }
-  void Fail(Failure failure);
-  // Finishes with the outcome of `other`.
-  void FinishAs(const Operation& other);
+  void Fail(Failure failure) {
+    SetFailure(failure);
+    Finish();
+  }
+  void FinishAs(const Operation& other) {
+    TakeOutcome(other);
+    Finish();
+  }
+  void SetFailure(Failure failure);
+  void TakeOutcome(const Operation& other);
   // Forgets the last attempt, for another.
   void Rewind();
 
@@ -111,6 +126,7 @@ class Operation : public Rider {
   bool worth_retrying() const {
     return outcome.status == Status::kError && attempt.failure != Failure::kExpired;
   }
+  bool is_clients() const { return ticket.routes != nullptr; }
   bool ok() const { return outcome.status == Status::kOk; }
 
   Ticket ticket;
@@ -148,6 +164,8 @@ class OperationPool {
   Pointer Make(const Request& request, uint64_t key_hash);
   // A sub-request on the key of `parent`.
   Pointer Spawn(const Operation& parent, const Request& request);
+  // A sub-request on a key of its own.
+  Pointer Spawn(const Operation& parent, const Request& request, uint64_t key_hash);
   void Give(Operation* operation);
 
   size_t in_use() const { return in_use_; }

@@ -17,6 +17,8 @@ class Route {
 
   // Whether what lies below can now give a trustworthy answer for this key. Sends nothing.
   virtual bool Serves(const Operation& operation) const = 0;
+  // Whether it takes lease-get and lease-set for this key.
+  virtual bool GrantsLeases(const Operation& /*operation*/) const { return false; }
 };
 
 // The routes of one configuration. After a reload they stay until their last operation is done.

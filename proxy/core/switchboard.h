@@ -40,18 +40,24 @@ struct Outage {
   std::string reason;
 };
 
-// The server did not confirm a write.
+// The server did not confirm a write, or is to hear of a delete elsewhere.
 struct Debt {
   std::string server;
   std::string key;  // empty for flush_all
   uint64_t doubt;   // see Operation::Attempt
   Receipt receipt;
+  bool broadcast = false;  // the receipt need only say that the debt is stored
 };
 
 // An abandoned connection has ended, so nothing more can land from it.
 struct DoubtSettled {
   std::string server;
   uint64_t doubt;
+};
+
+// Asks for a call, on the control thread, once no server in the table is owed anything.
+struct Audit {
+  std::function<void()> on_clear;
 };
 
 struct Resolved {
@@ -62,7 +68,7 @@ struct Resolved {
 
 using ReactorMessage = std::variant<Accepted, Receipt, Stop>;
 using ControlMessage =
-    std::variant<Outage, Debt, DoubtSettled, Resolved, std::shared_ptr<const Config>, Stop>;
+    std::variant<Outage, Debt, DoubtSettled, Audit, Resolved, std::shared_ptr<const Config>, Stop>;
 
 struct Switchboard {
   struct Desk {

@@ -1,4 +1,4 @@
-// What the control thread publishes and the reactors read. Nothing in it ever changes.
+// What the control thread publishes and the reactors read. Only its counters ever change.
 #pragma once
 
 #include <cstdint>
@@ -10,6 +10,7 @@
 
 #include "balancer/placement.h"
 #include "proxy/config/config.h"
+#include "proxy/core/counters.h"
 #include "proxy/io/address.h"
 #include "proxy/io/engine.h"
 
@@ -26,6 +27,7 @@ struct Topology {
     DebtOverflow debt_overflow = DebtOverflow::kByRole;
     // Mixed into its cas values where a key has several homes, since servers hand out equal ones.
     uint64_t cas_tag = 0;
+    bool hears_broadcasts = false;  // so it may be another proxy
   };
 
   // Parallel to config.pools.
@@ -35,7 +37,9 @@ struct Topology {
     std::shared_ptr<const Placement> placement;  // unless replicated
     // A replicated pool's replicas are its servers, then these.
     std::vector<size_t> replica_pools;
-    bool several_homes = false;  // it has or is a replica or a gutter
+    bool several_homes = false;  // it has or is a replica, a gutter or a warm pool
+    // By reactor. They pass from one topology to the next.
+    std::shared_ptr<std::vector<PoolCounters>> counters;
   };
 
   Config config;

@@ -2,7 +2,7 @@
 // thread. It owns the sockets and every byte that the kernel may still touch, so a connection's
 // owner can drop it at any moment, even from inside one of its callbacks.
 //
-// TLS fits as a Stream that wraps another, and datagrams as one more way to open a Stream.
+// TLS fits as a Stream that wraps another.
 #pragma once
 
 #include <chrono>
@@ -51,6 +51,9 @@ class Stream {
   // Gives up the unsent output and tells the peer that no more will come. Receiving goes on.
   virtual void StopSending() = 0;
 
+  // For a stream from OpenDatagrams(), in place of output(). Like the network, it may drop it.
+  virtual void SendDatagram(std::string_view /*bytes*/) {}
+
   void set_handler(Handler& handler) { handler_ = &handler; }
 
  protected:
@@ -76,6 +79,10 @@ class Engine {
   // Ends in OnConnect() or OnEnd(). Closing such a stream resets it, so that bytes which have not
   // left this host never do.
   virtual StreamPtr Connect(const Address& address, Stream::Handler& handler) = 0;
+
+  // A UDP socket that can send at once. Each OnReceive() is one datagram, and OnEnd() tells that
+  // the port is closed, or of any other failure.
+  virtual StreamPtr OpenDatagrams(const Address& address, Stream::Handler& handler) = 0;
 
   // Accepts on `listener`, which stays the caller's. Each descriptor must go to Adopt() or
   // Refuse(), of this engine or another.

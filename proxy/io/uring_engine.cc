@@ -67,6 +67,18 @@ class UringEngine final : public Engine {
     return StreamPtr(stream);
   }
 
+  StreamPtr OpenDatagrams(const Address& address, Stream::Handler& handler) override {
+    int descriptor = socket(address.family(), SOCK_DGRAM | SOCK_CLOEXEC, 0);
+    if (descriptor >= 0 && connect(descriptor, address.get(), address.size()) != 0) {
+      close(std::exchange(descriptor, -1));
+    }
+    // A full window of replies must fit. The kernel cuts this down to net.core.rmem_max.
+    const int bytes = 4 << 20;
+    setsockopt(descriptor, SOL_SOCKET, SO_RCVBUF, &bytes, sizeof(bytes));
+    // Without a socket, the first receive fails.
+    return StreamPtr(new UringStream(yard_, accepted_buffers_, descriptor, handler));
+  }
+
   void Listen(int listener, std::function<void(int)> on_accept) override {
     Check(kFirstListenerTag + acceptors_.size() < kFirstStreamTag);
     acceptors_.push_back({.listener = listener, .on_accept = std::move(on_accept)});

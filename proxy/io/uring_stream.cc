@@ -48,6 +48,14 @@ void UringStream::StopSending() {
   MarkDue();
 }
 
+// Dozens of keys share a datagram, so it can afford a system call.
+void UringStream::SendDatagram(std::string_view bytes) {
+  if (send(descriptor_, bytes.data(), bytes.size(), MSG_DONTWAIT) >= 0 || errno != ECONNREFUSED)
+    return;
+  // That call took the error from the receive, which is what reports it. This draws another.
+  send(descriptor_, bytes.data(), bytes.size(), MSG_DONTWAIT);
+}
+
 void UringStream::Close() {
   // close() would neither end a pending receive nor tell the peer.
   if (connecting_) yard_.ring.Cancel(Tag(kConnect));

@@ -23,6 +23,7 @@ Reactor::Reactor(Engine& engine, Switchboard& board, const Options& options)
     clients_.erase(id);
     workshop_.counters.Set(Counter::kCurrConnections, clients_.size());
   };
+  lobby_.leave = [this](uint64_t id) { return books_.leases.Leave(id); };
   lobby_.report = [this](std::string_view topic) {
     return Report(topic, board_, *table_, options_.facts, workshop_.loop.engine().UnixSeconds());
   };
@@ -37,7 +38,8 @@ Reactor::~Reactor() {
   for (auto& [id, client] : clients_) client.Disconnect();
   upstreams_.FailAll();
   while (!clients_.empty()) {
-    debtors_.ReleaseAll();
+    books_.debtors.ReleaseAll();
+    books_.waiting_room.WakeAll();
     workshop_.loop.RunTasks();
   }
 }
@@ -64,7 +66,7 @@ void Reactor::AdoptTable() {
   std::shared_ptr<const Table> table = board_.table.Poll(table_version_);
   if (table == nullptr) return;
   if (table_ == nullptr || table->topology != table_->topology) {
-    trees_.push_back(std::make_unique<RouteTree>(workshop_, upstreams_, debtors_, table->topology));
+    trees_.push_back(std::make_unique<RouteTree>(workshop_, upstreams_, books_, table->topology));
     lobby_.routes = trees_.back().get();
     workshop_.config = &table->topology->config;
     if (!sweep_timer_.armed()) sweep_timer_.ArmAfter(kSweepInterval);
@@ -103,7 +105,7 @@ void Reactor::Handle(const Accepted& accepted) {
   counters.Set(Counter::kCurrConnections, clients_.size());
 }
 
-void Reactor::Handle(const Receipt& receipt) { debtors_.OnReceipt(receipt.number); }
+void Reactor::Handle(const Receipt& receipt) { books_.debtors.OnReceipt(receipt.number); }
 
 void Reactor::Handle(const Stop& /*stop*/) {
   // Told twice, it stops at once.

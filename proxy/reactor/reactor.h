@@ -47,7 +47,7 @@ class Reactor {
   uint64_t table_version_ = 0;
   std::shared_ptr<const Table> table_;
   UpstreamSet upstreams_{workshop_};
-  Debtors debtors_{workshop_};
+  Books books_{workshop_};
   std::vector<std::unique_ptr<RouteTree>> trees_;  // the last is current
   Lobby lobby_{workshop_};
   std::unordered_map<uint64_t, Client> clients_;

@@ -65,6 +65,15 @@ std::string Pools(const Table& table) {
     const Topology::Pool& pool = topology.pools[i];
     const std::string& name = topology.config.pools[i].name;
     Stat(lines, name + ":servers", pool.servers.size());
+    if (!topology.config.pools[i].warm_from.empty()) {
+      const uint64_t hits = Sum(*pool.counters, PoolCounter::kColdHits);
+      const uint64_t misses = Sum(*pool.counters, PoolCounter::kColdMisses);
+      Stat(lines, name + ":cold_hits", hits);
+      Stat(lines, name + ":cold_misses", misses);
+      Stat(lines, name + ":cold_hit_percent",
+           fmt::format("{:.2f}", hits == 0 ? 0 : 100.0 * hits / (hits + misses)));
+      Stat(lines, name + ":copies", Sum(*pool.counters, PoolCounter::kCopies));
+    }
     for (size_t replica = 0; replica < table.shares[i].size(); ++replica) {
       std::string member =
           replica < pool.servers.size()

@@ -15,12 +15,13 @@ class Debtors {
  public:
   explicit Debtors(Workshop& workshop) : workshop_(workshop) {}
 
-  void Owe(const std::string& server, Operation& operation) {
+  void Owe(const std::string& server, Operation& operation, bool broadcast = false) {
     const uint64_t number = workshop_.NewId();
     workshop_.control.Post(Debt{.server = server,
                                 .key = std::string(operation.request.key),
                                 .doubt = operation.attempt.doubt,
-                                .receipt = {workshop_.reactor, number}});
+                                .receipt = {workshop_.reactor, number},
+                                .broadcast = broadcast});
     held_.emplace(number, &operation);
   }
 

@@ -50,6 +50,7 @@ void GutterRoute::OnDone(Operation& operation, uint32_t /*note*/) {
 Job GutterRoute::Write(Operation& operation) {
   ServerRoute& home = shards_.Home(operation);
   const Upstream& shard = home.upstream();
+  const bool changes = !KeepsValue(operation.request);
   bool diverts = !shard.up();
   if (!diverts) {
     co_await Ask(home, operation);
@@ -59,8 +60,9 @@ Job GutterRoute::Write(Operation& operation) {
   if (diverts) {
     co_await WriteToGutter(operation);
     // The shard comes second here and first below, so two racing writes cannot both survive.
-    co_await Delete(home, operation);
-  } else if (!shard.up() || workshop_.loop.now() < shard.status().up_since + aftermath_) {
+    if (changes) co_await Delete(home, operation);
+  } else if (changes &&
+             (!shard.up() || workshop_.loop.now() < shard.status().up_since + aftermath_)) {
     co_await Delete(gutter_, operation);
   }
   operation.Finish();

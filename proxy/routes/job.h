@@ -66,9 +66,13 @@ class Join final : Step {
   Join(const Join&) = delete;
   Join& operator=(const Join&) = delete;
 
-  void Send(Route& route, Operation& operation) {
+  // For an operation that the caller hands to something other than a route.
+  void Expect(Operation& operation) {
     ++open_;
     operation.Then(*this);
+  }
+  void Send(Route& route, Operation& operation) {
+    Expect(operation);
     route.Send(operation);
   }
 

@@ -17,21 +17,26 @@ namespace carpool {
 
 class MissMemory {
  public:
-  void Remember(const Operation& miss, uint32_t replica, Instant now) {
-    Entry* entry = Find(miss);
+  struct Miss {
+    uint32_t replica = 0;
+    bool lost = false;  // the replica may well have the key
+  };
+
+  void Remember(const Operation& operation, Miss miss, Instant now) {
+    Entry* entry = Find(operation);
     if (entry == nullptr) {
-      const std::span<Entry> set = SetOf(miss);
+      const std::span<Entry> set = SetOf(operation);
       entry = &*std::ranges::min_element(set, {}, &Entry::expires_at);
     }
-    *entry = {Fingerprint(miss), now + kLifetime, replica};
+    *entry = {Fingerprint(operation), now + kLifetime, miss};
   }
 
-  // Forgets the client's miss of the operation's key, and returns the replica if it was recent.
-  std::optional<uint32_t> Take(const Operation& operation, Instant now) {
+  // Forgets the client's miss of the operation's key, and returns it if it was recent.
+  std::optional<Miss> Take(const Operation& operation, Instant now) {
     Entry* found = Find(operation);
     if (found == nullptr) return {};
     const Entry entry = std::exchange(*found, {});
-    return now < entry.expires_at ? std::optional(entry.replica) : std::nullopt;
+    return now < entry.expires_at ? std::optional(entry.miss) : std::nullopt;
   }
 
  private:
@@ -41,7 +46,7 @@ class MissMemory {
   struct Entry {
     uint64_t fingerprint = 0;
     Instant expires_at;
-    uint32_t replica = 0;
+    Miss miss;
   };
 
   static uint64_t Fingerprint(const Operation& operation) {

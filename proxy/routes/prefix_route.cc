@@ -32,6 +32,11 @@ bool PrefixRoute::Serves(const Operation& operation) const {
   return route != nullptr && route->Serves(operation);
 }
 
+bool PrefixRoute::GrantsLeases(const Operation& operation) const {
+  const Route* route = Match(operation);
+  return route != nullptr && route->GrantsLeases(operation);
+}
+
 Route* PrefixRoute::Match(const Operation& operation) const {
   for (const Branch& branch : branches_) {
     if (operation.request.key.starts_with(branch.prefix)) return branch.route;

@@ -19,6 +19,7 @@ class PrefixRoute final : public Route {
 
   void Send(Operation& operation) override;
   bool Serves(const Operation& operation) const override;
+  bool GrantsLeases(const Operation& operation) const override;
 
  private:
   Route* Match(const Operation& operation) const;

@@ -6,6 +6,7 @@
 
 #include "balancer/hash.h"
 #include "proxy/routes/broadcast.h"
+#include "proxy/routes/placeholders.h"
 #include "proxy/routes/replicated_write.h"
 #include "proxy/routes/server_route.h"
 
@@ -15,12 +16,6 @@ namespace {
 constexpr uint32_t kMayRetry = 1U << 31;  // beside the replica's index in a note
 
 double Fraction(uint32_t draw) { return draw * 0x1p-32; }
-
-// A cas value is good on one server only.
-bool NeedsFirstReplica(const Request& request) {
-  return request.command != Command::kGet &&
-         (request.command != Command::kMetaGet || request.meta.HasAny("cC"));
-}
 
 }  // namespace
 
@@ -38,17 +33,29 @@ bool ReplicaRoute::Serves(const Operation& operation) const {
 }
 
 void ReplicaRoute::Send(Operation& operation) {
-  if (IsRead(operation.request)) {
+  const Request& request = operation.request;
+  const uint32_t granter = operation.origin.replica;
+  if (misses_ && granter != 0 && granter <= replicas_.size() &&
+      replicas_[granter - 1].route->Serves(operation)) {
+    return replicas_[granter - 1].route->Send(operation);
+  }
+  if (IsRead(request) || (misses_ && KeepsValue(request) && !NeedsFirstReplica(operation))) {
     const uint32_t replica = Pick(operation, kNoReplica);
     // With none to serve it, any replica knows whether that makes it an error or a miss.
     return Read(operation, replica == kNoReplica ? 0 : replica,
                 std::exchange(operation.origin.may_retry, false));
   }
-  const auto missed = misses_ ? misses_->Take(operation, workshop_.loop.now()) : std::nullopt;
-  if (missed && IsStore(operation.request.command) && IsUnconditional(operation.request)) {
-    return Fill(operation, *missed).Start();
-  }
+  const auto miss = misses_ ? misses_->Take(operation, workshop_.loop.now()) : std::nullopt;
+  if (miss && IsStore(request.command) && IsUnconditional(request))
+    return Fill(operation, *miss).Start();
   Write(operation);
+}
+
+// A cas value is good on one server only, and a client's must bring it to the same one.
+bool ReplicaRoute::NeedsFirstReplica(const Operation& operation) const {
+  const Request& request = operation.request;
+  if (request.command == Command::kGet || (misses_ && operation.origin.refills)) return false;
+  return request.command != Command::kMetaGet || request.meta.HasAny("cC");
 }
 
 void ReplicaRoute::Read(Operation& operation, uint32_t replica, bool may_retry) {
@@ -68,8 +75,11 @@ void ReplicaRoute::OnDone(Operation& operation, uint32_t note) {
     }
   }
   if (misses_) {
-    if (operation.outcome.status == Status::kMiss) {
-      misses_->Remember(operation, replica, workshop_.loop.now());
+    operation.attempt.replica = replica + 1;
+    const bool missed = operation.outcome.status == Status::kMiss ||
+                        (operation.outcome.meta.HasAny("WZ") && operation.body.empty());
+    if (missed && operation.is_clients()) {
+      misses_->Remember(operation, {replica, operation.attempt.lost}, workshop_.loop.now());
     } else {
       // A set after a hit is an update, whatever missed before.
       misses_->Take(operation, workshop_.loop.now());
@@ -79,7 +89,7 @@ void ReplicaRoute::OnDone(Operation& operation, uint32_t note) {
 }
 
 uint32_t ReplicaRoute::Pick(const Operation& operation, uint32_t avoided) const {
-  if (NeedsFirstReplica(operation.request)) return PickFirst(operation, avoided);
+  if (NeedsFirstReplica(operation)) return PickFirst(operation, avoided);
   // The same draw picks the same replica for all keys of a get.
   double point = Fraction(operation.origin.draw);
   uint32_t drawn = 0;
@@ -130,8 +140,13 @@ void ReplicaRoute::Write(Operation& operation) {
   WriteToReplicas(workshop_, operation, std::move(homes), policy_).Start();
 }
 
-Job ReplicaRoute::Fill(Operation& operation, uint32_t replica) {
-  co_await Ask(*replicas_[replica].route, operation);
+Job ReplicaRoute::Fill(Operation& operation, MissMemory::Miss miss) {
+  Route& replica = *replicas_[miss.replica].route;
+  if (miss.lost) {
+    co_await RefuseFill(workshop_, replica, operation, /*late=*/false);
+  } else {
+    co_await Ask(replica, operation);
+  }
   if (operation.failed()) {
     operation.Rewind();
     Write(operation);

@@ -35,12 +35,13 @@ class ReplicaRoute final : public Route, Step {
 
   void OnDone(Operation& operation, uint32_t note) override;
   void Read(Operation& operation, uint32_t replica, bool may_retry);
+  bool NeedsFirstReplica(const Operation& operation) const;
   // A replica that serves the key and is not `avoided`, or kNoReplica.
   uint32_t Pick(const Operation& operation, uint32_t avoided) const;
   uint32_t PickFirst(const Operation& operation, uint32_t avoided) const;
   uint32_t PickByShare(const Operation& operation, uint32_t avoided) const;
   void Write(Operation& operation);
-  Job Fill(Operation& operation, uint32_t replica);
+  Job Fill(Operation& operation, MissMemory::Miss miss);
 
   Workshop& workshop_;
   std::vector<Replica> replicas_;

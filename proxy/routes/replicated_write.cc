@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "proxy/routes/placeholders.h"
 #include "proxy/routes/server_route.h"
 
 namespace carpool {
@@ -83,6 +84,8 @@ class ReplicatedWrite {
 
   OperationPtr Spawn(const Request& request, const Buffer* data = nullptr) {
     OperationPtr spawned = workshop_.operations.Spawn(operation_, request);
+    spawned->origin.refills = false;
+    spawned->origin.replica = 0;
     if (data != nullptr) spawned->data.Append(*data);
     return spawned;
   }
@@ -114,7 +117,7 @@ class ReplicatedWrite {
 
   Job Forget(const Homes& homes) {
     Operations deletes;
-    co_await SendToEach(homes, DeleteRequest(request_.key), nullptr, deletes);
+    co_await SendToEach(homes, DeleteRequest(request_.key, request_.source), nullptr, deletes);
     // A key that any replica had was there to delete.
     if (decider_ != nullptr && request_.command == Command::kMetaDelete &&
         IsUnconditional(request_) && std::ranges::any_of(deletes, &Operation::ok)) {
@@ -123,12 +126,18 @@ class ReplicatedWrite {
   }
 
   Job Touch() {
-    Request touch = Meta(Command::kMetaGet, "T");
+    Request touch = Meta(Command::kMetaGet, "Ts");
     touch.ttl = request_.ttl;
     Homes others = followers_;
     others.insert(others.end(), passed_over_.begin(), passed_over_.end());
     Operations touches;
     co_await SendToEach(others, touch, nullptr, touches);
+    // A placeholder would outlive its lease, or be filled with a copy that has the old TTL.
+    Homes filling;
+    for (size_t i = 0; i < others.size(); ++i) {
+      if (IsPlaceholder(*touches[i])) filling.push_back(others[i]);
+    }
+    co_await Forget(filling);
   }
 
   // Copies this write's own value. Nobody else's is ever stored unconditionally: its write may

@@ -4,17 +4,21 @@
 
 #include "balancer/hash.h"
 #include "proxy/routes/gutter_route.h"
+#include "proxy/routes/lease_route.h"
+#include "proxy/routes/marker_route.h"
 #include "proxy/routes/prefix_route.h"
+#include "proxy/routes/region_route.h"
 #include "proxy/routes/replica_route.h"
 #include "proxy/routes/shard_route.h"
+#include "proxy/routes/warm_route.h"
 
 namespace carpool {
 
-RouteTree::RouteTree(Workshop& workshop, UpstreamSet& upstreams, Debtors& debtors,
+RouteTree::RouteTree(Workshop& workshop, UpstreamSet& upstreams, Books& books,
                      std::shared_ptr<const Topology> topology)
     : workshop_(workshop),
       upstreams_(upstreams),
-      debtors_(debtors),
+      books_(books),
       topology_(std::move(topology)),
       pools_(topology_->pools.size()) {
   for (const ListenerConfig& listener : topology_->config.listeners) {
@@ -36,14 +40,34 @@ Route& RouteTree::BuildRoot(const std::vector<RouteConfig>& routes) {
   std::vector<PrefixRoute::Branch> branches;
   branches.reserve(routes.size());
   for (const RouteConfig& route : routes) {
-    branches.push_back({route.prefix, &PoolRoute(topology_->config.PoolIndex(route.pool))});
+    Route* markers = nullptr;
+    if (!route.markers.empty()) {
+      markers = &Add<MarkerRoute>(workshop_, PoolRoute(route.markers), route.marker_ttl_seconds);
+      branches.push_back({MarkerKey(route.prefix), markers});
+    }
+    branches.push_back({route.prefix, &BuildSteps(route, markers)});
   }
   if (branches.size() == 1 && branches[0].prefix.empty()) return *branches[0].route;
   return Add<PrefixRoute>(workshop_.operations, std::move(branches));
 }
 
+Route& RouteTree::BuildSteps(const RouteConfig& config, Route* markers) {
+  Route* route = &PoolRoute(config.pool);
+  if (config.leases.mode != LeaseMode::kOff) {
+    route = &Add<LeaseRoute>(workshop_, books_.leases, books_.waiting_room, *route, config.leases);
+  }
+  if (markers == nullptr && config.broadcast.empty()) return *route;
+  return Add<RegionRoute>(workshop_, books_.debtors, *topology_, config, *route, markers);
+}
+
 Route& RouteTree::PoolRoute(size_t index) {
-  if (pools_[index] == nullptr) pools_[index] = &BuildPool(index);
+  if (pools_[index] != nullptr) return *pools_[index];
+  pools_[index] = &BuildPool(index);
+  const std::string& warm = topology_->config.pools[index].warm_from;
+  if (!warm.empty()) {
+    pools_[index] = &Add<WarmRoute>(workshop_, *pools_[index], PoolRoute(warm),
+                                    (*topology_->pools[index].counters)[workshop_.reactor]);
+  }
   return *pools_[index];
 }
 
@@ -55,7 +79,7 @@ Route& RouteTree::BuildPool(size_t index) {
   std::vector<ServerRoute*> servers;
   for (const size_t member : pool.servers) {
     const Topology::Server& server = topology_->servers[member];
-    servers.push_back(&Add<ServerRoute>(upstreams_.Get(server, config.upstream), debtors_,
+    servers.push_back(&Add<ServerRoute>(upstreams_.Get(server, config.upstream), books_.debtors,
                                         pool.several_homes ? server.cas_tag : 0));
   }
 

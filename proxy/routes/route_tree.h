@@ -8,15 +8,27 @@
 #include "proxy/core/route.h"
 #include "proxy/core/table.h"
 #include "proxy/routes/debtors.h"
+#include "proxy/routes/lease_book.h"
+#include "proxy/routes/waiting_room.h"
 #include "proxy/upstream/upstream_set.h"
 
 namespace carpool {
 
 class ReplicaRoute;
 
+// What one reactor's routes remember across reloads.
+struct Books {
+  explicit Books(Workshop& workshop)
+      : debtors(workshop), leases(workshop), waiting_room(workshop.loop) {}
+
+  Debtors debtors;
+  LeaseBook leases;
+  WaitingRoom waiting_room;
+};
+
 class RouteTree final : public RouteSet {
  public:
-  RouteTree(Workshop& workshop, UpstreamSet& upstreams, Debtors& debtors,
+  RouteTree(Workshop& workshop, UpstreamSet& upstreams, Books& books,
             std::shared_ptr<const Topology> topology);
 
   Route& Root(size_t listener) override { return *roots_[listener]; }
@@ -26,7 +38,9 @@ class RouteTree final : public RouteSet {
 
  private:
   Route& PoolRoute(size_t index);
+  Route& PoolRoute(const std::string& name) { return PoolRoute(topology_->config.PoolIndex(name)); }
   Route& BuildPool(size_t index);
+  Route& BuildSteps(const RouteConfig& config, Route* markers);
   Route& BuildRoot(const std::vector<RouteConfig>& routes);
 
   template <typename Kind, typename... Arguments>
@@ -34,7 +48,7 @@ class RouteTree final : public RouteSet {
 
   Workshop& workshop_;
   UpstreamSet& upstreams_;
-  Debtors& debtors_;
+  Books& books_;
   std::shared_ptr<const Topology> topology_;
   std::vector<std::unique_ptr<Route>> owned_;
   std::vector<Route*> pools_;

@@ -40,7 +40,7 @@ void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
   ToggleTag(operation.request.new_cas);
   ToggleTag(operation.outcome.cas);
   operation.origin.in_wire_order = false;
-  if (!operation.failed() || IsRead(operation.request)) return operation.Finish();
+  if (!operation.failed() || KeepsValue(operation.request)) return operation.Finish();
   debtors_.Owe(upstream_->id(), operation);
 }
 

@@ -29,6 +29,7 @@ Upstream::Upstream(Workshop& workshop, const Topology::Server& server, const Ups
   for (int i = 0; i < config.connections; ++i) {
     links_.push_back(std::make_unique<Link>(workshop, *this));
   }
+  if (config.udp) datagrams_ = std::make_unique<DatagramLink>(workshop, *this);
 }
 
 void Upstream::Update(const ServerStatus& status) {
@@ -45,6 +46,7 @@ void Upstream::Update(const ServerStatus& status) {
 void Upstream::FailIfDown() {
   if (up()) return;
   for (const auto& link : links_) link->Reset(Failure::kUnavailable);
+  if (datagrams_ != nullptr) datagrams_->Reset();
 }
 
 bool Upstream::settled() const {
@@ -83,6 +85,7 @@ void Upstream::Run() {
   std::ranges::for_each(links_.begin() + first_link_, links_.end(), &Link::Pump);
   std::ranges::for_each(links_.begin(), links_.begin() + first_link_, &Link::Pump);
   if (++first_link_ == std::ssize(links_)) first_link_ = 0;
+  if (datagrams_ != nullptr) datagrams_->Pump();
 }
 
 }  // namespace carpool

@@ -11,6 +11,7 @@
 #include "proxy/core/table.h"
 #include "proxy/core/workshop.h"
 #include "proxy/upstream/abandoned_connection.h"
+#include "proxy/upstream/datagram_link.h"
 #include "proxy/upstream/link.h"
 
 namespace carpool {
@@ -21,6 +22,11 @@ class Upstream final : public Task {
 
   // The operation leaves at the end of this turn, if the window has room.
   void Send(Operation& operation) {
+    if (datagrams_ == nullptr || !up() || !datagrams_->Offer(operation))
+      return SendByStream(operation);
+    Schedule();
+  }
+  void SendByStream(Operation& operation) {
     if (!up()) return operation.Fail(Failure::kUnavailable);
     Schedule();
     // By key, so that a key's commands keep their order and its gets meet.
@@ -66,6 +72,7 @@ class Upstream final : public Task {
   SlidingWindow window_;
   std::vector<std::unique_ptr<Link>> links_;
   int first_link_ = 0;
+  std::unique_ptr<DatagramLink> datagrams_;  // if gets go by UDP
   std::list<AbandonedConnection> abandoned_;
 };
 

@@ -33,6 +33,13 @@ void LoadConnection::Get(std::span<const uint32_t> keys, Instant due) {
   stream_->Flush(Stream::Notice::kWhenConvenient);
 }
 
+void LoadConnection::Fetch(std::unique_ptr<Page> page, Instant due) {
+  const std::vector<uint32_t> keys = page->NextRound();
+  if (keys.empty()) return Complete(due);
+  Get(keys, due);
+  requests_.back().page = std::move(page);
+}
+
 void LoadConnection::Set(uint32_t key, Instant due) {
   const Dataset::Key name = Dataset::KeyName(key);
   const std::string_view value = data_.Value(key);
@@ -102,6 +109,8 @@ bool LoadConnection::OnValue(const Reply& reply) {
     const uint32_t key = PopKey();
     if (View(Dataset::KeyName(key)) != reply.key) continue;
     expected_ = data_.Value(key);
+    // The bytes that follow are checked against these.
+    if (Page* page = requests_.front().page.get()) page->Supply(reply.key, expected_);
     matches_ = reply.value_bytes == expected_.size() && reply.outcome.flags == 0;
     return true;
   }
@@ -124,10 +133,16 @@ uint32_t LoadConnection::PopKey() {
 
 void LoadConnection::FinishRequest() {
   while (requests_.front().unanswered > 0) PopKey();
-  ++results_.requests;
-  results_.keys += requests_.front().keys;
-  results_.latency.Record(loop_.now() - requests_.front().due);
+  Open request = std::move(requests_.front());
   requests_.pop_front();
+  results_.keys += request.keys;
+  if (request.page != nullptr) return Fetch(std::move(request.page), request.due);
+  Complete(request.due);
+}
+
+void LoadConnection::Complete(Instant due) {
+  ++results_.requests;
+  results_.latency.Record(loop_.now() - due);
   on_change_(*this);
 }
 

@@ -10,6 +10,7 @@
 #include "protocol/reply_parser.h"
 #include "proxy/io/line_feed.h"
 #include "proxy/io/loop.h"
+#include "tools/load/page.h"
 #include "tools/load/results.h"
 #include "tools/load/workload.h"
 
@@ -23,6 +24,7 @@ class LoadConnection final : Stream::Handler {
 
   // Latency counts from `due`.
   void Get(std::span<const uint32_t> keys, Instant due);
+  void Fetch(std::unique_ptr<Page> page, Instant due);
   void Set(uint32_t key, Instant due);
   // Closes it, and counts an error.
   void Lose(const std::string& reason);
@@ -37,6 +39,7 @@ class LoadConnection final : Stream::Handler {
     size_t keys;
     size_t unanswered;  // of a get
     bool sets;
+    std::unique_ptr<Page> page;  // whose round this is
   };
 
   void OnConnect() override;
@@ -49,6 +52,7 @@ class LoadConnection final : Stream::Handler {
   void OnData(std::string_view data, bool last);
   uint32_t PopKey();
   void FinishRequest();
+  void Complete(Instant due);
 
   Loop& loop_;
   const Dataset& data_;

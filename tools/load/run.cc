@@ -81,6 +81,8 @@ class Runner {
       issuing_ = issued_ + 1 < phase_.workload.keys;
     } else if (data_.DrawSet()) {
       connection.Set(data_.DrawKey(), due);
+    } else if (phase_.workload.friends > 0) {
+      connection.Fetch(std::make_unique<Page>(phase_.workload, data_.DrawKey()), due);
     } else {
       for (uint32_t& key : keys_) key = data_.DrawKey();
       connection.Get(keys_, due);

@@ -19,6 +19,7 @@ struct Workload {
   double zipf = 0;  // the exponent; 0 is uniform
   double set_percent = 0;
   uint32_t keys = 100'000;
+  int friends = 0;  // with any, a request is a page of three rounds
 };
 
 inline constexpr auto kWorkloads = std::to_array<Workload>({
@@ -34,6 +35,7 @@ inline constexpr auto kWorkloads = std::to_array<Workload>({
      .zipf = 0.99,
      .set_percent = 10},
     {.name = "big", .connections = 16, .depth = 2, .value_bytes = 100'000, .keys = 2'000},
+    {.name = "page", .connections = 64, .zipf = 0.99, .friends = 20},
 });
 
 class Dataset {

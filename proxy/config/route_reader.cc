@@ -1,0 +1,95 @@
+#include "proxy/config/route_reader.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "protocol/request.h"
+#include "proxy/config/config_file.h"
+#include "proxy/config/settings.h"
+
+namespace carpool {
+namespace {
+
+void ReadBroadcast(const Field& list, const Config& config, const std::vector<std::string>& names,
+                   RouteConfig& route) {
+  for (const Field& item : list.Items()) {
+    const PoolConfig& target = config.pools[config.PoolIndex(PoolName(item, names))];
+    if (target.name == route.pool) item.Reject("this is the route's own pool");
+    if (std::ranges::count(route.broadcast, target.name) > 0)
+      item.Reject(target.name + " is listed twice");
+    // Its servers would have to hear of a delete in a certain order.
+    if (!target.gutter.empty() || !target.warm_from.empty()) {
+      item.Reject(
+          fmt::format("pool '{}' has a gutter or is being warmed; broadcast to its proxies instead",
+                      target.name));
+    }
+    route.broadcast.push_back(target.name);
+  }
+}
+
+RouteConfig ReadRoute(const Field& item, const Config& config) {
+  std::vector<std::string> names;
+  for (const PoolConfig& pool : config.pools) names.push_back(pool.name);
+  std::vector<std::string> keys = {"prefix",  "pool",       "broadcast",
+                                   "markers", "marker_ttl", "mark_deletes"};
+  AddNames(RouteSettings(), keys);
+  const std::vector<Field> fields = item.Entries(keys);
+  const Field* pool = Find(fields, "pool");
+  if (pool == nullptr) item.Reject("'pool' is missing");
+  RouteConfig route{.pool = PoolName(*pool, names)};
+  for (const Field& field : fields) {
+    const std::string& key = field.name();
+    if (key.starts_with("lease_") && Find(fields, "leases") == nullptr)
+      field.Reject("this route has no 'leases'");
+    if (key.starts_with("mark") && Find(fields, "markers") == nullptr)
+      field.Reject("this route has no 'markers'");
+    if (key == "prefix") route.prefix = field.Text();
+    if (key == "broadcast") ReadBroadcast(field, config, names, route);
+    if (key == "markers") route.markers = PoolName(field, names);
+    if (key == "marker_ttl") field.Check(ReadTtl(field.Text(), 1, route.marker_ttl_seconds));
+    if (key == "mark_deletes") field.Check(ReadBool(field.Text(), route.mark_deletes));
+    Apply(RouteSettings(), field, route);
+  }
+  if (route.prefix.size() > kMaxKeyBytes) item.Reject("the prefix is longer than any key");
+  return route;
+}
+
+}  // namespace
+
+std::vector<RouteConfig> ReadRoutes(const Field* list, const Field& pools, const Config& config) {
+  if (list == nullptr) {
+    const std::vector<std::string> outermost = UnusedPools(config);
+    if (outermost.size() != 1)
+      pools.Reject("with several pools, 'routes' must say which takes which keys");
+    return {{.pool = outermost[0]}};
+  }
+  std::vector<RouteConfig> routes;
+  bool has_markers = false;
+  bool takes_markers = false;
+  for (const Field& item : list->Items()) {
+    RouteConfig route = ReadRoute(item, config);
+    if (std::ranges::count(routes, route.prefix, &RouteConfig::prefix) > 0) {
+      item.Reject(route.prefix.empty()
+                      ? "two routes have no prefix"
+                      : fmt::format("two routes have the prefix '{}'", route.prefix));
+    }
+    has_markers |= !route.markers.empty();
+    takes_markers |= route.prefix.starts_with(kMarkerPrefix);
+    if (has_markers && takes_markers)
+      item.Reject(fmt::format("with 'markers', no prefix may start with '{}'", kMarkerPrefix));
+    routes.push_back(std::move(route));
+  }
+  return routes;
+}
+
+std::string PoolName(const Field& field, const std::vector<std::string>& names) {
+  std::string name = field.Text();
+  if (std::ranges::count(names, name) == 0) {
+    field.Reject(fmt::format("there is no pool '{}'; did you mean '{}'?", name,
+                             FindNearest(name, names).word));
+  }
+  return name;
+}
+
+}  // namespace carpool

@@ -1,0 +1,215 @@
+#include "proxy/routes/placeholders.h"
+
+#include <utility>
+
+#include "proxy/routes/server_route.h"
+
+namespace carpool {
+namespace {
+
+// Each round that is lost was won by another writer, so only a crowd on one key comes near this.
+constexpr int kMaxRounds = 4096;
+
+class Change {
+ public:
+  Change(Workshop& workshop, Route& route, Operation& operation)
+      : workshop_(workshop),
+        route_(route),
+        operation_(operation),
+        request_(AsMeta(operation.request)) {}
+
+  Job Apply() {
+    switch (request_.command) {
+      case Command::kMetaGet: return Touch();
+      case Command::kMetaDelete: return Delete();
+      case Command::kMetaArithmetic: return Count();
+      default: break;
+    }
+    if (request_.meta.Has('C')) return Swap();
+    return request_.mode == 'E' ? Add() : Extend();
+  }
+
+ private:
+  OperationPtr Spawn(const Request& request) {
+    return workshop_.operations.Spawn(operation_, request);
+  }
+
+  Job Look() {
+    look_ = Spawn(MetaRequest(Command::kMetaGet, request_.key, "scu"));
+    co_await Ask(route_, *look_);
+  }
+
+  Job Send(Request request) {
+    const OperationPtr attempt = Spawn(request);
+    attempt->data.Append(operation_.data);
+    co_await Ask(route_, *attempt);
+    operation_.TakeOutcome(*attempt);
+  }
+
+  // Stores over the item that the last look found, and no other.
+  Job SendOverLooked() {
+    Request request = request_;
+    if (request.mode == 'E' || request.mode == 'R') request.mode = 'S';
+    request.meta.Add('C');
+    request.cas = look_->outcome.cas;
+    return Send(request);
+  }
+
+  Job Remove(uint64_t cas) {
+    const OperationPtr removal = Spawn(Removal(request_.key, cas));
+    co_await Ask(route_, *removal);
+  }
+
+  void Answer(Status status) {
+    operation_.Rewind();
+    operation_.outcome.status = status;
+  }
+
+  Status status() const { return operation_.outcome.status; }
+  bool lost_race() const { return status() == Status::kExists || status() == Status::kMiss; }
+
+  Job Touch() {
+    // A gat has been through a look of its own.
+    if (!operation_.outcome.meta.Has('s')) {
+      co_await Look();
+      if (IsPlaceholder(*look_)) co_return Answer(Status::kMiss);
+    }
+    Request touch = request_;
+    for (const char letter : {'s', 'c'}) touch.meta.Add(letter);
+    co_await Send(touch);
+    if (!IsPlaceholder(operation_)) co_return;
+    // It came after the look, and would now outlive its lease.
+    co_await Remove(operation_.outcome.cas);
+    Answer(Status::kMiss);
+  }
+
+  Job Delete() {
+    co_await Look();
+    co_await Send(request_);
+    if (operation_.ok() && IsPlaceholder(*look_)) Answer(Status::kMiss);
+  }
+
+  // memcached refuses to count on a placeholder, so nothing has been applied before the next round.
+  Job Count() {
+    for (uint64_t refused_cas = 0, round = 0; round < kMaxRounds; ++round) {
+      co_await Send(request_);
+      if (status() != Status::kError || operation_.failed()) co_return;
+      co_await Look();
+      const uint64_t cas = look_->outcome.cas;
+      if (IsPlaceholder(*look_)) {
+        co_await Remove(cas);
+        if (!request_.meta.Has('N')) co_return Answer(Status::kMiss);
+      } else if (look_->failed() || (round > 0 && cas == refused_cas)) {
+        co_return;
+      }
+      refused_cas = cas;
+    }
+  }
+
+  Job Swap() {
+    co_await Send(request_);
+    if (status() != Status::kExists) co_return;
+    co_await Look();
+    if (!IsPlaceholder(*look_)) co_return;
+    co_await Remove(look_->outcome.cas);
+    Answer(Status::kMiss);
+  }
+
+  Job Add() {
+    for (int round = 0; round < kMaxRounds; ++round) {
+      co_await Send(request_);
+      if (status() != Status::kNotStored) co_return;
+      co_await Look();
+      if (look_->outcome.status == Status::kMiss) continue;
+      if (!IsPlaceholder(*look_)) co_return;
+      co_await SendOverLooked();
+      if (!lost_race()) co_return;
+    }
+    Answer(Status::kNotStored);
+  }
+
+  // replace, append and prepend.
+  Job Extend() {
+    for (int round = 0; round < kMaxRounds; ++round) {
+      co_await Look();
+      if (look_->ok() && !IsPlaceholder(*look_)) {
+        co_await SendOverLooked();
+        if (lost_race()) continue;
+        co_return;
+      }
+      // Also after a miss or a failure: a follower may have the key, and a dead server is owed it.
+      const OperationPtr removal =
+          Spawn(look_->failed() ? DeleteRequest(request_.key)
+                                : Removal(request_.key, look_->outcome.cas));
+      co_await Ask(route_, *removal);
+      if (look_->failed()) co_return operation_.TakeOutcome(*look_);
+      if (removal->outcome.status == Status::kExists) continue;
+      if (!request_.meta.Has('N')) co_return Answer(Status::kNotStored);
+      co_await Send(request_);
+      co_return;
+    }
+    operation_.SetFailure(Failure::kOverloaded);
+  }
+
+  Workshop& workshop_;
+  Route& route_;
+  Operation& operation_;
+  Request request_;
+  OperationPtr look_;
+};
+
+bool HoldsSame(const Operation& look, const Operation& store) {
+  return look.ok() && look.outcome.flags == store.request.flags &&
+         look.body.size() == store.data.size() && look.body.ToString() == store.data.ToString();
+}
+
+}  // namespace
+
+Request LookFor(const Request& read, std::string_view flags) {
+  Request look = MetaRequest(Command::kMetaGet, read.key, flags);
+  const MetaFlags asked = AsMeta(read).meta;
+  for (const char letter : asked.letters()) {
+    if (letter != 'T') look.meta.Add(letter);
+  }
+  return look;
+}
+
+Request Removal(std::string_view key, uint64_t cas) {
+  Request removal = MetaRequest(Command::kMetaDelete, key, "C");
+  removal.cas = cas;
+  return removal;
+}
+
+Job ChangeAsIfAbsent(Workshop& workshop, Route& route, Operation& operation) {
+  Change change(workshop, route, operation);
+  co_await change.Apply();
+}
+
+Job RefuseFill(Workshop& workshop, Route& route, Operation& operation, bool late) {
+  workshop.counters.Add(Counter::kVoidFills);
+  const std::string_view key = operation.request.key;
+  const OperationPtr look =
+      workshop.operations.Spawn(operation, MetaRequest(Command::kMetaGet, key, "vfscu"));
+  co_await Ask(route, *look);
+  Request removal = DeleteRequest(key);
+  bool removes = !HoldsSame(*look, operation);
+  if (IsPlaceholder(*look)) {
+    // The fill of the lease that this voids will be refused too, and would void the next, for ever.
+    // So the placeholder is renewed with a mark, and a marked one is spared.
+    removal = Removal(key, look->outcome.cas);
+    removal.meta.Add('I');
+    removes = late || !look->outcome.meta.Has('X');
+  }
+  operation.Rewind();
+  operation.outcome.status = Status::kNotStored;
+  while (removes) {
+    const OperationPtr sent = workshop.operations.Spawn(operation, removal);
+    co_await Ask(route, *sent);
+    if (sent->failed()) operation.TakeOutcome(*sent);
+    // The lease was filled in between.
+    removes = sent->outcome.status == Status::kExists && !IsUnconditional(removal);
+    removal = DeleteRequest(key);
+  }
+}
+
+}  // namespace carpool

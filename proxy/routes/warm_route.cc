@@ -1,0 +1,117 @@
+#include "proxy/routes/warm_route.h"
+
+#include "proxy/routes/placeholders.h"
+#include "proxy/routes/replicated_write.h"
+
+namespace carpool {
+namespace {
+
+// A placeholder lives for one round trip, unless its proxy dies.
+constexpr int32_t kPlaceholderSeconds = 10;
+
+}  // namespace
+
+void WarmRoute::Send(Operation& operation) {
+  const Request& request = operation.request;
+  const bool plain_read = request.command == Command::kGet ||
+                          (request.command == Command::kMetaGet && !request.meta.HasAny("cCNRT"));
+  if (plain_read) {
+    operation.Then(*this);
+    return cold_.Send(operation);
+  }
+  if (request.command == Command::kFlushAll) return Flush(operation).Start();
+  AskWarm(operation).Start();
+}
+
+void WarmRoute::OnDone(Operation& operation, uint32_t /*note*/) {
+  if (IsCertainHit(operation)) {
+    counters_.Add(PoolCounter::kColdHits);
+  } else if (!operation.attempt.lost) {
+    return Fetch(operation).Start();
+  }
+  operation.Finish();
+}
+
+Job WarmRoute::Fetch(Operation& read) {
+  OperationPtr look;
+  if (!read.failed() && (read.ok() || warm_.Serves(read))) {
+    Request request = LookFor(read.request, "Nsc");
+    request.vivify_ttl = kPlaceholderSeconds;
+    look = workshop_.operations.Spawn(read, request);
+    look->origin.refills = true;
+    co_await Ask(cold_, *look);
+    if (look->ok() && !IsPlaceholder(*look)) {
+      counters_.Add(PoolCounter::kColdHits);
+      co_return read.FinishAs(*look);
+    }
+  }
+  counters_.Add(PoolCounter::kColdMisses);
+  const bool cold_failed = read.failed();
+  const OperationPtr found = workshop_.operations.Spawn(read, LookFor(read.request, "vfts"));
+  found->origin.may_retry = !cold_failed && !read.origin.follows_write;
+  co_await Ask(warm_, *found);
+  if (look != nullptr && look->ok()) co_await Copy(*look, *found);
+  if (IsPlaceholder(*found) || (found->failed() && !cold_failed)) {
+    found->Rewind();
+    found->outcome.status = Status::kMiss;
+  }
+  read.FinishAs(*found);
+}
+
+Job WarmRoute::Copy(const Operation& placeholder, const Operation& found) {
+  // An item that is marked stale or is being recached would lose its mark.
+  const bool copies = found.ok() && !found.outcome.meta.HasAny("WXZ");
+  Request request = Removal(placeholder.request.key, placeholder.outcome.cas);
+  if (copies) {
+    request.command = Command::kMetaSet;
+    for (const char letter : {'F', 'T'}) request.meta.Add(letter);
+    request.flags = found.outcome.flags;
+    request.ttl = TtlForCopy(found.outcome.ttl, workshop_.loop.engine().UnixSeconds());
+    request.value_bytes = found.body.size();
+  }
+  const OperationPtr copy = workshop_.operations.Spawn(placeholder, request);
+  copy->origin.replica = placeholder.attempt.replica;
+  if (copies) copy->data.Append(found.body);
+  co_await Ask(cold_, *copy);
+  if (copies && copy->ok()) counters_.Add(PoolCounter::kCopies);
+}
+
+Job WarmRoute::AskWarm(Operation& operation) {
+  operation.origin.replica = 0;
+  Join join;
+  // Without this, a key that is read only by gets, gat or with leases would never be copied.
+  OperationPtr probe;
+  if (const Request meta = AsMeta(operation.request); operation.is_clients() &&
+                                                      meta.command == Command::kMetaGet &&
+                                                      meta.meta.Has('v') && !meta.meta.Has('R')) {
+    probe = workshop_.operations.Spawn(operation, MetaRequest(Command::kMetaGet, meta.key));
+  }
+  const OperationPtr decided = workshop_.operations.Spawn(operation, operation.request);
+  decided->origin.refills = false;
+  decided->data.Append(operation.data);
+  if (IsRead(operation.request)) {
+    const bool warm_serves = warm_.Serves(operation);
+    if (!warm_serves) decided->request = LookFor(decided->request, "s");
+    co_await Ask(warm_serves ? warm_ : cold_, *decided);
+    if (!warm_serves && IsPlaceholder(*decided)) decided->outcome = {.status = Status::kMiss};
+  } else {
+    join.Expect(*decided);
+    WriteToReplicas(workshop_, *decided, {&warm_, &cold_}, WritePolicy::kAll).Start();
+    co_await join;
+  }
+  if (probe != nullptr && IsCertainHit(*decided) && !decided->outcome.meta.HasAny("WZ"))
+    co_await Ask(*this, *probe);
+  decided->attempt.replica = 0;
+  operation.FinishAs(*decided);
+}
+
+// In this order, so that no copy of an old value outlives it.
+Job WarmRoute::Flush(Operation& operation) {
+  const OperationPtr first = workshop_.operations.Spawn(operation, operation.request);
+  co_await Ask(warm_, *first);
+  co_await Ask(cold_, operation);
+  if (first->ok()) operation.TakeOutcome(*first);
+  operation.Finish();
+}
+
+}  // namespace carpool

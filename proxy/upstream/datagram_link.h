@@ -1,0 +1,65 @@
+// One reactor's gets to one server over UDP.
+//
+// memcached answers a multi-key get in datagrams that each claim to be the only one, which hides a
+// loss. So each key is an `mg` of its own, many to a datagram, and is answered by name and serial
+// number. A key that is not answered in time is a miss, marked as lost. Whatever UDP cannot do goes
+// back to the upstream for TCP, which is also left to judge the server's health.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <deque>
+#include <string_view>
+
+#include "batching/coalescer.h"
+#include "protocol/reply_parser.h"
+#include "proxy/core/operation.h"
+#include "proxy/core/workshop.h"
+#include "proxy/io/engine.h"
+#include "proxy/io/loop.h"
+
+namespace carpool {
+
+class Upstream;
+
+class DatagramLink final : Stream::Handler {
+ public:
+  DatagramLink(Workshop& workshop, Upstream& upstream);
+
+  // Queues the operation if it can go by UDP.
+  bool Offer(Operation& operation);
+  void Pump();
+  // Hands every operation back to the upstream.
+  void Reset();
+
+ private:
+  struct Flight {
+    Rider* rider;  // null once it has landed
+    Instant sent_at;
+  };
+
+  void OnReceive(const Slice& slice) override;
+  void OnEnd(int error) override;
+  void OnReply(const Reply& reply, const std::string_view* value);
+  void CheckDeadlines();
+  void Rest();
+  Rider& Land(Flight& flight);
+  void Finish(Rider& rider, const Outcome& outcome, std::string_view value, bool lost);
+  void FallBack(Rider& rider);
+  uint64_t& LargeSlot(const Rider& rider) { return large_[(rider.hash >> 32) % large_.size()]; }
+
+  Workshop& workshop_;
+  Upstream& upstream_;
+  StreamPtr socket_;
+  size_t address_ = 0;
+  Coalescer waiting_;
+  size_t operations_ = 0;  // waiting and in flight
+  std::deque<Flight> flights_;
+  uint64_t first_serial_ = 0;  // of the front flight
+  Instant silent_since_ = Instant::max();
+  Instant resting_until_;
+  Timer timer_;
+  std::array<uint64_t, 1024> large_{};  // hashes of keys whose values did not fit a datagram
+};
+
+}  // namespace carpool

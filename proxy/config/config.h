@@ -3,6 +3,8 @@
 
 #include <chrono>
 #include <cstdint>
+#include <memory>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -12,6 +14,8 @@
 #include "proxy/io/engine.h"
 
 namespace carpool {
+
+struct Secrets;
 
 struct ServerConfig {
   std::string host;            // a name, a numeric address, or a path
@@ -24,6 +28,22 @@ struct ServerConfig {
   std::string id() const;
 };
 
+// How the connections of one side are protected: the clients', or those to one pool's servers.
+struct SecurityConfig {
+  bool tls = false;  // towards clients, a certificate implies it
+  std::string cert;
+  std::string key;
+  std::string ca;  // that signs the peer's certificate
+  bool verify = true;
+  std::string name;       // that the servers' certificates bear, if not their hosts'
+  std::string auth_file;  // lines of USER:PASSWORD
+
+  // What those files held. It stays the same object for as long as they do not change.
+  std::shared_ptr<const Secrets> secrets;
+
+  auto operator<=>(const SecurityConfig&) const = default;
+};
+
 // How a reactor talks to the servers of one pool.
 struct UpstreamConfig {
   Duration timeout = std::chrono::milliseconds(500);  // of silence
@@ -33,6 +53,7 @@ struct UpstreamConfig {
 
   bool udp = false;  // for gets
   Duration udp_timeout = std::chrono::milliseconds(50);
+  SecurityConfig security;
 
   auto operator<=>(const UpstreamConfig&) const = default;
 };
@@ -93,6 +114,8 @@ struct ListenerConfig {
   std::vector<RouteConfig> routes;
 };
 
+enum class EngineKind : uint8_t { kAuto, kUring, kEpoll };
+
 struct Config {
   // These take effect at start only.
   int threads = 0;  // 0 is one per usable core
@@ -101,9 +124,12 @@ struct Config {
   size_t max_connections = 0;  // 0 is what the descriptor limit allows
   std::string state_dir;
   std::string dns_server;
+  EngineKind engine = EngineKind::kAuto;
+  std::optional<Address> admin;
 
   std::vector<ListenerConfig> listeners;
   std::vector<PoolConfig> pools;
+  SecurityConfig security;
   bool allow_flush = true;
   bool errors_as_misses = false;
   size_t max_value_bytes = size_t{64} << 20;

@@ -31,9 +31,8 @@ class FileReader {
     AddNames(ProxySettings(), keys);
     const Fields fields = root.Entries(keys);
     for (const Field& field : fields) Apply(ProxySettings(), field, config_);
-    if (!config_.state_dir.empty()) {
-      config_.state_dir = std::filesystem::path(folder_) / config_.state_dir;
-    }
+    Anchor(config_.state_dir);
+    Anchor(config_.security);
 
     const Field* pools = Find(fields, "pools");
     if (pools == nullptr) root.Reject("'pools' is missing");
@@ -50,6 +49,15 @@ class FileReader {
     std::string from;
     std::string to;
   };
+
+  void Anchor(std::string& path) const {
+    if (!path.empty()) path = std::filesystem::path(folder_) / path;
+  }
+
+  void Anchor(SecurityConfig& security) const {
+    for (std::string* path : {&security.cert, &security.key, &security.ca, &security.auth_file})
+      Anchor(*path);
+  }
 
   void ReadListeners(const Field* listen, const std::vector<RouteConfig>& routes) {
     if (listen == nullptr) return config_.listeners.push_back({DefaultListenAddress(), routes});
@@ -103,6 +111,7 @@ class FileReader {
         Apply(PoolSettings(), field, pool);
       }
     }
+    Anchor(pool.upstream.security);
     if (const Field* udp = Find(fields, "udp")) udp->Check(CheckUdp(pool));
     return pool;
   }

@@ -25,6 +25,20 @@ DEFINE_string(linger, "", "the longest wait for a fuller batch under load (200us
 DEFINE_string(max_connections, "", "clients at once (what the descriptor limit allows)");
 DEFINE_string(state_dir, "", "where owed deletes survive a restart (nowhere)");
 DEFINE_string(dns_server, "", "the resolver's address (from /etc/resolv.conf)");
+DEFINE_string(engine, "", "io_uring or epoll (auto: io_uring where the kernel allows it)");
+DEFINE_string(admin, "", "the address of the status page, metrics and health checks (off)");
+DEFINE_bool(takeover, false, "take the sockets of a running carpool, which then drains");
+DEFINE_string(tls_cert, "", "a PEM certificate chain; clients must then use TLS");
+DEFINE_string(tls_key, "", "its private key (in the certificate's file)");
+DEFINE_string(tls_client_ca, "", "clients must show a certificate that this authority signed");
+DEFINE_string(auth_file, "", "lines of USER:PASSWORD, one of which clients must send first");
+DEFINE_bool(server_tls, false, "use TLS towards the servers");
+DEFINE_string(server_tls_ca, "", "the authority of their certificates (the system's)");
+DEFINE_string(server_tls_name, "", "the name in their certificates (each one's host)");
+DEFINE_bool(server_tls_verify, true, "check their certificates; --noserver_tls_verify does not");
+DEFINE_string(server_tls_cert, "", "a certificate to show them");
+DEFINE_string(server_tls_key, "", "its private key (in the certificate's file)");
+DEFINE_string(server_auth_file, "", "a file with the USER:PASSWORD to send them");
 DEFINE_string(dns_refresh, "", "how often names are resolved again (5s)");
 DEFINE_bool(allow_flush, true, "pass flush_all on; --noallow_flush refuses it");
 DEFINE_bool(errors_as_misses, false, "answer a get that no server answered as a miss");
@@ -111,7 +125,11 @@ absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
   if (line.help || line.version) return line;
   line.invalidate = argc > 1 && std::string_view(argv[1]) == "invalidate";
   line.echo = FLAGS_echo;
-  if (const int extra = line.invalidate ? 2 : 1; argc > extra) {
+  line.takeover = FLAGS_takeover;
+  const bool routes = argc > 1 && std::string_view(argv[1]) == "route";
+  if (routes && argc < 3) return absl::InvalidArgumentError("`carpool route` needs a key");
+  if (routes) line.key_to_route = argv[2];
+  if (const int extra = 1 + (line.invalidate ? 1 : 0) + (routes ? 2 : 0); argc > extra) {
     return absl::InvalidArgumentError(fmt::format("'{}' is not a flag; see --help", argv[extra]));
   }
   if (line.echo && !line.invalidate) return Blame("echo", "it is for `carpool invalidate`");
@@ -138,7 +156,8 @@ std::string Usage() {
          "  carpool --servers=cache1:11211,cache2:11211     one sharded pool\n"
          "  carpool --replicas=cache1:11211,cache2:11211    one replicated pool\n"
          "  carpool --config=carpool.yaml [--check]\n"
-         "  carpool invalidate --config=carpool.yaml        delete the keys on standard input\n\n"
+         "  carpool invalidate --config=carpool.yaml        delete the keys on standard input\n"
+         "  carpool route KEY --config=carpool.yaml         say where a key goes, and why\n\n"
          "Flags override the file. Defaults are in brackets.\n\n" +
          ListFlags(__FILE__);
 }

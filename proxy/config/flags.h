@@ -1,6 +1,7 @@
 // carpool's command line.
 #pragma once
 
+#include <optional>
 #include <string>
 
 #include "absl/status/statusor.h"
@@ -15,6 +16,8 @@ struct CommandLine {
   bool version = false;
   bool invalidate = false;
   bool echo = false;
+  bool takeover = false;
+  std::optional<std::string> key_to_route;
 };
 
 // Exits with a message for an unknown flag.

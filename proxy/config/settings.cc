@@ -42,6 +42,17 @@ Complaint ReadDnsServer(Text text, Config& config) {
   return {};
 }
 
+Complaint ReadText(Text text, std::string& value) {
+  value = text;
+  return text.empty() ? Complaint("it is empty") : Complaint();
+}
+
+Complaint ReadAdmin(Text text, Config& config) {
+  if (Complaint bad = ReadAddress(text, "", kCarpoolPort + 1, config.admin.emplace())) return bad;
+  if (config.admin->family() == AF_UNIX) return fmt::format("'{}' is not HOST:PORT", text);
+  return {};
+}
+
 constexpr auto kProxySettings = std::to_array<Setting<Config>>({
     {"threads", [](Text text, Config& it) { return ReadCount(text, 1, 1024, it.threads); }},
     {"pin", [](Text text, Config& it) { return ReadBool(text, it.pin); }},
@@ -55,6 +66,19 @@ constexpr auto kProxySettings = std::to_array<Setting<Config>>({
        return text.empty() ? Complaint("the path is empty") : Complaint();
      }},
     {"dns_server", ReadDnsServer},
+    {"engine",
+     [](Text text, Config& it) {
+       return ReadChoice(text,
+                         {{"auto", EngineKind::kAuto},
+                          {"io_uring", EngineKind::kUring},
+                          {"epoll", EngineKind::kEpoll}},
+                         it.engine);
+     }},
+    {"admin", ReadAdmin},
+    {"tls_cert", [](Text text, Config& it) { return ReadText(text, it.security.cert); }},
+    {"tls_key", [](Text text, Config& it) { return ReadText(text, it.security.key); }},
+    {"tls_client_ca", [](Text text, Config& it) { return ReadText(text, it.security.ca); }},
+    {"auth_file", [](Text text, Config& it) { return ReadText(text, it.security.auth_file); }},
     {"dns_refresh", [](Text text, Config& it) { return ReadPeriod(text, it.dns_refresh); }},
     {"allow_flush", [](Text text, Config& it) { return ReadBool(text, it.allow_flush); }},
     {"errors_as_misses", [](Text text, Config& it) { return ReadBool(text, it.errors_as_misses); }},
@@ -78,6 +102,20 @@ constexpr auto kPoolSettings = std::to_array<Setting<PoolConfig>>({
     {"udp", [](Text text, PoolConfig& it) { return ReadBool(text, it.upstream.udp); }},
     {"udp_timeout",
      [](Text text, PoolConfig& it) { return ReadPeriod(text, it.upstream.udp_timeout); }},
+    {"server_tls",
+     [](Text text, PoolConfig& it) { return ReadBool(text, it.upstream.security.tls); }},
+    {"server_tls_ca",
+     [](Text text, PoolConfig& it) { return ReadText(text, it.upstream.security.ca); }},
+    {"server_tls_name",
+     [](Text text, PoolConfig& it) { return ReadText(text, it.upstream.security.name); }},
+    {"server_tls_verify",
+     [](Text text, PoolConfig& it) { return ReadBool(text, it.upstream.security.verify); }},
+    {"server_tls_cert",
+     [](Text text, PoolConfig& it) { return ReadText(text, it.upstream.security.cert); }},
+    {"server_tls_key",
+     [](Text text, PoolConfig& it) { return ReadText(text, it.upstream.security.key); }},
+    {"server_auth_file",
+     [](Text text, PoolConfig& it) { return ReadText(text, it.upstream.security.auth_file); }},
     {"debt_overflow",
      [](Text text, PoolConfig& it) {
        return ReadChoice(

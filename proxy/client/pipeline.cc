@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "proxy/client/tally.h"
+
 namespace carpool {
 namespace {
 
@@ -52,11 +54,12 @@ void Pipeline::Start(Operation& operation) {
   operation.ticket.routes = lobby_.routes;
   ++lobby_.routes->operations;
   operation.Then(*this, static_cast<uint32_t>(writes));
-  Route& root = lobby_.routes->Root(listener_);
-  if (IsLeaseCommand(operation.request.command) && !root.GrantsLeases(operation)) {
+  const auto [root, pool] = lobby_.routes->Root(listener_);
+  operation.ticket.pool = pool;
+  if (IsLeaseCommand(operation.request.command) && !root->GrantsLeases(operation)) {
     return operation.Fail(Failure::kNoLeases);
   }
-  root.Send(operation);
+  root->Send(operation);
 }
 
 bool Pipeline::GiveBackLeases() {
@@ -89,6 +92,7 @@ bool Pipeline::MayStart(Operation& operation) const {
 
 void Pipeline::OnDone(Operation& operation, uint32_t note) {
   operation.ticket.done = true;
+  TallyForPool(operation);
   --operation.ticket.routes->operations;
   running_writes_ -= static_cast<int>(note);
   held_bytes_ += operation.body.size();

@@ -8,4 +8,17 @@ namespace carpool {
 
 void Tally(const Operation& operation, Counters& counters);
 
+// Counts it towards its pool, while the routes that it took still stand.
+inline void TallyForPool(const Operation& operation) {
+  PoolCounters* pool = operation.ticket.pool;
+  if (pool == nullptr || operation.ticket.reply) return;
+  const Command command = operation.request.command;
+  pool->Add(Nth(PoolCounter::kRequests, command));
+  if (operation.outcome.status == Status::kError) {
+    pool->Add(Nth(PoolCounter::kErrors, command));
+  } else if (IsRetrieval(command) || command == Command::kMetaGet) {
+    pool->Add(operation.ok() ? PoolCounter::kHits : PoolCounter::kMisses);
+  }
+}
+
 }  // namespace carpool

@@ -82,7 +82,9 @@ class Builder {
     if (added) {
       topology_.servers.push_back({.id = server.id(),
                                    .configured_as = entry.id(),
-                                   .addresses = AddressesOf(server, directory_)});
+                                   .addresses = AddressesOf(server, directory_),
+                                   .security = pool.upstream.security,
+                                   .host = entry.host});
     }
     Duration& timeout = topology_.servers[known->second].timeout;
     timeout = std::max(timeout, pool.upstream.timeout);
@@ -143,6 +145,15 @@ class Builder {
       topology_.pools[i].counters = previous != nullptr && old < previous->pools.size()
                                         ? previous->pools[old].counters
                                         : std::make_shared<std::vector<PoolCounters>>(reactors);
+    }
+    for (size_t i = 0; previous != nullptr && i < previous->servers.size(); ++i) {
+      const auto kept = index_.find(previous->servers[i].id);
+      if (kept != index_.end())
+        topology_.servers[kept->second].counters = previous->servers[i].counters;
+    }
+    for (Topology::Server& server : topology_.servers) {
+      if (server.counters == nullptr)
+        server.counters = std::make_shared<std::vector<ServerCounters>>(reactors);
     }
   }
 

@@ -8,6 +8,8 @@
 #include <string_view>
 #include <vector>
 
+#include "protocol/request.h"
+
 namespace carpool {
 
 enum class Counter : uint8_t {
@@ -73,8 +75,36 @@ inline constexpr auto kCounterNames = std::to_array<std::string_view>(
      "udp_keys",         "udp_lost_keys",     "udp_fallbacks"});
 static_assert(kCounterNames.size() == static_cast<size_t>(Counter::kCount));
 
-// Of a pool that is being warmed.
-enum class PoolCounter : uint8_t { kColdHits, kColdMisses, kCopies, kCount };
+// Clients' requests count towards the pool that their route names, once for each key.
+enum class PoolCounter : uint8_t {
+  kHits,
+  kMisses,
+  kColdHits,  // these three while it is being warmed
+  kColdMisses,
+  kCopies,
+  kRequests,  // these two by command
+  kErrors = kRequests + kCommandNames.size(),
+  kCount = kErrors + kCommandNames.size(),
+};
+
+// Bucket i of a server's latencies takes those under 2^(i + kFirstLatencyBit) ns, and the last all.
+inline constexpr int kFirstLatencyBit = 15;
+inline constexpr int kLatencyBuckets = 19;
+
+enum class ServerCounter : uint8_t {
+  kWindowKeys,
+  kOpenRequests,  // queued or in flight
+  kKeysInFlight,
+  kLatencyNanos,
+  kLatencies,  // by bucket
+  kCount = kLatencies + kLatencyBuckets,
+};
+
+// One of the run of counters that begins at `first`.
+template <typename Name, typename Index>
+constexpr Name Nth(Name first, Index index) {
+  return static_cast<Name>(static_cast<size_t>(first) + static_cast<size_t>(index));
+}
 
 // Aligned so that no two reactors write to one cache line.
 template <typename Name>
@@ -94,6 +124,7 @@ class alignas(128) CounterSet {
 
 using Counters = CounterSet<Counter>;
 using PoolCounters = CounterSet<PoolCounter>;
+using ServerCounters = CounterSet<ServerCounter>;
 
 // The total over all reactors.
 template <typename Name>

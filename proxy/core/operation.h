@@ -14,6 +14,7 @@
 
 #include "batching/rider.h"
 #include "protocol/outcome.h"
+#include "proxy/core/counters.h"
 #include "proxy/io/buffer.h"
 #include "proxy/io/check.h"
 #include "proxy/io/engine.h"
@@ -78,6 +79,7 @@ class Operation : public Rider {
   struct Ticket {
     Operation* later = nullptr;
     RouteSet* routes = nullptr;
+    PoolCounters* pool = nullptr;
     bool done = false;
     bool last_key = true;  // of its get
     // A constant line that is the reply, whatever the outcome. An empty one is not written.

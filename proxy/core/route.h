@@ -24,7 +24,12 @@ class Route {
 // The routes of one configuration. After a reload they stay until their last operation is done.
 class RouteSet {
  public:
-  virtual Route& Root(size_t listener) = 0;
+  struct Entrance {
+    Route* route;
+    PoolCounters* pool;  // null if the key decides
+  };
+
+  virtual Entrance Root(size_t listener) = 0;
 
   size_t operations = 0;
 

@@ -28,6 +28,10 @@ struct Topology {
     // Mixed into its cas values where a key has several homes, since servers hand out equal ones.
     uint64_t cas_tag = 0;
     bool hears_broadcasts = false;  // so it may be another proxy
+    // By reactor. They pass from one topology to the next.
+    std::shared_ptr<std::vector<ServerCounters>> counters;
+    SecurityConfig security;  // for the control thread's connections
+    std::string host;
   };
 
   // Parallel to config.pools.
@@ -38,8 +42,7 @@ struct Topology {
     // A replicated pool's replicas are its servers, then these.
     std::vector<size_t> replica_pools;
     bool several_homes = false;  // it has or is a replica, a gutter or a warm pool
-    // By reactor. They pass from one topology to the next.
-    std::shared_ptr<std::vector<PoolCounters>> counters;
+    std::shared_ptr<std::vector<PoolCounters>> counters;  // as a server's
   };
 
   Config config;

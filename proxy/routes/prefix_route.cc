@@ -22,24 +22,25 @@ void PrefixRoute::Send(Operation& operation) {
     }
     return Broadcast(pool_, operation, std::move(routes), Quorum::kAll).Start();
   }
-  Route* route = Match(operation);
-  if (route == nullptr) return operation.Fail(Failure::kNoRoute);
-  route->Send(operation);
+  const Branch* branch = Match(operation);
+  if (branch == nullptr) return operation.Fail(Failure::kNoRoute);
+  operation.ticket.pool = branch->pool;
+  branch->route->Send(operation);
 }
 
 bool PrefixRoute::Serves(const Operation& operation) const {
-  const Route* route = Match(operation);
-  return route != nullptr && route->Serves(operation);
+  const Branch* branch = Match(operation);
+  return branch != nullptr && branch->route->Serves(operation);
 }
 
 bool PrefixRoute::GrantsLeases(const Operation& operation) const {
-  const Route* route = Match(operation);
-  return route != nullptr && route->GrantsLeases(operation);
+  const Branch* branch = Match(operation);
+  return branch != nullptr && branch->route->GrantsLeases(operation);
 }
 
-Route* PrefixRoute::Match(const Operation& operation) const {
+const PrefixRoute::Branch* PrefixRoute::Match(const Operation& operation) const {
   for (const Branch& branch : branches_) {
-    if (operation.request.key.starts_with(branch.prefix)) return branch.route;
+    if (operation.request.key.starts_with(branch.prefix)) return &branch;
   }
   return nullptr;
 }

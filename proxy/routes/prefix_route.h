@@ -13,6 +13,7 @@ class PrefixRoute final : public Route {
   struct Branch {
     std::string prefix;
     Route* route;
+    PoolCounters* pool;
   };
 
   PrefixRoute(OperationPool& pool, std::vector<Branch> branches);
@@ -22,7 +23,7 @@ class PrefixRoute final : public Route {
   bool GrantsLeases(const Operation& operation) const override;
 
  private:
-  Route* Match(const Operation& operation) const;
+  const Branch* Match(const Operation& operation) const;
 
   OperationPool& pool_;
   std::vector<Branch> branches_;  // longest prefix first

@@ -22,7 +22,7 @@ RouteTree::RouteTree(Workshop& workshop, UpstreamSet& upstreams, Books& books,
       topology_(std::move(topology)),
       pools_(topology_->pools.size()) {
   for (const ListenerConfig& listener : topology_->config.listeners) {
-    roots_.push_back(&BuildRoot(listener.routes));
+    roots_.push_back(BuildRoot(listener.routes));
   }
 }
 
@@ -36,19 +36,24 @@ Kind& RouteTree::Add(Arguments&&... arguments) {
   return static_cast<Kind&>(*owned_.back());
 }
 
-Route& RouteTree::BuildRoot(const std::vector<RouteConfig>& routes) {
+PoolCounters& RouteTree::CountersOf(const std::string& pool) {
+  return (*topology_->pools[topology_->config.PoolIndex(pool)].counters)[workshop_.reactor];
+}
+
+RouteSet::Entrance RouteTree::BuildRoot(const std::vector<RouteConfig>& routes) {
   std::vector<PrefixRoute::Branch> branches;
   branches.reserve(routes.size());
   for (const RouteConfig& route : routes) {
     Route* markers = nullptr;
     if (!route.markers.empty()) {
       markers = &Add<MarkerRoute>(workshop_, PoolRoute(route.markers), route.marker_ttl_seconds);
-      branches.push_back({MarkerKey(route.prefix), markers});
+      branches.push_back({MarkerKey(route.prefix), markers, &CountersOf(route.markers)});
     }
-    branches.push_back({route.prefix, &BuildSteps(route, markers)});
+    branches.push_back({route.prefix, &BuildSteps(route, markers), &CountersOf(route.pool)});
   }
-  if (branches.size() == 1 && branches[0].prefix.empty()) return *branches[0].route;
-  return Add<PrefixRoute>(workshop_.operations, std::move(branches));
+  if (branches.size() == 1 && branches[0].prefix.empty())
+    return {branches[0].route, branches[0].pool};
+  return {&Add<PrefixRoute>(workshop_.operations, std::move(branches)), nullptr};
 }
 
 Route& RouteTree::BuildSteps(const RouteConfig& config, Route* markers) {
@@ -66,7 +71,7 @@ Route& RouteTree::PoolRoute(size_t index) {
   const std::string& warm = topology_->config.pools[index].warm_from;
   if (!warm.empty()) {
     pools_[index] = &Add<WarmRoute>(workshop_, *pools_[index], PoolRoute(warm),
-                                    (*topology_->pools[index].counters)[workshop_.reactor]);
+                                    CountersOf(topology_->config.pools[index].name));
   }
   return *pools_[index];
 }

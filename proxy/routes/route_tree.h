@@ -31,7 +31,7 @@ class RouteTree final : public RouteSet {
   RouteTree(Workshop& workshop, UpstreamSet& upstreams, Books& books,
             std::shared_ptr<const Topology> topology);
 
-  Route& Root(size_t listener) override { return *roots_[listener]; }
+  Entrance Root(size_t listener) override { return roots_[listener]; }
 
   // `table` has this tree's topology.
   void SetShares(const Table& table);
@@ -41,7 +41,8 @@ class RouteTree final : public RouteSet {
   Route& PoolRoute(const std::string& name) { return PoolRoute(topology_->config.PoolIndex(name)); }
   Route& BuildPool(size_t index);
   Route& BuildSteps(const RouteConfig& config, Route* markers);
-  Route& BuildRoot(const std::vector<RouteConfig>& routes);
+  PoolCounters& CountersOf(const std::string& pool);
+  Entrance BuildRoot(const std::vector<RouteConfig>& routes);
 
   template <typename Kind, typename... Arguments>
   Kind& Add(Arguments&&... arguments);
@@ -53,7 +54,7 @@ class RouteTree final : public RouteSet {
   std::vector<std::unique_ptr<Route>> owned_;
   std::vector<Route*> pools_;
   std::map<size_t, ReplicaRoute*> replicated_pools_;
-  std::vector<Route*> roots_;
+  std::vector<Entrance> roots_;
 };
 
 }  // namespace carpool

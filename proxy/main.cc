@@ -57,7 +57,7 @@ absl::Status Run(int argc, char** argv) {
   const absl::StatusOr<CommandLine> line = ParseCommandLine(argc, argv);
   if (!line.ok()) return line.status();
   if (line->help || line->version) {
-    fmt::print("{}", line->help ? Usage() : fmt::format("carpool {}\n", kVersion));
+    fmt::print("{}", line->help ? Usage() : fmt::format("carpool {}\n", kRelease));
     return absl::OkStatus();
   }
   const std::string& path = line->config_path;

@@ -72,7 +72,7 @@ absl::Status Process::Start(const Config& config) {
   absl::Status status = StartThread("control", control_bell_, run_control, control_);
   if (status.ok()) status = StartReactors(config, threads);
   if (!status.ok() || listeners_.empty()) return status;
-  LogInfo(fmt::format("carpool {} runs {} reactor{} on io_uring", kVersion, threads,
+  LogInfo(fmt::format("carpool {} runs {} reactor{} on io_uring", kRelease, threads,
                       threads == 1 ? "" : "s"));
   for (const auto& listener : listeners_) LogInfo("listening on " + listener->address().ToString());
   return absl::OkStatus();

@@ -7,8 +7,6 @@
 namespace carpool {
 namespace {
 
-using Halt = TextReader::Halt;
-
 constexpr size_t kMaxBacklogBytes = size_t{256} << 10;
 // A client that writes all its requests before it reads would deadlock if we stopped reading too.
 constexpr size_t kMaxBacklogWhileUnreadBytes = size_t{8} << 20;
@@ -22,8 +20,8 @@ Client::Client(Lobby& lobby, uint64_t id, const Accepted& accepted)
     : Task(lobby.workshop.loop, Phase::kClients),
       lobby_(lobby),
       pipeline_(lobby, id, accepted.listener, *this),
-      reader_(lobby, pipeline_),
-      writer_(lobby),
+      reader_(std::in_place_type<TextReader>, lobby, pipeline_),
+      writer_(std::in_place_type<TextWriter>, lobby),
       stream_(lobby.workshop.loop.engine().Adopt(accepted.descriptor, *this)),
       stall_timer_(lobby.workshop.loop, [this] { Evict(); }) {}
 
@@ -47,6 +45,7 @@ void Client::OnReceive(const Slice& slice) {
   lobby_.workshop.counters.Add(Counter::kBytesRead, slice.bytes.size());
   if (halt_ == Halt::kQuit) return;
   std::string_view input = slice.bytes;
+  if (!protocol_chosen_ && !input.empty()) ChooseProtocol(input.front());
   if (backlog_.empty()) Read(input, slice.block);
   if (input.empty() && halt_ != Halt::kQuit && !draining_) return;
   backlog_.append(input);
@@ -64,8 +63,17 @@ void Client::OnEnd(int error) {
   Schedule();
 }
 
+void Client::ChooseProtocol(char first_byte) {
+  protocol_chosen_ = true;
+  if (first_byte != BinaryHeader::kMagic) return;
+  reader_.emplace<BinaryReader>(lobby_, pipeline_);
+  writer_.emplace<BinaryWriter>(lobby_);
+}
+
 void Client::Read(std::string_view& input, Block* block) {
-  halt_ = reader_.Read(input, block, stream_ == nullptr ? 0 : stream_->output().size());
+  const size_t unsent_bytes = stream_ == nullptr ? 0 : stream_->output().size();
+  halt_ =
+      std::visit([&](auto& reader) { return reader.Read(input, block, unsent_bytes); }, reader_);
 }
 
 void Client::ReadBacklog() {
@@ -113,14 +121,16 @@ void Client::WriteReplies() {
   const size_t before = stream_ == nullptr ? 0 : stream_->output().size();
   while (const OperationPtr operation = pipeline_.PopDone()) {
     Tally(*operation, counters);
-    if (stream_ != nullptr) writer_.Write(*operation, stream_->output());
+    if (stream_ == nullptr) continue;
+    std::visit([&](auto& writer) { writer.Write(*operation, stream_->output()); }, writer_);
   }
   if (stream_ != nullptr) counters.Add(Counter::kBytesWritten, stream_->output().size() - before);
 }
 
 bool Client::WantsNoMoreInput() const {
   if (input_ended_ || stream_ == nullptr) return true;
-  return draining_ && backlog_.empty() && !reader_.inside_value();
+  return draining_ && backlog_.empty() &&
+         !std::visit([](const auto& reader) { return reader.inside_request(); }, reader_);
 }
 
 }  // namespace carpool

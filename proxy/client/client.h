@@ -3,7 +3,10 @@
 #pragma once
 
 #include <string>
+#include <variant>
 
+#include "proxy/client/binary_reader.h"
+#include "proxy/client/binary_writer.h"
 #include "proxy/client/lobby.h"
 #include "proxy/client/pipeline.h"
 #include "proxy/client/text_reader.h"
@@ -26,6 +29,7 @@ class Client final : Stream::Handler, Task {
   void OnEnd(int error) override;
   void Run() override;
 
+  void ChooseProtocol(char first_byte);
   void Read(std::string_view& input, Block* block);
   void ReadBacklog();
   void WriteReplies();
@@ -35,13 +39,14 @@ class Client final : Stream::Handler, Task {
 
   Lobby& lobby_;
   Pipeline pipeline_;
-  TextReader reader_;
-  TextWriter writer_;
+  std::variant<TextReader, BinaryReader> reader_;
+  std::variant<TextWriter, BinaryWriter> writer_;
   StreamPtr stream_;
-  // Input that is not a whole line yet, or that the pipeline had no room for.
+  // Input that is not a whole line or header yet, or that the pipeline had no room for.
   std::string backlog_;
   size_t backlog_read_ = 0;
-  TextReader::Halt halt_ = TextReader::Halt::kNeedMore;
+  Halt halt_ = Halt::kNeedMore;
+  bool protocol_chosen_ = false;
   bool input_ended_ = false;
   bool draining_ = false;
   Timer stall_timer_;

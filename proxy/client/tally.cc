@@ -1,6 +1,15 @@
 #include "proxy/client/tally.h"
 
 namespace carpool {
+namespace {
+
+// An append or prepend may carry a cas value too, but memcached does not count it as a cas.
+bool IsSwap(const Request& request) {
+  return request.command == Command::kCas ||
+         (request.meta.Has('C') && request.mode != 'A' && request.mode != 'P');
+}
+
+}  // namespace
 
 void Tally(const Operation& operation, Counters& counters) {
   using enum Counter;
@@ -23,7 +32,8 @@ void Tally(const Operation& operation, Counters& counters) {
     count(kTouchHits, kTouchMisses);
   } else if (IsStore(command)) {
     counters.Add(kCmdSet);
-    if (command == Command::kCas || request.meta.Has('C')) count(kCasHits, kCasMisses);
+    if (!IsSwap(request)) return;
+    count(kCasHits, kCasMisses);
     if (status == Status::kExists) counters.Add(kCasBadval);
   } else if (command == Command::kDelete || command == Command::kMetaDelete) {
     count(kDeleteHits, kDeleteMisses);

@@ -1,6 +1,7 @@
 // Counts a client's finished operation as memcached would.
 #pragma once
 
+#include "protocol/binary_header.h"
 #include "proxy/core/counters.h"
 #include "proxy/core/operation.h"
 
@@ -12,7 +13,10 @@ void Tally(const Operation& operation, Counters& counters);
 inline void TallyForPool(const Operation& operation) {
   PoolCounters* pool = operation.ticket.pool;
   if (pool == nullptr || operation.ticket.reply) return;
-  const Command command = operation.request.command;
+  const Request& request = operation.request;
+  Command command = request.command;
+  // As the client knows it, not as it was sent on.
+  if (IsBinary(request)) command = BinaryHeader(request.opaque).verb().command.value_or(command);
   pool->Add(Nth(PoolCounter::kRequests, command));
   if (operation.outcome.status == Status::kError) {
     pool->Add(Nth(PoolCounter::kErrors, command));

@@ -1,6 +1,5 @@
 #include "proxy/client/text_reader.h"
 
-#include "balancer/hash.h"
 #include "protocol/tokens.h"
 #include "proxy/core/version.h"
 
@@ -15,9 +14,9 @@ bool IsSilenced(const Request& request) { return request.quiet && !IsMeta(reques
 }  // namespace
 
 TextReader::TextReader(Lobby& lobby, Pipeline& pipeline)
-    : workshop_(lobby.workshop), pipeline_(pipeline), parser_(workshop_.config->max_value_bytes) {}
+    : Intake(lobby, pipeline), parser_(workshop_.config->max_value_bytes) {}
 
-TextReader::Halt TextReader::Read(std::string_view& input, Block* block, size_t unsent_bytes) {
+Halt TextReader::Read(std::string_view& input, Block* block, size_t unsent_bytes) {
   // A value that has begun is read to its end: its operation has been admitted.
   while (parser_.inside_data() || pipeline_.HasRoom(unsent_bytes)) {
     if (!keys_.empty()) {
@@ -50,7 +49,7 @@ bool TextReader::Handle(Event event, Block* block) {
 }
 
 bool TextReader::OnRequest(const Request& request) {
-  draw_ = static_cast<uint32_t>(Claim(pipeline_.id() * 0x2545f4914f6cdd1d, ++draws_));
+  BeginRequest();
   if (IsRetrieval(request.command)) {
     keys_ = request.key;
     if (keys_.empty()) Answer("END");
@@ -66,7 +65,7 @@ bool TextReader::OnRequest(const Request& request) {
       if (IsStore(request.command)) {
         store_ = Make(request);
       } else if (request.command == Command::kFlushAll && !workshop_.config->allow_flush) {
-        Answer("CLIENT_ERROR flush_all not allowed");
+        Answer(kFlushRefusal);
       } else {
         pipeline_.Submit(Make(request));
       }
@@ -93,17 +92,8 @@ void TextReader::SubmitNextKey() {
   if (keys_.empty() && !kept_keys_.empty()) std::string().swap(kept_keys_);
 }
 
-OperationPtr TextReader::Make(const Request& request) {
-  OperationPtr operation = workshop_.operations.Make(request, Hash(request.key));
-  operation->origin.draw = draw_;
-  return operation;
-}
-
 void TextReader::Answer(std::string_view line) {
-  if (IsSilenced(parser_.request())) return;
-  OperationPtr operation = workshop_.operations.Make({.command = Command::kVersion}, 0);
-  operation->ticket.reply = line;
-  pipeline_.SubmitAnswered(std::move(operation));
+  if (!IsSilenced(parser_.request())) SubmitReply(line);
 }
 
 void TextReader::KeepKeys() {

@@ -83,7 +83,8 @@ def compare(options: argparse.Namespace, workload: str) -> dict[str, Sample]:
         # server on its own machine never does.
         wrapper = [*on_core(1), "chrt", "-b", "0"]
         servers = [stack.enter_context(closing(
-            Memcached("-m", "1024", binary=options.memcached, wrapper=wrapper))) for _ in range(3)]
+            Memcached("-m", "1024", binary=options.memcached, wrapper=wrapper, udp=True)))
+            for _ in range(3)]
         proxies = start_proxies(options, [server.address for server in servers], stack)
         # Each proxy places the keys in its own way.
         for proxy in proxies.values():

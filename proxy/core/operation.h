@@ -73,6 +73,7 @@ class Operation : public Rider {
     // one, or with 0 the one that the draw picks.
     bool refills = false;
     uint16_t replica = 0;
+    bool minds_placeholders = false;  // a delete that finds only those has found nothing
   };
 
   // The state of a client's own operation in that client's queue.

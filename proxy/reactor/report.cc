@@ -52,6 +52,8 @@ std::string Servers(const Table& table) {
     const ServerStatus& status = table.servers[i];
     Stat(lines, id + ":up", status.up ? 1 : 0);
     Stat(lines, id + ":outages", status.outages);
+    Stat(lines, id + ":window_keys",
+         Sum(*table.topology->servers[i].counters, ServerCounter::kWindowKeys));
     Stat(lines, id + ":owed_keys", status.owed_keys);
     Stat(lines, id + ":keys_in_doubt", status.in_doubt == nullptr ? 0 : status.in_doubt->size());
   }

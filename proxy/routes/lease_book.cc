@@ -71,7 +71,7 @@ bool LeaseBook::MayWait(const Operation& operation, Instant since) const {
   const auto client = clients_.find(operation.origin.client);
   return client == clients_.end() ||
          std::ranges::none_of(client->second.grants, [&](const Grant& grant) {
-           return grant.miss.at >= since && grant.hash >= operation.hash;
+           return grant.miss.at >= since && grant.hash > operation.hash;
          });
 }
 

@@ -115,7 +115,8 @@ Job LeaseRoute::Acquire(Operation& read) {
       co_await room_.NextTick();
     } while (may_wait() && !room_.TakeTurn(read.hash, token));
   }
-  read.TakeOutcome(*bid.look);
+  // A miss stands though no lease could be had for it.
+  if (!bid.look->failed() || read.outcome.status != Status::kMiss) read.TakeOutcome(*bid.look);
   if (read.ok() && !IsPlaceholder(read)) {
     book_.Take(read);
     co_return;

@@ -84,6 +84,7 @@ class Change {
   }
 
   Job Delete() {
+    operation_.origin.minds_placeholders = true;
     co_await Look();
     co_await Send(request_);
     if (operation_.ok() && IsPlaceholder(*look_)) Answer(Status::kMiss);

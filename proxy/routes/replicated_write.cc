@@ -116,12 +116,18 @@ class ReplicatedWrite {
   }
 
   Job Forget(const Homes& homes) {
+    // A key that any replica had was there to delete.
+    const bool may_find = decider_ != nullptr && request_.command == Command::kMetaDelete &&
+                          IsUnconditional(request_) && !verdict_->ok();
+    Operations looks;
+    if (may_find && operation_.origin.minds_placeholders) {
+      co_await SendToEach(homes, Meta(Command::kMetaGet, "su"), nullptr, looks);
+    }
     Operations deletes;
     co_await SendToEach(homes, DeleteRequest(request_.key, request_.source), nullptr, deletes);
-    // A key that any replica had was there to delete.
-    if (decider_ != nullptr && request_.command == Command::kMetaDelete &&
-        IsUnconditional(request_) && std::ranges::any_of(deletes, &Operation::ok)) {
-      verdict_->outcome.status = Status::kOk;
+    for (size_t i = 0; may_find && i < deletes.size(); ++i) {
+      if (deletes[i]->ok() && (looks.empty() || !IsPlaceholder(*looks[i])))
+        verdict_->outcome.status = Status::kOk;
     }
   }
 

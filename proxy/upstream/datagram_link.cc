@@ -78,6 +78,7 @@ void DatagramLink::OnReply(const Reply& reply, const std::string_view* value) {
   Flight& flight = flights_[serial - first_serial_];
   if (flight.rider == nullptr) return;
   upstream_.window().OnReply(1, flight.sent_at, workshop_.loop.now());
+  upstream_.NoteLatency(workshop_.loop.now() - flight.sent_at);
   Rider& rider = Land(flight);
   // An item that was stored under a base64 key names itself so, and TCP has no need of names.
   if (value == nullptr || reply.key != rider.request.key) {
@@ -129,6 +130,7 @@ void DatagramLink::Reset() {
     open.Push(Land(flights_.front()));
   }
   while (!waiting_.empty()) waiting_.Take(Coalescer::kMaxBatchKeys, open);
+  upstream_.Schedule();
   while (!open.empty()) FallBack(open.Pop());
 }
 

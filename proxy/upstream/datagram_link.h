@@ -32,6 +32,8 @@ class DatagramLink final : Stream::Handler {
   // Hands every operation back to the upstream.
   void Reset();
 
+  size_t operations() const { return operations_; }
+
  private:
   struct Flight {
     Rider* rider;  // null once it has landed

@@ -1,8 +1,12 @@
 #include "proxy/upstream/exchange.h"
 
 #include "protocol/request_writer.h"
+#include "proxy/upstream/upstream.h"
 
 namespace carpool {
+
+Exchange::Exchange(Workshop& workshop, Upstream& upstream)
+    : workshop_(workshop), upstream_(upstream), window_(upstream.window()) {}
 
 void Exchange::Send(Coalescer& waiting, int max_keys, Buffer& output) {
   const Coalescer::Batch batch = waiting.Take(max_keys, in_flight_);
@@ -143,6 +147,7 @@ void Exchange::FinishMisses(int count) {
 
 void Exchange::EndRequest() {
   window_.OnReply(current_.keys, current_.sent_at, workshop_.loop.now());
+  upstream_.NoteLatency(workshop_.loop.now() - current_.sent_at);
   keys_in_flight_ -= current_.keys;
   workshop_.keys_in_flight -= current_.keys;
   current_ = {};

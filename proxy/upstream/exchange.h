@@ -10,9 +10,11 @@
 
 namespace carpool {
 
+class Upstream;
+
 class Exchange {
  public:
-  Exchange(Workshop& workshop, SlidingWindow& window) : workshop_(workshop), window_(window) {}
+  Exchange(Workshop& workshop, Upstream& upstream);
 
   // Writes the next request of `waiting`, of at most `max_keys` keys.
   void Send(Coalescer& waiting, int max_keys, Buffer& output);
@@ -44,6 +46,7 @@ class Exchange {
   void EndRequest();
 
   Workshop& workshop_;
+  Upstream& upstream_;
   SlidingWindow& window_;
   RiderQueue in_flight_;
   int keys_in_flight_ = 0;

@@ -23,7 +23,7 @@ Link::Link(Workshop& workshop, Upstream& upstream)
     : workshop_(workshop),
       upstream_(upstream),
       timer_(workshop.loop, [this] { CheckDeadlines(); }),
-      exchange_(workshop, upstream.window()) {}
+      exchange_(workshop, upstream) {}
 
 void Link::Add(Operation& operation) {
   if (load_.operations >= kMaxOperations ||

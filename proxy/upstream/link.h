@@ -23,6 +23,8 @@ class Link final : Stream::Handler {
   // Drops the connection and fails every operation.
   void Reset(Failure failure);
 
+  size_t operations() const { return load_.operations; }
+
  private:
   void OnConnect() override;
   void OnReceive(const Slice& slice) override;

@@ -1,6 +1,7 @@
 #include "proxy/upstream/upstream.h"
 
 #include <algorithm>
+#include <bit>
 
 namespace carpool {
 namespace {
@@ -25,6 +26,8 @@ Upstream::Upstream(Workshop& workshop, const Topology::Server& server, const Ups
       id_(server.id),
       addresses_(server.addresses),
       config_(config),
+      all_counters_(server.counters),
+      counters_((*all_counters_)[workshop.reactor]),
       window_(WindowLimits(config.window)) {
   for (int i = 0; i < config.connections; ++i) {
     links_.push_back(std::make_unique<Link>(workshop, *this));
@@ -86,6 +89,24 @@ void Upstream::Run() {
   std::ranges::for_each(links_.begin(), links_.begin() + first_link_, &Link::Pump);
   if (++first_link_ == std::ssize(links_)) first_link_ = 0;
   if (datagrams_ != nullptr) datagrams_->Pump();
+
+  size_t open = datagrams_ == nullptr ? 0 : datagrams_->operations();
+  for (const auto& link : links_) open += link->operations();
+  ShowGauges(
+      {static_cast<uint64_t>(window_.size()), open, static_cast<uint64_t>(window_.in_flight())});
+}
+
+void Upstream::ShowGauges(const std::array<uint64_t, 3>& now) {
+  for (size_t i = 0; i < now.size(); ++i) {
+    counters_.Add(Nth(ServerCounter::kWindowKeys, i), now[i] - std::exchange(gauges_[i], now[i]));
+  }
+}
+
+void Upstream::NoteLatency(Duration latency) {
+  const auto nanos = static_cast<uint64_t>(latency.count());
+  const int bucket = std::min<int>(std::bit_width(nanos >> kFirstLatencyBit), kLatencyBuckets - 1);
+  counters_.Add(Nth(ServerCounter::kLatencies, bucket));
+  counters_.Add(ServerCounter::kLatencyNanos, nanos);
 }
 
 }  // namespace carpool

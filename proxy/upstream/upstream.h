@@ -19,6 +19,7 @@ namespace carpool {
 class Upstream final : public Task {
  public:
   Upstream(Workshop& workshop, const Topology::Server& server, const UpstreamConfig& config);
+  ~Upstream() { ShowGauges({}); }
 
   // The operation leaves at the end of this turn, if the window has room.
   void Send(Operation& operation) {
@@ -39,6 +40,10 @@ class Upstream final : public Task {
   }
   const ServerStatus& status() const { return status_; }
   const std::string& id() const { return id_; }
+  // Whether it is what the constructor would make of these.
+  bool Suits(const Topology::Server& server, const UpstreamConfig& config) const {
+    return config == config_ && server.addresses == addresses_ && server.counters == all_counters_;
+  }
 
   // Takes the server's row of a new table. Call FailIfDown() once every upstream has its own.
   void Update(const ServerStatus& status);
@@ -53,17 +58,23 @@ class Upstream final : public Task {
   const UpstreamConfig& config() const { return config_; }
   SlidingWindow& window() { return window_; }
   int Room() const;
+  void NoteLatency(Duration latency);
   void NoteFailure(bool conclusive, const std::string& reason);
   // Returns the doubt that stands until the connection has ended.
   uint64_t Abandon(StreamPtr stream);
 
  private:
   void Run() override;
+  // Other upstreams may add to the same gauges.
+  void ShowGauges(const std::array<uint64_t, 3>& now);
 
   Workshop& workshop_;
   std::string id_;
   std::vector<Address> addresses_;
   UpstreamConfig config_;
+  std::shared_ptr<std::vector<ServerCounters>> all_counters_;
+  ServerCounters& counters_;
+  std::array<uint64_t, 3> gauges_{};
   ServerStatus status_;
   bool suspected_ = false;  // reported down, and the table does not say so yet
   bool retired_ = false;

@@ -5,10 +5,7 @@ namespace carpool {
 std::shared_ptr<Upstream> UpstreamSet::Get(const Topology::Server& server,
                                            const UpstreamConfig& config) {
   for (auto [entry, end] = by_server_.equal_range(server.id); entry != end; ++entry) {
-    const Upstream& upstream = *entry->second;
-    if (upstream.config() == config && upstream.addresses() == server.addresses) {
-      return entry->second;
-    }
+    if (entry->second->Suits(server, config)) return entry->second;
   }
   return by_server_.emplace(server.id, std::make_shared<Upstream>(workshop_, server, config))
       ->second;

@@ -3,26 +3,21 @@
 import pytest
 
 from tests.e2e.random_commands import BAD_LINES, Commands
-
-POOLS = {
-    "sharded": lambda a, b, c: {"main": {"servers": [a, b, c]}},
-    "three links": lambda a, b, c: {"main": {"servers": [a, b], "connections": 3, "window": 2}},
-    "replicated": lambda a, b, c: {"main": {"replicas": [a, b, c]}},
-    "gutter": lambda a, b, c: {"main": {"servers": [a, b], "gutter": "spare"},
-                               "spare": {"servers": c}},
-    "sharded replica": lambda a, b, c: {"main": {"replicas": ["one", c]},
-                                        "one": {"servers": [a, b]}},
-}
+from tests.harness.pools import POOLS
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("kind", POOLS)
-def test_random_streams_draw_the_same_replies(lab, kind, seed):
+# A cache_aside pool is left out, since it forgets by design.
+@pytest.mark.parametrize("seed, leases", [(0, False), (1, False), (2, False), (3, True)])
+@pytest.mark.parametrize("kind", [kind for kind in POOLS if kind != "cache_aside"])
+def test_random_streams_draw_the_same_replies(lab, kind, seed, leases):
     oracle = lab.client(lab.memcached())
-    client = lab.client(lab.configured(POOLS[kind](*lab.memcacheds(3))))
+    client = lab.client(lab.configured(POOLS[kind](*lab.memcacheds(3)), f"--leases={leases}"))
     commands = Commands(seed)
     for _ in range(150):
         stream = commands.stream(commands.choice([1, 5, 40]))
+        # A meta command with a token is taken to know of placeholders, and so sees them.
+        stream = [c for c in stream if not (leases and c.startswith(b"md") and b" C9" in c)]
+        stream = stream or [b"get a\r\n"]
         # The oracle gets one at a time: after some errors it drops the replies that it has queued.
         expected = [oracle.talk(command) for command in stream]
         for piece in commands.pieces(b"".join(stream)):

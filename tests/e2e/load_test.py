@@ -55,3 +55,16 @@ def test_at_a_fixed_rate_a_stall_counts_against_every_request_that_was_due(lab):
     assert result["requests"] + result["unsent"] == pytest.approx(1500, abs=2)
     # A closed loop would have had one slow request.
     assert result["latency_us"]["p90"] > 300_000
+
+
+def test_a_page_takes_three_rounds(lab):
+    server = lab.memcached()
+    relay = lab.relay(server)
+    lab.load(server, "--workload=page", "--keys=5000", "--duration=0")
+    result = lab.load(relay, "--workload=page", "--keys=5000", "--nopreload", "--connections=1",
+                      "--duration=0.2s")
+    gets = [line.split()[1:] for line in b"".join(relay.requests).splitlines()]
+    assert len(gets) == 3 * result["requests"] > 0
+    profile, friends, posts = gets[:3]
+    assert len(profile) == 1 and len(profile) < len(friends) < len(posts)
+    assert len({*profile, *friends, *posts}) == len(profile + friends + posts)

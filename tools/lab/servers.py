@@ -66,12 +66,13 @@ class Server:
 
 class Memcached(Server):
     def __init__(self, *flags: str, port: Optional[wire.Port] = None, path: str = "",
-                 binary: str = "memcached", wrapper: Sequence[str] = ()) -> None:
+                 binary: str = "memcached", wrapper: Sequence[str] = (), udp: bool = False) -> None:
         self.port = port or wire.Port()
         where = ["-s", path] if path else ["-l", self.port.host, "-p", str(self.port.number)]
         # As root it insists on being told a user.
         user = ["-u", getpass.getuser()] if os.geteuid() == 0 else []
-        super().__init__([*wrapper, binary, *where, *user, "-U", "0", "-t", "1", *flags],
+        where += ["-U", str(self.port.number if udp else 0)]
+        super().__init__([*wrapper, binary, *where, *user, "-t", "1", *flags],
                          path or self.port.address)
 
 

@@ -4,6 +4,7 @@
 #include <chrono>
 
 #include "balancer/hash.h"
+#include "protocol/binary_header.h"
 #include "protocol/line.h"
 #include "proxy/routes/placeholders.h"
 #include "proxy/routes/server_route.h"
@@ -20,6 +21,7 @@ constexpr uint64_t kHotMiss = 1;
 
 // Whether the client sees to leases and cas values itself.
 bool IsOwnAffair(const Request& request) {
+  if (IsBinary(request)) return false;
   switch (request.command) {
     case Command::kMetaGet: return request.meta.HasAny("NRC");
     case Command::kMetaSet: return request.meta.Has('C');

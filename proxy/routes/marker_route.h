@@ -5,6 +5,7 @@
 #include <string>
 #include <string_view>
 
+#include "protocol/binary_parser.h"
 #include "proxy/config/config.h"
 #include "proxy/core/route.h"
 #include "proxy/core/workshop.h"
@@ -13,7 +14,9 @@
 namespace carpool {
 
 inline std::string MarkerKey(std::string_view key) {
-  return std::string(kMarkerPrefix).append(key).substr(0, kMaxKeyBytes);
+  const bool encoded = MetaRequest(Command::kMetaGet, key).meta.Has('b');
+  const size_t most_bytes = encoded ? BinaryParser::kMaxEncodedKeyBytes : kMaxKeyBytes;
+  return std::string(kMarkerPrefix).append(key).substr(0, most_bytes);
 }
 
 class MarkerRoute final : public Route, Step {

@@ -87,7 +87,7 @@ class Change {
     operation_.origin.minds_placeholders = true;
     co_await Look();
     co_await Send(request_);
-    if (operation_.ok() && IsPlaceholder(*look_)) Answer(Status::kMiss);
+    if (status() != Status::kError && IsPlaceholder(*look_)) Answer(Status::kMiss);
   }
 
   // memcached refuses to count on a placeholder, so nothing has been applied before the next round.

@@ -18,7 +18,7 @@ COUNTERS = """cmd_get cmd_set cmd_touch cmd_flush get_hits get_misses touch_hits
     delete_hits delete_misses incr_misses decr_misses cas_hits cas_misses cas_badval""".split()
 
 
-def compare_streams(oracle, client, frames, cas_share=0.3):
+def compare_streams(oracle, client, frames):
     # For each key, the cas values that the oracle gave, and those that carpool gave in their place.
     tokens = defaultdict(dict)
     for _ in range(100):
@@ -26,7 +26,7 @@ def compare_streams(oracle, client, frames, cas_share=0.3):
         theirs, ours = b"", b""
         for opaque, (key, request) in enumerate(stream):
             recent = list(tokens[key].items())[-2:]
-            cas = frames.choice(recent) if recent and frames.random() < cas_share else (0, 0)
+            cas = frames.choice(recent) if recent and frames.random() < 0.3 else (0, 0)
             theirs += request(cas=cas[0], opaque=opaque)
             ours += request(cas=cas[1], opaque=opaque)
         cut = frames.randrange(len(ours))
@@ -53,9 +53,7 @@ def test_random_streams_draw_the_same_replies_and_counts(lab, kind, seed):
 def test_a_lone_client_sees_nothing_of_its_leases(lab, kind):
     proxy = lab.configured(POOLS[kind](*lab.memcacheds(3)),
                            routes=[{"pool": "main", "leases": True, "lease_ttl": "600s"}])
-    # A request with a cas value does see them, as docs/clients.md says.
-    compare_streams(BinaryClient(lab, lab.memcached()), BinaryClient(lab, proxy), Frames(kind),
-                    cas_share=0)
+    compare_streams(BinaryClient(lab, lab.memcached()), BinaryClient(lab, proxy), Frames(kind))
     assert proxy.stats()["lease_fills"] > 0
 
 

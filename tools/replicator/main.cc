@@ -1,0 +1,154 @@
+#include <fmt/core.h>
+#include <gflags/gflags.h>
+
+#include <atomic>
+#include <csignal>
+#include <cstdio>
+#include <span>
+#include <string>
+
+#include "proxy/admin/http_server.h"
+#include "proxy/config/flag_list.h"
+#include "proxy/config/values.h"
+#include "proxy/core/version.h"
+#include "proxy/io/log.h"
+#include "tools/replicator/replicator.h"
+
+DEFINE_string(peers, "", "a fixed list of HOST[:PORT], with commas, in place of DISCOVERY_NAME");
+DEFINE_string(dns_server, "", "HOST:PORT of the resolver (the system's)");
+DEFINE_string(dns_refresh, "", "how often names are resolved again (2s)");
+DEFINE_string(admin, "", "HOST:PORT at which to serve /metrics (off)");
+DEFINE_string(port_offset, "", "replicators listen this far above their memcached's port (1000)");
+DEFINE_string(mark_bit, "", "set this bit of the flags, 0 to 31, in copies; no versions (off)");
+DEFINE_string(timeout, "", "how long a peer or memcached may be silent (10s)");
+DEFINE_string(max_versions, "", "keys whose exact version is kept, at 24 bytes each (1000000)");
+DEFINE_string(max_queued_keys, "", "for each peer; beyond it a scan catches up (100000)");
+DEFINE_string(nudge, "", "how often an idle memcached's log thread is woken; 0s is never (100ms)");
+
+namespace carpool::replicator {
+namespace {
+
+constexpr std::string_view kUsage =
+    "carpool-replicator keeps unsharded memcached nodes in step. Run one beside each.\n\n"
+    "  carpool-replicator [flags] DISCOVERY_NAME[:PORT] SELF[:PORT]\n"
+    "  carpool-replicator [flags] --peers=HOST[:PORT],... SELF[:PORT]\n\n";
+
+// For the signal handler.
+const Doorbell stop_bell;
+std::atomic<int> stop_signals = 0;
+
+void HandleSignals() {
+  for (const int number : {SIGINT, SIGTERM}) {
+    std::signal(number, [](int /*number*/) {
+      ++stop_signals;
+      stop_bell.Ring();
+    });
+  }
+  // A closed log or a limit on file size is an error to report, and no reason to die.
+  for (const int number : {SIGPIPE, SIGXFSZ, SIGHUP}) std::signal(number, SIG_IGN);
+}
+
+Complaint ReadEndpoint(std::string_view text, const Options& options, Endpoint& endpoint) {
+  ServerConfig server;
+  if (Complaint complaint = ReadServer(text, ".", server)) return complaint;
+  if (server.port == 0 || server.weight != 1 || !server.name.empty()) {
+    return fmt::format("'{}' is not HOST:PORT or [IPV6]:PORT", text);
+  }
+  if (options.mark == 0 && server.port + options.port_offset > UINT16_MAX) {
+    return fmt::format("there is no port {} above {}; lower --port_offset", options.port_offset,
+                       server.port);
+  }
+  endpoint = {server.host, server.port};
+  return {};
+}
+
+Complaint ReadTcpAddress(std::string_view text, uint16_t default_port, Address& address) {
+  if (Complaint complaint = ReadAddress(text, ".", default_port, address)) return complaint;
+  return address.family() == AF_UNIX ? Complaint(fmt::format("'{}' is not HOST:PORT", text))
+                                     : Complaint();
+}
+
+Complaint ReadOptions(Options& options) {
+  Complaint first;
+  const auto read = [&](std::string_view flag, const auto& reader) {
+    const std::optional<std::string> text = GivenFlag(flag);
+    if (!text || first) return;
+    if (const Complaint complaint = reader(*text))
+      first = fmt::format("--{}: {}", flag, *complaint);
+  };
+  const auto time = [](Duration least, Duration& value) {
+    return [least, &value](std::string_view text) {
+      return ReadDuration(text, least, std::chrono::hours(1), value);
+    };
+  };
+  const auto count = [](int64_t least, int64_t most, auto& value) {
+    return [=, &value](std::string_view text) { return ReadCount(text, least, most, value); };
+  };
+  using std::chrono::milliseconds;
+  int mark_bit = -1;
+  read("dns_refresh", time(milliseconds(10), options.dns_refresh));
+  read("timeout", time(milliseconds(100), options.timeout));
+  read("nudge", time({}, options.nudge));
+  read("port_offset", count(1, UINT16_MAX - 1, options.port_offset));
+  read("mark_bit", count(0, 31, mark_bit));
+  read("max_versions", count(1000, 100'000'000, options.max_versions));
+  read("max_queued_keys", count(10, 100'000'000, options.max_queued_keys));
+  read("admin", [&](const auto& text) { return ReadTcpAddress(text, 0, options.admin.emplace()); });
+  read("dns_server", [&](const auto& text) {
+    Address address;
+    Complaint complaint = ReadTcpAddress(text, 53, address);
+    options.dns_server = address.ToString();
+    return complaint;
+  });
+  if (mark_bit >= 0) options.mark = uint32_t{1} << mark_bit;
+  return first;
+}
+
+Complaint ReadEndpoints(std::span<char*> arguments, Options& options) {
+  const bool listed = GivenFlag("peers").has_value();
+  if (arguments.size() != (listed ? 1 : 2)) {
+    return "give DISCOVERY_NAME and SELF, or --peers and SELF; see --help";
+  }
+  const std::vector<std::string> peers =
+      listed ? SplitList(FLAGS_peers) : std::vector<std::string>{arguments.front()};
+  for (const std::string& text : peers) {
+    if (Complaint complaint = ReadEndpoint(text, options, options.peers.emplace_back())) {
+      return (listed ? "--peers: " : "DISCOVERY_NAME: ") + *complaint;
+    }
+  }
+  const Complaint complaint = ReadEndpoint(arguments.back(), options, options.self);
+  return complaint ? "SELF: " + *complaint : complaint;
+}
+
+Complaint Main(int argc, char** argv) {
+  gflags::ParseCommandLineNonHelpFlags(&argc, &argv, /*remove_flags=*/true);
+  if (GivenFlag("help") || GivenFlag("version")) {
+    fmt::print("{}", GivenFlag("help") ? std::string(kUsage) + ListFlags(__FILE__)
+                                       : fmt::format("carpool-replicator {}\n", kRelease));
+    return {};
+  }
+  Options options;
+  if (Complaint complaint = ReadOptions(options)) return complaint;
+  if (Complaint complaint = ReadEndpoints(std::span(argv, argc).subspan(1), options)) {
+    return complaint;
+  }
+
+  HandleSignals();
+  Metrics metrics;
+  HttpServer admin;
+  if (options.admin) {
+    admin.Get("/metrics", "text/plain; version=0.0.4", [&] { return metrics.Render(); });
+    if (Complaint complaint = admin.Start(*options.admin)) return "--admin: " + *complaint;
+    LogInfo("serving metrics on " + admin.address().ToString());
+  }
+  return Replicate(options, metrics, stop_bell, stop_signals);
+}
+
+}  // namespace
+}  // namespace carpool::replicator
+
+int main(int argc, char** argv) {
+  const carpool::Complaint complaint = carpool::replicator::Main(argc, argv);
+  if (complaint) std::fprintf(stderr, "carpool-replicator: %s\n", complaint->c_str());
+  return complaint ? 1 : 0;
+}

@@ -1,0 +1,220 @@
+#include "tools/replicator/outbox.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "proxy/io/log.h"
+#include "tools/replicator/wire.h"
+
+namespace carpool::replicator {
+namespace {
+
+// Changes and offers each have their own, so that a bootstrap does not hold up the changes.
+constexpr size_t kWindowBatches = 4;
+static_assert(2 * kWindowBatches < kMaxOpenBatches);
+
+// Values can have grown since they were measured. Beyond this they wait for another batch.
+constexpr size_t kOverfullBytes = 4 * kBatchBytes;
+
+// A node that loses log lines all the time is not scanned all the time.
+constexpr auto kScanInterval = std::chrono::seconds(1);
+
+}  // namespace
+
+void Outbox::Add(Owed owed) {
+  backlog_.Add(std::move(owed));
+  if (backlog_.size() > node_.options().max_queued_keys) Overflow();
+  if (flowing() && !pump_.armed()) pump_.ArmAfter({});
+}
+
+// A scan finds the stores again, but not what is gone, so deletes are the last to be given up.
+void Outbox::Overflow() {
+  if (dropped_since_ == UINT64_MAX) {
+    LogWarning("too many keys are queued for " + peer_ + "; a scan will catch it up");
+  }
+  node_.metrics().Count(Event::kQueueOverflowed);
+  dropped_since_ = OwedSince(dropped_since_);
+  const size_t room = node_.options().max_queued_keys / 2;
+  uint64_t after_cas = UINT64_MAX;
+  Backlog kept;
+  while (backlog_.size() > 0) {
+    Owed owed = backlog_.Pop();
+    after_cas = std::min(after_cas, owed.after_cas);
+    if ((owed.deleted || owed.repair) && kept.size() < room) {
+      kept.Add(std::move(owed));
+    } else if (owed.deleted) {
+      node_.metrics().Count(Event::kSkippedDelete);
+    }
+  }
+  backlog_ = std::move(kept);
+  OweStoresAfter(after_cas);
+}
+
+void Outbox::OweStoresAfter(uint64_t cas) { Owe({.stores_after = cas}); }
+
+void Outbox::OweEverything() {
+  scan_.reset();
+  unconfirmed_offers_.clear();
+  owes_everything_ = true;
+  scans_everything_ = false;
+  next_scan_ = {};
+  Owe({.copies_until = node_.history().timeline().last_own_cas()});
+}
+
+void Outbox::Owe(Range range) {
+  if (due_scan_) {
+    range.stores_after = std::min(range.stores_after, due_scan_->stores_after);
+    range.copies_until = std::max(range.copies_until, due_scan_->copies_until);
+  }
+  due_scan_ = range;
+  pump_.ArmAfter({});
+}
+
+void Outbox::Resume(Carry carry) {
+  carry_ = std::move(carry);
+  pump_.ArmAfter({});
+}
+
+void Outbox::Confirm(uint64_t number) {
+  const auto found = open_.find(number);
+  if (found == open_.end()) return;
+  node_.metrics().Count(Event::kItemSent, found->second.item_count);
+  const Version now = WallClock();
+  for (const Owed& owed : found->second.keys) {
+    if (found->second.offered || owed.repair) continue;
+    const Version lag = now - std::min(now, owed.since);
+    node_.metrics().ObserveLag(static_cast<double>(lag) / kVersionsPerSecond);
+  }
+  open_.erase(found);
+  pump_.ArmAfter({});
+}
+
+void Outbox::Suspend() {
+  carry_ = nullptr;
+  lifeline_.Cut();
+  for (const auto& [number, batch] : std::exchange(open_, {})) {
+    for (const Owed& owed : batch.keys) Restore(owed, batch.offered);
+  }
+}
+
+void Outbox::Restore(const Owed& owed, bool offered) {
+  if (offered) {
+    unconfirmed_offers_.push_back(owed.key);
+  } else {
+    backlog_.Add(owed);
+  }
+}
+
+void Outbox::Pump() {
+  if (!flowing()) return;
+  SendChanges();
+  SendOffers();
+  if (scan_ != nullptr && scan_->done() && unconfirmed_offers_.empty() && OpenBatches(true) == 0) {
+    scan_.reset();
+    next_scan_ = node_.loop().now() + kScanInterval;
+    if (std::exchange(scans_everything_, false)) {
+      owes_everything_ = false;
+      // An empty batch tells the peer at once that no keys are left.
+      open_[++batches_];
+      carry_(batches_, {});
+    }
+    if (!due_scan_) dropped_since_ = UINT64_MAX;
+  }
+  if (scan_ == nullptr && due_scan_) StartScan();
+}
+
+void Outbox::SendChanges() {
+  while (backlog_.size() > 0 && OpenBatches(false) < kWindowBatches) {
+    Batch batch;
+    for (size_t bytes = 0;
+         backlog_.size() > 0 && batch.keys.size() < kBatchKeys && bytes < kBatchBytes;) {
+      bytes += batch.keys.emplace_back(backlog_.Pop()).bytes;
+    }
+    Read(std::move(batch));
+  }
+}
+
+void Outbox::SendOffers() {
+  while (scan_ != nullptr && OpenBatches(true) < kWindowBatches) {
+    Batch batch{.offered = true};
+    for (; !unconfirmed_offers_.empty() && batch.keys.size() < kBatchKeys;
+         unconfirmed_offers_.pop_front()) {
+      batch.keys.push_back({.key = std::move(unconfirmed_offers_.front())});
+    }
+    if (batch.keys.empty()) {
+      for (std::string& key : scan_->TakeBatch()) batch.keys.push_back({.key = std::move(key)});
+    }
+    if (batch.keys.empty()) return;
+    Read(std::move(batch));
+  }
+}
+
+void Outbox::StartScan() {
+  if (node_.loop().now() < next_scan_) return scan_pause_.ArmAt(next_scan_);
+  const auto wanted = [range = due_scan_.value_or(Range()),
+                       &timeline = node_.history().timeline()](uint64_t cas) {
+    return timeline.IsOwn(cas) ? cas <= range.copies_until : cas > range.stores_after;
+  };
+  due_scan_.reset();
+  scans_everything_ = owes_everything_;
+  scan_ = std::make_unique<Scan>(node_.loop(), node_.options().timeout, node_.metrics(),
+                                 node_.address(), wanted, [this] { pump_.ArmAfter({}); });
+}
+
+void Outbox::Read(Batch batch) {
+  for (const Owed& owed : batch.keys) node_.connection().Send(ReadRequest(owed.key));
+  Batch& placed = open_[++batches_] = std::move(batch);
+  node_.connection().Expect(
+      lifeline_.Tie([this, &placed, number = batches_](const Connection::Answer& answer) {
+        OnRead(placed, answer);
+        if (answer.last) carry_(number, std::exchange(placed.items, {}));
+      }));
+}
+
+void Outbox::OnRead(Batch& batch, const Connection::Answer& answer) {
+  const Owed& owed = batch.keys[answer.index];
+  if (answer.reply.outcome.status == Status::kError || batch.items.size() > kOverfullBytes) {
+    return Restore(owed, batch.offered);
+  }
+  Item item = ItemOf(owed.key, answer.reply, answer.value);
+  item.offered = batch.offered;
+  const uint32_t mark = node_.options().mark;
+  if ((item.flags & mark) != 0) return node_.metrics().Count(Event::kSkippedMarked);
+  if (!item.deleted) {
+    item.version = node_.history().VersionOf(owed.key, answer.reply.outcome.cas, WallClock());
+  } else if (batch.offered || (mark != 0 && !owed.deleted)) {
+    return;
+  } else {
+    // Deleted, evicted or expired: either way the peer's value is out of date.
+    item.version = std::max(owed.version, node_.history().Recorded(owed.key));
+  }
+  PackItem(batch.items, item);
+  ++batch.item_count;
+}
+
+size_t Outbox::OpenBatches(bool offered) const {
+  return std::ranges::count_if(open_, [&](const auto& it) { return it.second.offered == offered; });
+}
+
+size_t Outbox::unconfirmed_changes() const {
+  size_t count = backlog_.size();
+  for (const auto& [number, batch] : open_) count += batch.offered ? 0 : batch.keys.size();
+  return count;
+}
+
+uint64_t Outbox::keys_left() const {
+  if (!owes_everything_) return 0;
+  return std::max<uint64_t>(1, scan_ == nullptr ? 0 : scan_->keys_left());
+}
+
+Version Outbox::OwedSince(Version otherwise) const {
+  Version since = std::min(otherwise, dropped_since_);
+  for (const Owed& owed : backlog_.queue()) since = std::min(since, owed.since);
+  for (const auto& [number, batch] : open_) {
+    if (batch.offered) continue;
+    for (const Owed& owed : batch.keys) since = std::min(since, owed.since);
+  }
+  return since;
+}
+
+}  // namespace carpool::replicator

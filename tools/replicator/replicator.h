@@ -1,0 +1,18 @@
+// The running replicator: resolves the names, listens for peers, and keeps a session going.
+#pragma once
+
+#include <atomic>
+
+#include "proxy/config/values.h"
+#include "proxy/io/doorbell.h"
+#include "tools/replicator/metrics.h"
+#include "tools/replicator/options.h"
+
+namespace carpool::replicator {
+
+// Runs on this thread until it fails or is asked to stop. Whoever adds to `stop_requests` rings the
+// doorbell. After the first it hands over the queued changes, and after the second it does not.
+Complaint Replicate(const Options& options, Metrics& metrics, const Doorbell& doorbell,
+                    const std::atomic<int>& stop_requests);
+
+}  // namespace carpool::replicator

@@ -20,7 +20,7 @@ struct Owed {
   uint64_t after_cas = 0;  // a scan of the stores after this would find it
   uint32_t bytes = 0;
   bool deleted = false;
-  bool repair = false;  // not a change: a peer has shown an older value
+  bool repair = false;  // not a change, but a key on which the nodes may disagree
 };
 
 class Backlog {

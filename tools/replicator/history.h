@@ -19,7 +19,7 @@ class History {
 
   // A client stored or deleted the key. That outranks what it replaced, whatever the clocks say.
   Version OnChange(std::string_view key, Version time) {
-    timeline_.OnActivity();
+    timeline_.OnActivity(time);
     const Version version = std::max(time, Recorded(key) + 1);
     table_.Put(key, version, 0, /*copy=*/false);
     return version;

@@ -105,14 +105,21 @@ bool Inbox::Wins(const Item& item, Local& local, Source source, Version now) {
     local.version = held ? history.VersionOf(item.key, cas, now) : history.Recorded(item.key);
   }
 
+  // An item whose version is forgotten gives way. If it was the newer, a peer will object.
+  local.may_be_newer = held && !inherited && history.Recorded(item.key) == kUnknownVersion &&
+                       item.version < history.timeline().Latest(cas, now);
+
   const uint64_t digest = Digest(item);
   if (digest == local.digest) {
     if (item.version <= local.version) return false;
-    // A scan mostly offers what is here already. A change may have renewed the TTL.
-    if (!item.offered || std::abs(item.ttl - local.outcome.ttl) > 1) return true;
+    // A scan mostly offers what is here already, while a change may renew the TTL by little.
+    if (!held || std::abs(item.ttl - local.outcome.ttl) > 1) return true;
+    if (local.may_be_newer) return false;
+    if (!item.offered) return true;
     history.Adopt(item.key, item.version, cas);
     return false;
   }
+  local.may_be_newer |= held && item.estimated;
   if (item.version > local.version) return true;
   if (item.version == local.version) {
     if (item.version == kUnknownVersion) return !held;
@@ -120,12 +127,7 @@ bool Inbox::Wins(const Item& item, Local& local, Source source, Version now) {
   }
   if (source == Source::kReplicator) {
     if (inherited) history.Adopt(item.key, local.version, cas);
-    on_repair_({.key = std::string(item.key),
-                .since = now,
-                .version = local.version,
-                .after_cas = node_.reported_cas(),
-                .bytes = local.bytes,
-                .repair = true});
+    Repair(item.key, local.version, local.bytes);
   }
   return false;
 }
@@ -144,7 +146,18 @@ void Inbox::OnStored(Delivery& delivery, const Connection::Answer& answer) {
   } else {
     return delivery.overtaken.push_back(item);
   }
-  node_.history().OnCopy(item.key, item.version, cas, delivery.locals[answer.index].version);
+  const Local& replaced = delivery.locals[answer.index];
+  node_.history().OnCopy(item.key, item.version, cas, replaced.version);
+  if (replaced.may_be_newer) Repair(item.key, item.version, item.value.size());
+}
+
+void Inbox::Repair(std::string_view key, Version version, uint32_t bytes) {
+  on_repair_({.key = std::string(key),
+              .since = WallClock(),
+              .version = version,
+              .after_cas = node_.reported_cas(),
+              .bytes = bytes,
+              .repair = true});
 }
 
 void Inbox::Finish(Delivery& delivery) {

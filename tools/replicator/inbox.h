@@ -39,7 +39,7 @@ class Inbox {
   enum class Source : uint8_t { kReplicator, kMemcached };
   using OnDone = std::function<void(const Refusals&)>;
 
-  // `on_repair` is told of a key for which a peer has shown an older value than the local one.
+  // `on_repair` is told of a key on which the nodes may disagree, to send it to them all.
   Inbox(Node& node, std::function<void(const Owed&)> on_repair)
       : node_(node), on_repair_(std::move(on_repair)) {}
 
@@ -56,6 +56,7 @@ class Inbox {
     uint64_t digest = 0;  // 0 if it holds no value
     uint32_t bytes = 0;
     Version version = kUnknownVersion;
+    bool may_be_newer = false;  // than the item that replaces it
   };
   struct Delivery {
     std::string bytes;
@@ -73,6 +74,7 @@ class Inbox {
   void Decide(const Job& job);
   bool Wins(const Item& item, Local& local, Source source, Version now);
   void OnStored(Delivery& delivery, const Connection::Answer& answer);
+  void Repair(std::string_view key, Version version, uint32_t bytes);
   void Finish(Delivery& delivery);
 
   Node& node_;

@@ -31,6 +31,7 @@ struct Item {
   bool deleted = false;
   bool binary_key = false;  // its writer spelt the key in base64
   bool offered = false;     // found by a scan, so the receiver may well have it already
+  bool estimated = false;   // other nodes may know the value by a lower version
 };
 
 // Keys that replicators write for themselves. They are never copied.

@@ -180,13 +180,18 @@ void Outbox::OnRead(Batch& batch, const Connection::Answer& answer) {
   item.offered = batch.offered;
   const uint32_t mark = node_.options().mark;
   if ((item.flags & mark) != 0) return node_.metrics().Count(Event::kSkippedMarked);
+  // A changed key that is gone, if only by eviction, is a delete: the peer's value is out of date.
+  if (item.deleted && (batch.offered || (mark != 0 && !owed.deleted))) return;
+  History& history = node_.history();
   if (!item.deleted) {
-    item.version = node_.history().VersionOf(owed.key, answer.reply.outcome.cas, WallClock());
-  } else if (batch.offered || (mark != 0 && !owed.deleted)) {
-    return;
+    item.version = history.VersionOf(owed.key, answer.reply.outcome.cas, WallClock());
+  }
+  if (const Version recorded = history.Recorded(owed.key); recorded != kUnknownVersion) {
+    item.version = recorded;
   } else {
-    // Deleted, evicted or expired: either way the peer's value is out of date.
-    item.version = std::max(owed.version, node_.history().Recorded(owed.key));
+    // The queue may remember what the table has forgotten.
+    if (!batch.offered) item.version = owed.version;
+    item.estimated = batch.offered;
   }
   PackItem(batch.items, item);
   ++batch.item_count;

@@ -17,8 +17,14 @@ class Timeline {
  public:
   static constexpr Version kResolution = kVersionsPerSecond / 10;
 
-  // The watcher reported a client's change.
-  void OnActivity() { active_ = true; }
+  // The watcher reported a client's change, which may lie some checkpoints back.
+  void OnActivity(Version time) {
+    active_ = true;
+    for (auto point = points_.rbegin(); point != points_.rend() && point->answered >= time;
+         ++point) {
+      point->active = true;
+    }
+  }
 
   // A store of ours, sent and answered at these times, was given `cas`. The first starts the line.
   void OnCheckpoint(uint64_t cas, Version sent, Version answered) {
@@ -78,12 +84,17 @@ class Timeline {
     return after == points_.begin() ? kUnknownVersion : (after - 1)->sent;
   }
 
+  // Nor after this.
+  Version Latest(uint64_t cas, Version now) const {
+    const auto after = After(cas);
+    return after == points_.end() ? now : after->answered;
+  }
+
   // The best guess for a client's store. While the watcher is silent nothing is lost, so a store
   // from such a time is an incr or the like, which must not outrank the sets that followed it.
   Version Date(uint64_t cas, Version now) const {
     const auto after = After(cas);
-    if (after == points_.end()) return active_ ? now : Earliest(cas);
-    return after->active ? after->answered : Earliest(cas);
+    return (after == points_.end() ? active_ : after->active) ? Latest(cas, now) : Earliest(cas);
   }
 
  private:

@@ -52,12 +52,13 @@ bool Unpack(std::string_view& bytes, Numbers&... numbers) {
 inline constexpr uint8_t kDeletedBit = 1;
 inline constexpr uint8_t kBinaryKeyBit = 2;
 inline constexpr uint8_t kOfferedBit = 4;
+inline constexpr uint8_t kEstimatedBit = 8;
 inline constexpr uint32_t kUnlimitedTtl = UINT32_MAX;
 
 inline void PackItem(std::string& bytes, const Item& item) {
-  const auto bits = static_cast<uint8_t>((item.deleted ? kDeletedBit : 0) |
-                                         (item.binary_key ? kBinaryKeyBit : 0) |
-                                         (item.offered ? kOfferedBit : 0));
+  const auto bits = static_cast<uint8_t>(
+      (item.deleted ? kDeletedBit : 0) | (item.binary_key ? kBinaryKeyBit : 0) |
+      (item.offered ? kOfferedBit : 0) | (item.estimated ? kEstimatedBit : 0));
   // memcached reports an item that has just expired with a TTL that has wrapped round.
   const auto ttl = static_cast<uint32_t>(item.ttl > INT32_MAX ? 0 : item.ttl);
   Pack(bytes, bits, static_cast<uint8_t>(item.key.size()), static_cast<uint32_t>(item.value.size()),
@@ -84,6 +85,7 @@ inline bool UnpackItems(std::string_view bytes, std::vector<Item>& items) {
     item.deleted = (bits & kDeletedBit) != 0;
     item.binary_key = (bits & kBinaryKeyBit) != 0;
     item.offered = (bits & kOfferedBit) != 0;
+    item.estimated = (bits & kEstimatedBit) != 0;
     if (!IsSpellable(item.key) || IsPrivate(item.key) || item.version > INT64_MAX) return false;
     items.push_back(item);
   }

@@ -36,13 +36,15 @@ void RefusalLog::Note(const std::string& server, const Refusals& refusals, Insta
 bool Inbox::Deliver(std::string items, Source source, OnDone on_done) {
   const auto job = std::make_shared<Delivery>(
       Delivery{.bytes = std::move(items), .source = source, .on_done = std::move(on_done)});
-  if (!UnpackItems(job->bytes, job->items)) return false;
+  if (!UnpackItems(job->bytes, job->unread)) return false;
   Read(job);
   return true;
 }
 
 void Inbox::Read(const Job& job) {
+  job->items = std::exchange(job->unread, {});
   if (job->items.empty()) return Finish(*job);
+  job->stores_before_read = stores_;
   job->locals.assign(job->items.size(), {});
   for (const Item& item : job->items) {
     node_.connection().Send(MetaRequest(Command::kMetaGet, item.key, "vftchlu"));
@@ -72,6 +74,13 @@ void Inbox::Decide(const Job& job) {
   for (size_t i = 0; i < job->items.size(); ++i) {
     const Item& item = job->items[i];
     Local& local = job->locals[i];
+    uint64_t& last_store = last_stores_[Hash(item.key) % last_stores_.size()];
+    // A store has its condition to catch a key that another batch has changed. Doing nothing,
+    // because the value seems to be here already, has none.
+    if (last_store > job->stores_before_read && Digest(item) == local.digest) {
+      job->unread.push_back(item);
+      continue;
+    }
     if (!Wins(item, local, job->source, now)) {
       node_.metrics().Count(Event::kSkippedNotNewer);
       continue;
@@ -82,15 +91,14 @@ void Inbox::Decide(const Job& job) {
     store.mode = 'E';
     store.meta.Add(store.cas == 0 ? 'M' : 'C');
     node_.connection().Send(store, item.value);
+    last_store = ++stores_;
     job->items[winners] = item;
     job->locals[winners++] = local;
   }
-  if (winners == 0) return Finish(*job);
+  if (winners == 0) return Read(job);
   node_.connection().Expect([this, job](const Connection::Answer& answer) {
     OnStored(*job, answer);
-    if (!answer.last) return;
-    job->items = std::exchange(job->overtaken, {});
-    Read(job);
+    if (answer.last) Read(job);
   });
 }
 
@@ -144,7 +152,7 @@ void Inbox::OnStored(Delivery& delivery, const Connection::Answer& answer) {
     node_.OnCopyRefused();
     delivery.refusals.Add(item, answer.reply, node_.metrics());
   } else {
-    return delivery.overtaken.push_back(item);
+    return delivery.unread.push_back(item);
   }
   const Local& replaced = delivery.locals[answer.index];
   node_.history().OnCopy(item.key, item.version, cas, replaced.version);

@@ -62,7 +62,8 @@ class Inbox {
     std::string bytes;
     std::vector<Item> items;    // those not yet decided
     std::vector<Local> locals;  // what was read for each
-    std::vector<Item> overtaken;
+    std::vector<Item> unread;  // at first all, and then those whose keys changed under the read
+    uint64_t stores_before_read = 0;
     Source source = Source::kReplicator;
     Refusals refusals;
     OnDone on_done;
@@ -80,6 +81,9 @@ class Inbox {
   Node& node_;
   std::function<void(const Owed&)> on_repair_;
   Version missed_since_ = UINT64_MAX;
+  uint64_t stores_ = 0;
+  // By a key's hash, the count of `stores_` at the last store that may have been of that key.
+  std::vector<uint64_t> last_stores_ = std::vector<uint64_t>(1 << 16);
   RefusalLog refusal_log_;
 };
 

@@ -18,13 +18,21 @@ Members Servers(int count) {
 }
 
 // The server of each of the keys k1 to k100000.
-std::vector<std::string> Homes(const Members& members) {
-  const Placement placement(members);
+std::vector<std::string> Homes(const Members& members, const PlacementScheme& scheme = {}) {
+  const Placement placement(members, scheme);
   std::vector<std::string> homes;
   for (int i = 1; i <= 100'000; ++i) {
-    homes.push_back(members.at(placement.Pick(Hash("k" + std::to_string(i)))).name);
+    const std::string key = "k" + std::to_string(i);
+    homes.push_back(members.at(placement.Pick(key, Hash(key))).name);
   }
   return homes;
+}
+
+// The number of the server of each of the first keys.
+std::string Digits(const std::vector<std::string>& homes, size_t keys) {
+  std::string digits;
+  for (size_t i = 0; i < keys; ++i) digits += homes[i][5];
+  return digits;
 }
 
 TEST(Placement, IsWithinATenthOfEven) {
@@ -65,10 +73,35 @@ TEST(Placement, IgnoresTheOrderOfTheList) {
 
 // A change here would cool every cache at an upgrade.
 TEST(Placement, NeverChanges) {
-  const std::vector<std::string> homes = Homes(Servers(9));
-  std::string digits;
-  for (size_t i = 0; i < 30; ++i) digits += homes[i][5];
-  EXPECT_EQ(digits, "134119348582176322431462732587");
+  EXPECT_EQ(Digits(Homes(Servers(9)), 30), "134119348582176322431462732587");
+}
+
+// As observed behind the proxy of memcached 1.6.45, in a pool with its default settings.
+TEST(Placement, JumpsAsTheMemcachedProxyDoes) {
+  EXPECT_EQ(Digits(Homes(Servers(9), {Distribution::kJump}), 40),
+            "3357514259212871957726327496685824563393");
+  EXPECT_EQ(Digits(Homes(Servers(3), {Distribution::kJump}), 40),
+            "3332111232212311113323321221131221223323");
+}
+
+TEST(Placement, TreatsAMemberWithoutWeightAsNotListed) {
+  Members idle = Servers(5);
+  idle[0].weight = 0;
+  const Members rest(idle.begin() + 1, idle.end());
+  for (size_t i = 0; i < kDistributionNames.size(); ++i) {
+    const PlacementScheme scheme{static_cast<Distribution>(i)};
+    EXPECT_TRUE(Homes(idle, scheme) == Homes(rest, scheme)) << kDistributionNames[i];
+  }
+}
+
+TEST(Placement, HashesOnlyATagThatIsClosedAndNotEmpty) {
+  const Placement plain(Servers(50));
+  const Placement tagged(Servers(50), {.hash_tag = "{}"});
+  const std::vector<std::pair<std::string, std::string>> hashed_parts = {
+      {"a{b}c{d}", "b"}, {"}{{b}", "{b"}, {"a{}{b}", "a{}{b}"}, {"a{b", "a{b"}};
+  for (const auto& [key, part] : hashed_parts) {
+    EXPECT_EQ(tagged.Pick(key, Hash(key)), plain.Pick(part, Hash(part))) << key;
+  }
 }
 
 }  // namespace

@@ -13,6 +13,7 @@
 #include "proxy/invalidate.h"
 #include "proxy/io/log.h"
 #include "proxy/process.h"
+#include "proxy/twemproxy/conversion.h"
 
 namespace carpool {
 namespace {
@@ -34,8 +35,13 @@ sigset_t BlockSignals() {
 
 bool AsksToStop(int signal) { return signal == SIGINT || signal == SIGTERM; }
 
+void LogWarnings(const Config& config) {
+  for (const std::string& warning : config.warnings) LogWarning(warning);
+}
+
 absl::Status Serve(const Config& config, std::optional<ConfigWatch> watch) {
   const sigset_t signals = BlockSignals();
+  PinListeners(config);
   Process process;
   if (absl::Status status = process.Start(config); !status.ok()) return status;
   while (true) {
@@ -43,6 +49,7 @@ absl::Status Serve(const Config& config, std::optional<ConfigWatch> watch) {
     if (AsksToStop(signal)) break;
     if (!watch) continue;
     if (std::optional<Config> next = watch->Look(/*forced=*/signal == SIGHUP)) {
+      LogWarnings(*next);
       process.Reconfigure(*std::move(next));
     }
   }
@@ -64,10 +71,15 @@ absl::Status Run(int argc, char** argv) {
   const absl::StatusOr<std::string> bytes = path.empty() ? std::string() : ReadConfigBytes(path);
   const absl::StatusOr<Config> config = bytes.ok() ? Configure(*bytes) : bytes.status();
   if (!config.ok()) return config.status();
+  LogWarnings(*config);
   WarnOfUnusedPools(*config);
-  if (line->check) {
-    fmt::print("{}", Describe(*config));
+  if (line->check || line->convert) {
+    fmt::print("{}", line->convert ? AsCarpoolFile(*config) : Describe(*config));
     return absl::OkStatus();
+  }
+  if (line->invalidate && !config->listeners_are_alike()) {
+    return absl::InvalidArgumentError(
+        "the listeners have different routes; say with --listen whose keys these are");
   }
   if (line->invalidate) return Invalidate(*config, BlockSignals(), line->echo);
   return Serve(*config,

@@ -1,5 +1,7 @@
 #include "proxy/config/config.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 
 namespace carpool {
@@ -16,6 +18,11 @@ std::string DescribeRoute(const RouteConfig& route) {
 
 std::string DescribePool(const PoolConfig& pool) {
   std::string text = "pool " + pool.name + (pool.replicated ? ", replicated" : ", sharded");
+  if (pool.scheme.distribution != Distribution::kRendezvous) {
+    text += fmt::format(" by {} of {}", Name(pool.scheme.distribution), Name(pool.scheme.hash));
+  }
+  if (!pool.scheme.hash_tag.empty()) text += ", hash tag " + pool.scheme.hash_tag;
+  if (pool.auto_eject) text += ", ejects dead servers";
   if (!pool.gutter.empty()) text += ", gutter " + pool.gutter;
   if (!pool.warm_from.empty()) text += ", warmed from " + pool.warm_from;
   text += pool.upstream.udp ? ", gets by UDP\n" : "\n";
@@ -34,6 +41,13 @@ std::string ServerConfig::id() const {
   if (port == 0) return host;
   const bool ipv6 = host.find(':') != std::string::npos;
   return (ipv6 ? "[" + host + "]" : host) + ":" + std::to_string(port);
+}
+
+std::string ServerConfig::PlacedAs(Distribution distribution) const {
+  if (!name.empty()) return name;
+  if (distribution != Distribution::kKetama && distribution != Distribution::kModula) return id();
+  if (port == kMemcachedPort) return host;
+  return host + ":" + (port == 0 ? "" : std::to_string(port));
 }
 
 std::vector<std::string> PoolConfig::PoolsUsed() const {
@@ -55,10 +69,26 @@ bool Config::uses_markers() const {
   });
 }
 
+bool Config::broadcasts_to(const std::string& pool) const {
+  for (const ListenerConfig& listener : listeners) {
+    for (const RouteConfig& route : listener.routes) {
+      if (std::ranges::count(route.broadcast, pool) > 0) return true;
+    }
+  }
+  return false;
+}
+
+bool Config::listeners_are_alike() const {
+  return std::ranges::all_of(listeners, [this](const ListenerConfig& listener) {
+    return listener.routes == listeners.front().routes;
+  });
+}
+
 std::string Describe(const Config& config) {
   std::string text;
   for (const ListenerConfig& listener : config.listeners) {
-    text += "listen " + listener.address.ToString() + "\n";
+    text += "listen " + listener.address.ToString();
+    text += listener.mode == 0 ? "\n" : fmt::format(", mode {:04o}\n", listener.mode);
     for (const RouteConfig& route : listener.routes) text += DescribeRoute(route);
   }
   for (const PoolConfig& pool : config.pools) text += DescribePool(pool);

@@ -9,6 +9,7 @@
 #include <string_view>
 #include <vector>
 
+#include "balancer/placement.h"
 #include "balancer/shares.h"
 #include "proxy/io/address.h"
 #include "proxy/io/engine.h"
@@ -17,15 +18,19 @@ namespace carpool {
 
 struct Secrets;
 
+inline constexpr uint16_t kMemcachedPort = 11211;
+
 struct ServerConfig {
   std::string host;            // a name, a numeric address, or a path
   uint16_t port = 0;           // 0 for a path
   bool all_addresses = false;  // the name stands for one server per address
   uint32_t weight = 1;
-  std::string name;  // what keys are placed by, if not id()
+  std::string name;  // what keys are placed by, if not its address
 
   // host:port or the path. Health and owed deletes are kept under it.
   std::string id() const;
+  // Its name, or else its address as the programs that use this distribution spell it.
+  std::string PlacedAs(Distribution distribution) const;
 };
 
 // How the connections of one side are protected: the clients', or those to one pool's servers.
@@ -72,6 +77,10 @@ struct PoolConfig {
   std::vector<ServerConfig> servers;
   std::string gutter;
   int32_t gutter_ttl_seconds = 10;
+  PlacementScheme scheme;
+  bool auto_eject = false;         // keys are placed among the servers that are up
+  Duration eject_for{};            // at least
+  int32_t eject_ttl_seconds = 60;  // of a value that is stored away from its home
 
   bool replicated = false;
   std::vector<std::string> replica_pools;
@@ -94,6 +103,8 @@ struct LeaseConfig {
   int32_t ttl_seconds = 10;
   Duration wait = std::chrono::milliseconds(500);
   int32_t interval_seconds = 0;  // between grants of one key, whatever deletes it
+
+  bool operator==(const LeaseConfig&) const = default;
 };
 
 // Before a key, it names that key's remote marker.
@@ -107,11 +118,14 @@ struct RouteConfig {
   std::string markers;                 // the pool that holds its remote markers
   int32_t marker_ttl_seconds = 60;
   bool mark_deletes = false;
+
+  bool operator==(const RouteConfig&) const = default;
 };
 
 struct ListenerConfig {
   Address address;
   std::vector<RouteConfig> routes;
+  uint32_t mode = 0;  // a Unix socket's permissions; 0 leaves them to the umask
 };
 
 enum class EngineKind : uint8_t { kAuto, kUring, kEpoll };
@@ -126,6 +140,7 @@ struct Config {
   std::string dns_server;
   EngineKind engine = EngineKind::kAuto;
   std::optional<Address> admin;
+  std::optional<Address> twemproxy_stats;
 
   std::vector<ListenerConfig> listeners;
   std::vector<PoolConfig> pools;
@@ -138,9 +153,15 @@ struct Config {
   Duration drain_timeout = std::chrono::seconds(5);
   Duration dns_refresh = std::chrono::seconds(5);
 
+  // What the file asks for and does not get, for the log.
+  std::vector<std::string> warnings;
+
   // The index of the pool with this name, or the number of pools if there is none.
   size_t PoolIndex(const std::string& name) const;
   bool uses_markers() const;
+  bool broadcasts_to(const std::string& pool) const;
+  // Whether they all have the same routes.
+  bool listeners_are_alike() const;
 };
 
 // The listeners, routes and pools, a line each.

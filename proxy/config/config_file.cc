@@ -14,6 +14,7 @@
 #include "proxy/config/document.h"
 #include "proxy/config/route_reader.h"
 #include "proxy/config/settings.h"
+#include "proxy/config/sharding.h"
 
 namespace carpool {
 namespace {
@@ -37,8 +38,8 @@ class FileReader {
     const Field* pools = Find(fields, "pools");
     if (pools == nullptr) root.Reject("'pools' is missing");
     ReadPools(*pools);
-    const std::vector<RouteConfig> routes = ReadRoutes(Find(fields, "routes"), *pools, config_);
-    ReadListeners(Find(fields, "listen"), routes);
+    ReadListeners(Find(fields, "listen"), Find(fields, "routes"), *pools);
+    for (const auto& [pool, field] : ejecting_) field.Check(CheckEjection(config_, Pool(pool)));
     RejectMisspeltReplicas();
     return std::move(config_);
   }
@@ -59,20 +60,45 @@ class FileReader {
       Anchor(*path);
   }
 
-  void ReadListeners(const Field* listen, const std::vector<RouteConfig>& routes) {
-    if (listen == nullptr) return config_.listeners.push_back({DefaultListenAddress(), routes});
-    for (const Field& item : listen->Items()) {
-      item.Check(AddListeners(item.Text(), folder_, routes, config_.listeners));
+  void ReadListeners(const Field* listen, const Field* routes, const Field& pools) {
+    std::vector<ListenerConfig> listeners;
+    if (listen == nullptr) listeners.push_back({DefaultListenAddress()});
+    for (const Field& item : listen == nullptr ? Fields() : listen->Items()) {
+      item.Check(item.is_map() ? AddListener(ReadListenerMap(item, pools), listeners)
+                               : AddListeners(item.Text(), folder_, {}, listeners));
     }
+    bool routes_apply = false;
+    for (ListenerConfig& listener : listeners) {
+      if (!listener.routes.empty()) continue;
+      listener.routes = ReadRoutes(routes, pools, config_);
+      routes_apply = true;
+    }
+    if (routes != nullptr && !routes_apply) routes->Reject("every listener has its own");
+    config_.listeners = std::move(listeners);
+  }
+
+  ListenerConfig ReadListenerMap(const Field& item, const Field& pools) const {
+    const Fields fields = item.Entries({"address", "mode", "routes"});
+    const Field* address = Find(fields, "address");
+    if (address == nullptr) item.Reject("'address' is missing");
+    ListenerConfig listener;
+    address->Check(ReadAddress(address->Text(), folder_, kCarpoolPort, listener.address));
+    if (const Field* mode = Find(fields, "mode")) {
+      if (listener.address.family() != AF_UNIX) mode->Reject("only a Unix socket has one");
+      mode->Check(ReadMode(mode->Text(), listener.mode));
+    }
+    if (const Field* routes = Find(fields, "routes")) {
+      listener.routes = ReadRoutes(routes, pools, config_);
+    }
+    return listener;
   }
 
   void ReadPools(const Field& pools) {
     const Fields entries = pools.Entries();
     if (entries.empty()) pools.Reject("there are none");
     for (const Field& entry : entries) {
-      constexpr std::string_view kLetters =
-          "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-.";
-      if (entry.name().empty() || entry.name().find_first_not_of(kLetters) != std::string::npos) {
+      if (entry.name().empty() ||
+          entry.name().find_first_not_of(kPoolNameLetters) != std::string::npos) {
         entry.Reject("a pool's name is made of letters, digits, '_', '-' and '.'");
       }
       pool_names_.push_back(entry.name());
@@ -86,6 +112,7 @@ class FileReader {
     std::vector<std::string> keys = {"servers", "replicas", "gutter", "gutter_ttl", "warm_from"};
     AddNames(PoolSettings(), keys);
     AddNames(ReplicaSettings(), keys);
+    AddNames(ShardSettings(), keys);
     const Fields fields = entry.Entries(keys);
     PoolConfig pool{.name = entry.name(), .replicated = Find(fields, "replicas") != nullptr};
     if (pool.replicated == (Find(fields, "servers") != nullptr)) {
@@ -113,7 +140,25 @@ class FileReader {
     }
     Anchor(pool.upstream.security);
     if (const Field* udp = Find(fields, "udp")) udp->Check(CheckUdp(pool));
+    ReadSharding(entry, fields, pool);
     return pool;
+  }
+
+  void ReadSharding(const Field& entry, const Fields& fields, PoolConfig& pool) {
+    const Field* auto_eject = Find(fields, "auto_eject");
+    for (const Setting<PoolConfig>& setting : ShardSettings()) {
+      const Field* field = Find(fields, std::string(setting.name));
+      if (field == nullptr) continue;
+      if (pool.replicated) field->Reject("only a pool with 'servers' has this");
+      if (setting.name.starts_with("eject_") && auto_eject == nullptr) {
+        field->Reject("this pool has no 'auto_eject'");
+      }
+      field->Check(setting.read(field->Text(), pool));
+    }
+    if (auto_eject != nullptr) ejecting_.emplace_back(pool.name, *auto_eject);
+    const Field* blamed = Find(fields, "distribution");
+    if (blamed == nullptr) blamed = Find(fields, "hash");
+    (blamed == nullptr ? entry : *blamed).Check(CheckPlacement(pool));
   }
 
   static void ReadReplicaSetting(const Field& field, PoolConfig& pool) {
@@ -211,6 +256,7 @@ class FileReader {
   std::vector<std::string> pool_names_;
   std::vector<Reference> references_;
   std::vector<Reference> bare_replicas_;
+  std::vector<std::pair<std::string, Field>> ejecting_;
 };
 
 }  // namespace
@@ -232,7 +278,7 @@ absl::StatusOr<Config> ParseConfig(const std::string& bytes, const std::string& 
   try {
     return FileReader(std::filesystem::absolute(path).parent_path()).Read(Field::Parse(bytes));
   } catch (const Mistake& mistake) {
-    return absl::InvalidArgumentError(fmt::format("{}:{}: {}", path, mistake.line, mistake.cause));
+    return absl::InvalidArgumentError(mistake.In(path));
   }
 }
 

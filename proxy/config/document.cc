@@ -20,6 +20,10 @@ std::string WithLineFeeds(std::string bytes) {
 
 }  // namespace
 
+std::string Mistake::In(const std::string& path) const {
+  return fmt::format("{}:{}: {}", path, line, cause);
+}
+
 Field::Field(const YAML::Node& node, std::string name, int line)
     : node_(std::make_shared<YAML::Node>(node)), name_(std::move(name)), line_(line) {
   const std::string& tag = node.Tag();
@@ -37,7 +41,7 @@ Field Field::Parse(const std::string& bytes) {
         throw Mistake{LineOf(document.Mark()), "a second document begins here; only one is read"};
       root = Field(document, "", LineOf(document.Mark()));
     }
-    if (!root) throw Mistake{1, "the file is empty; it needs at least 'pools'"};
+    if (!root) throw Mistake{1, "the file is empty; it needs at least one pool"};
     return *root;
   } catch (const YAML::Exception& error) {
     const bool tabs = bytes.find("\n\t") != std::string::npos;

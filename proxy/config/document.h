@@ -1,6 +1,6 @@
 // A YAML document, read strictly: every value knows its line, and whatever is not of the shape that
-// its reader expects is a mistake. Like yaml-cpp, it reports by exception; config_file.cc turns
-// that into a status.
+// its reader expects is a mistake. Like yaml-cpp, it reports by exception; a file's reader
+// turns that into a status.
 #pragma once
 
 #include <yaml-cpp/node/node.h>
@@ -20,6 +20,9 @@ namespace carpool {
 struct Mistake {
   int line;
   std::string cause;
+
+  // PATH:LINE: cause
+  std::string In(const std::string& path) const;
 };
 
 // A value, with the key that it stands under.
@@ -29,6 +32,7 @@ class Field {
   static Field Parse(const std::string& bytes);
 
   const std::string& name() const { return name_; }
+  int line() const { return line_; }
   bool is_map() const;
 
   std::string Text() const;

@@ -3,17 +3,22 @@
 #include <fmt/core.h>
 #include <gflags/gflags.h>
 
+#include <algorithm>
 #include <filesystem>
 #include <optional>
 #include <vector>
 
 #include "proxy/config/config_file.h"
 #include "proxy/config/flag_list.h"
+#include "proxy/config/listeners.h"
 #include "proxy/config/settings.h"
+#include "proxy/config/sharding.h"
+#include "proxy/twemproxy/twemproxy_file.h"
 
 DEFINE_string(servers, "", "one sharded pool: HOST[:PORT[:WEIGHT]][ NAME] or PATH, with commas");
 DEFINE_string(replicas, "", "one replicated pool: HOST[:PORT] or PATH, with commas");
 DEFINE_string(config, "", "a YAML file of pools and routes, reloaded when it changes");
+DEFINE_string(twemproxy_config, "", "twemproxy's YAML file, reloaded when it changes");
 DEFINE_bool(echo, false, "for invalidate: print each key once it is delivered or on the books");
 DEFINE_bool(check, false, "validate the configuration and exit");
 
@@ -27,6 +32,7 @@ DEFINE_string(state_dir, "", "where owed deletes survive a restart (nowhere)");
 DEFINE_string(dns_server, "", "the resolver's address (from /etc/resolv.conf)");
 DEFINE_string(engine, "", "io_uring or epoll (auto: io_uring where the kernel allows it)");
 DEFINE_string(admin, "", "the address of the status page, metrics and health checks (off)");
+DEFINE_string(twemproxy_stats, "", "a port or address for statistics in twemproxy's JSON (off)");
 DEFINE_bool(takeover, false, "take the sockets of a running carpool, which then drains");
 DEFINE_string(tls_cert, "", "a PEM certificate chain; clients must then use TLS");
 DEFINE_string(tls_key, "", "its private key (in the certificate's file)");
@@ -57,6 +63,12 @@ DEFINE_bool(leases, false, "one client fills a key that is missing, and the othe
 DEFINE_string(lease_ttl, "", "how long a lease lasts (10s)");
 DEFINE_string(lease_wait, "", "how long a get waits for another's fill (500ms)");
 DEFINE_string(lease_interval, "", "the least time between grants of one key (0)");
+DEFINE_string(distribution, "", "for shards: rendezvous, ketama, modula or jump (rendezvous)");
+DEFINE_string(hash, "", "for ketama and modula: fnv1a_64, md5 or another of twemproxy's");
+DEFINE_string(hash_tag, "", "for shards: two characters around the part of a key that places it");
+DEFINE_bool(auto_eject, false, "for shards: place keys among the servers that are up");
+DEFINE_string(eject_for, "", "the least time that an ejected server stays out (0)");
+DEFINE_string(eject_ttl, "", "the longest that a value lives away from its own server (60s)");
 DEFINE_string(writes, "", "for replicas: all or cache_aside (all)");
 DEFINE_string(min_percent, "", "for replicas: the least share of reads (1)");
 DEFINE_string(score, "", "for replicas: linear, sqrt, log or equal (linear)");
@@ -64,6 +76,15 @@ DEFINE_string(memory_poll, "", "for replicas: how often their memory is read (1s
 
 namespace carpool {
 namespace {
+
+std::optional<Config>& Running() {
+  static std::optional<Config> running;
+  return running;
+}
+
+const std::string& ConfigPath() {
+  return FLAGS_config.empty() ? FLAGS_twemproxy_config : FLAGS_config;
+}
 
 absl::Status Blame(std::string_view flag, const Complaint& complaint) {
   if (!complaint) return absl::OkStatus();
@@ -91,8 +112,30 @@ absl::StatusOr<Config> OnePool() {
   return Config{.listeners = {{DefaultListenAddress(), {{.pool = pool.name}}}}, .pools = {pool}};
 }
 
+absl::Status OverrideSharding(Config& config) {
+  absl::Status status;
+  for (PoolConfig& pool : config.pools) {
+    if (pool.replicated) continue;
+    status.Update(Override(ShardSettings(), pool));
+    status.Update(Blame(GivenFlag("distribution") ? "distribution" : "hash", CheckPlacement(pool)));
+    status.Update(Blame("auto_eject", CheckEjection(config, pool)));
+  }
+  for (const Setting<PoolConfig>& setting : ShardSettings()) {
+    if (!GivenFlag(setting.name)) continue;
+    if (std::ranges::all_of(config.pools, &PoolConfig::replicated)) {
+      status.Update(Blame(setting.name, "no pool is sharded"));
+    }
+    if (setting.name.starts_with("eject_") &&
+        std::ranges::none_of(config.pools, &PoolConfig::auto_eject)) {
+      status.Update(Blame(setting.name, "no pool has auto_eject"));
+    }
+  }
+  return status;
+}
+
 absl::Status OverrideAll(Config& config) {
   absl::Status status = Override(ProxySettings(), config);
+  status.Update(OverrideSharding(config));
   bool has_replicas = false;
   for (PoolConfig& pool : config.pools) {
     status.Update(Override(PoolSettings(), pool));
@@ -107,55 +150,88 @@ absl::Status OverrideAll(Config& config) {
   for (ListenerConfig& listener : config.listeners) {
     for (RouteConfig& route : listener.routes) status.Update(Override(RouteSettings(), route));
   }
-  if (GivenFlag("listen")) {
-    const std::vector<RouteConfig> routes = config.listeners.front().routes;
-    config.listeners.clear();
-    status.Update(Blame("listen", AddListeners(FLAGS_listen, std::filesystem::current_path(),
-                                               routes, config.listeners)));
-  }
+  if (GivenFlag("listen")) status.Update(Blame("listen", OverrideListeners(FLAGS_listen, config)));
   return status;
+}
+
+absl::Status CheckSource() {
+  int sources = 0;
+  for (const char* flag : {"servers", "replicas", "config", "twemproxy_config"}) {
+    sources += GivenFlag(flag) ? 1 : 0;
+  }
+  if (sources != 1) {
+    return absl::InvalidArgumentError(
+        "give exactly one of --servers, --replicas, --config and --twemproxy_config; see --help");
+  }
+  for (const char* flag : {"config", "twemproxy_config"}) {
+    if (GivenFlag(flag) == "") return Blame(flag, "the path is empty");
+  }
+  return absl::OkStatus();
+}
+
+// What another flag said would be missing from the output.
+absl::Status CheckConversion() {
+  std::vector<gflags::CommandLineFlagInfo> flags;
+  gflags::GetAllFlags(&flags);
+  for (const gflags::CommandLineFlagInfo& flag : flags) {
+    if (!flag.is_default && flag.filename == __FILE__ && flag.name != "twemproxy_config") {
+      return Blame(flag.name, "`carpool convert` takes only --twemproxy_config");
+    }
+  }
+  return absl::OkStatus();
+}
+
+absl::StatusOr<Config> ReadSource(const std::string& file_bytes) {
+  if (ConfigPath().empty()) return OnePool();
+  return FLAGS_config.empty() ? ParseTwemproxyConfig(file_bytes, FLAGS_twemproxy_config)
+                              : ParseConfig(file_bytes, FLAGS_config);
 }
 
 }  // namespace
 
 absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
   gflags::ParseCommandLineNonHelpFlags(&argc, &argv, /*remove_flags=*/true);
-  CommandLine line{FLAGS_config, FLAGS_check, GivenFlag("help").has_value(),
+  CommandLine line{ConfigPath(), FLAGS_check, GivenFlag("help").has_value(),
                    GivenFlag("version").has_value()};
   if (line.help || line.version) return line;
   line.invalidate = argc > 1 && std::string_view(argv[1]) == "invalidate";
+  line.convert = argc > 1 && std::string_view(argv[1]) == "convert";
   line.echo = FLAGS_echo;
   line.takeover = FLAGS_takeover;
   const bool routes = argc > 1 && std::string_view(argv[1]) == "route";
   if (routes && argc < 3) return absl::InvalidArgumentError("`carpool route` needs a key");
   if (routes) line.key_to_route = argv[2];
-  if (const int extra = 1 + (line.invalidate ? 1 : 0) + (routes ? 2 : 0); argc > extra) {
+  if (const int extra = 1 + (line.invalidate || line.convert ? 1 : 0) + (routes ? 2 : 0);
+      argc > extra) {
     return absl::InvalidArgumentError(fmt::format("'{}' is not a flag; see --help", argv[extra]));
   }
   if (line.echo && !line.invalidate) return Blame("echo", "it is for `carpool invalidate`");
-  const int sources = (GivenFlag("servers") ? 1 : 0) + (GivenFlag("replicas") ? 1 : 0) +
-                      (GivenFlag("config") ? 1 : 0);
-  if (sources != 1) {
-    return absl::InvalidArgumentError(
-        "give exactly one of --servers, --replicas and --config; see --help");
-  }
-  if (GivenFlag("config") && FLAGS_config.empty()) return Blame("config", "the path is empty");
+  absl::Status status = line.convert ? CheckConversion() : absl::OkStatus();
+  status.Update(CheckSource());
+  if (!status.ok()) return status;
   return line;
 }
 
 absl::StatusOr<Config> Configure(const std::string& file_bytes) {
-  absl::StatusOr<Config> config =
-      FLAGS_config.empty() ? OnePool() : ParseConfig(file_bytes, FLAGS_config);
+  absl::StatusOr<Config> config = ReadSource(file_bytes);
   if (!config.ok()) return config;
   if (absl::Status status = OverrideAll(*config); !status.ok()) return status;
+  const std::optional<Config>& running = Running();
+  if (const Complaint bad = running ? KeepListeners(*running, *config) : Complaint()) {
+    return absl::InvalidArgumentError(ConfigPath() + ": " + *bad);
+  }
   return config;
 }
+
+void PinListeners(const Config& running) { Running() = running; }
 
 std::string Usage() {
   return "carpool, a memcached proxy that merges its clients' gets.\n\n"
          "  carpool --servers=cache1:11211,cache2:11211     one sharded pool\n"
          "  carpool --replicas=cache1:11211,cache2:11211    one replicated pool\n"
          "  carpool --config=carpool.yaml [--check]\n"
+         "  carpool --twemproxy_config=nutcracker.yml [--check]\n"
+         "  carpool convert --twemproxy_config=FILE         print it as a carpool file\n"
          "  carpool invalidate --config=carpool.yaml        delete the keys on standard input\n"
          "  carpool route KEY --config=carpool.yaml         say where a key goes, and why\n\n"
          "Flags override the file. Defaults are in brackets.\n\n" +

@@ -15,6 +15,7 @@ struct CommandLine {
   bool help = false;
   bool version = false;
   bool invalidate = false;
+  bool convert = false;
   bool echo = false;
   bool takeover = false;
   std::optional<std::string> key_to_route;
@@ -25,6 +26,9 @@ absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv);
 
 // The configuration in `file_bytes`, if there is a file, with the flags on top.
 absl::StatusOr<Config> Configure(const std::string& file_bytes);
+
+// From now on Configure() is reloading, and keeps the sockets of `running`.
+void PinListeners(const Config& running);
 
 std::string Usage();
 

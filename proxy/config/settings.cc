@@ -31,7 +31,7 @@ Complaint ReadChoice(Text text, std::initializer_list<std::pair<Text, Value>> ch
 }
 
 Complaint ReadPeriod(Text text, Duration& value) {
-  return ReadDuration(text, milliseconds(1), hours(24), value);
+  return ReadDuration(text, milliseconds(1), kLongestPeriod, value);
 }
 
 Complaint ReadDnsServer(Text text, Config& config) {
@@ -50,6 +50,14 @@ Complaint ReadText(Text text, std::string& value) {
 Complaint ReadAdmin(Text text, Config& config) {
   if (Complaint bad = ReadAddress(text, "", kCarpoolPort + 1, config.admin.emplace())) return bad;
   if (config.admin->family() == AF_UNIX) return fmt::format("'{}' is not HOST:PORT", text);
+  return {};
+}
+
+Complaint ReadTwemproxyStats(Text text, Config& config) {
+  constexpr uint16_t kTwemproxyStatsPort = 22222;
+  Address& address = config.twemproxy_stats.emplace();
+  if (Complaint bad = ReadAddress(text, "", kTwemproxyStatsPort, address)) return bad;
+  if (address.family() == AF_UNIX) return fmt::format("'{}' is not HOST:PORT", text);
   return {};
 }
 
@@ -75,6 +83,7 @@ constexpr auto kProxySettings = std::to_array<Setting<Config>>({
                          it.engine);
      }},
     {"admin", ReadAdmin},
+    {"twemproxy_stats", ReadTwemproxyStats},
     {"tls_cert", [](Text text, Config& it) { return ReadText(text, it.security.cert); }},
     {"tls_key", [](Text text, Config& it) { return ReadText(text, it.security.key); }},
     {"tls_client_ca", [](Text text, Config& it) { return ReadText(text, it.security.ca); }},
@@ -96,7 +105,9 @@ constexpr auto kPoolSettings = std::to_array<Setting<PoolConfig>>({
     {"timeout", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.upstream.timeout); }},
     {"deadline", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.upstream.deadline); }},
     {"connections",
-     [](Text text, PoolConfig& it) { return ReadCount(text, 1, 16, it.upstream.connections); }},
+     [](Text text, PoolConfig& it) {
+       return ReadCount(text, 1, kMaxConnections, it.upstream.connections);
+     }},
     {"window",
      [](Text text, PoolConfig& it) { return ReadCount(text, 0, 65536, it.upstream.window); }},
     {"udp", [](Text text, PoolConfig& it) { return ReadBool(text, it.upstream.udp); }},

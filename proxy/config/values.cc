@@ -219,7 +219,8 @@ Complaint AddServer(ServerConfig server, PoolConfig& pool) {
     return fmt::format("a pool takes at most {} servers", kMaxPoolServers);
   const auto placed_by = [](const ServerConfig& it) { return it.name.empty() ? it.id() : it.name; };
   for (const ServerConfig& other : pool.servers) {
-    if (other.id() == server.id()) return fmt::format("{} is listed twice", server.id());
+    if (other.id() == server.id() && (pool.replicated || other.name == server.name))
+      return fmt::format("{} is listed twice", server.id());
     if (placed_by(other) == placed_by(server))
       return fmt::format("two servers are named '{}'", placed_by(server));
   }
@@ -246,8 +247,23 @@ Complaint ReadAddress(std::string_view text, const std::string& folder, uint16_t
   return LookUp(host, port, address);
 }
 
+Complaint ReadMode(std::string_view text, uint32_t& mode) {
+  text = Trim(text);
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), mode, 8);
+  if (error == std::errc() && end == text.end() && mode <= 0777) return {};
+  return fmt::format("'{}' is not a mode in octal, such as 0660", text);
+}
+
 Address DefaultListenAddress() {
   return Address::FromIp("127.0.0.1", kCarpoolPort).value_or(Address());
+}
+
+Complaint AddListener(ListenerConfig listener, std::vector<ListenerConfig>& listeners) {
+  if (std::ranges::count(listeners, listener.address, &ListenerConfig::address) > 0) {
+    return fmt::format("{} is listed twice", listener.address.ToString());
+  }
+  listeners.push_back(std::move(listener));
+  return {};
 }
 
 Complaint AddListeners(std::string_view list, const std::string& folder,
@@ -256,10 +272,7 @@ Complaint AddListeners(std::string_view list, const std::string& folder,
   for (const std::string& text : SplitList(list)) {
     Address address;
     if (Complaint bad = ReadAddress(text, folder, kCarpoolPort, address)) return bad;
-    if (std::ranges::count(listeners, address, &ListenerConfig::address) > 0) {
-      return fmt::format("{} is listed twice", address.ToString());
-    }
-    listeners.push_back({address, routes});
+    if (Complaint bad = AddListener({address, routes}, listeners)) return bad;
   }
   return {};
 }

@@ -14,9 +14,12 @@ namespace carpool {
 
 using Complaint = std::optional<std::string>;
 
-inline constexpr uint16_t kMemcachedPort = 11211;
 inline constexpr uint16_t kCarpoolPort = 11311;
-inline constexpr int64_t kMaxWeight = 1'000'000;
+inline constexpr int64_t kMaxWeight = INT32_MAX;
+inline constexpr int64_t kMaxConnections = 16;
+inline constexpr std::chrono::hours kLongestPeriod(24);
+inline constexpr std::string_view kPoolNameLetters =
+    "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-.";
 
 Complaint ReadBool(std::string_view text, bool& value);
 Complaint ReadNumber(std::string_view text, double least, double most, double& value);
@@ -36,14 +39,19 @@ Complaint ReadCount(std::string_view text, int64_t least, int64_t most, Whole& v
 
 // [dns+]HOST[:PORT[:WEIGHT]][ NAME], or PATH[:WEIGHT][ NAME]. A relative path starts at `folder`.
 Complaint ReadServer(std::string_view text, const std::string& folder, ServerConfig& server);
-// Adds the server unless the pool has it, or its name, already.
+// Adds the server unless the pool has it, or its name, already. A shard may have several names.
 Complaint AddServer(ServerConfig server, PoolConfig& pool);
 
 // HOST[:PORT], PORT or PATH. A name is looked up on the spot.
 Complaint ReadAddress(std::string_view text, const std::string& folder, uint16_t default_port,
                       Address& address);
 
+// A file's permissions, in octal.
+Complaint ReadMode(std::string_view text, uint32_t& mode);
+
 Address DefaultListenAddress();
+// Adds the listener unless its address is taken.
+Complaint AddListener(ListenerConfig listener, std::vector<ListenerConfig>& listeners);
 // Adds a listener for each address of a list with commas.
 Complaint AddListeners(std::string_view list, const std::string& folder,
                        const std::vector<RouteConfig>& routes,

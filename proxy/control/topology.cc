@@ -60,21 +60,50 @@ class Builder {
     for (const ServerConfig& entry : config.servers) {
       for (const ServerConfig& server : Expand(entry, directory_)) {
         const size_t index = AddServer(server, entry, config);
-        // Two names may list one address.
-        if (std::ranges::count(pool.servers, index) > 0) continue;
+        const std::string name = server.PlacedAs(config.scheme.distribution);
+        // Two hosts may list one address.
+        if (config.replicated
+                ? std::ranges::count(pool.servers, index) > 0
+                : std::ranges::count(pool.members, name, &Placement::Member::name) > 0) {
+          continue;
+        }
         pool.servers.push_back(index);
-        pool.members.push_back({server.name.empty() ? server.id() : server.name, server.weight});
+        pool.members.push_back({name, server.weight});
       }
     }
     for (const std::string& name : config.replica_pools) {
       pool.replica_pools.push_back(topology_.config.PoolIndex(name));
     }
     if (config.replicated) return;
-    for (size_t i = 0; previous != nullptr && i < previous->pools.size(); ++i) {
-      const Topology::Pool& old = previous->pools[i];
-      if (old.placement != nullptr && old.members == pool.members) pool.placement = old.placement;
+    if (previous != nullptr) Inherit(*previous, config, pool);
+    if (pool.placement == nullptr) {
+      pool.placement = std::make_shared<Placement>(pool.members, config.scheme);
     }
-    if (pool.placement == nullptr) pool.placement = std::make_shared<Placement>(pool.members);
+    if (!config.auto_eject) return;
+    if (pool.roster == nullptr)
+      pool.roster = std::make_shared<Roster>(pool.members, pool.placement);
+    // memcached's clock moves in whole seconds.
+    pool.roster->SetTerms({config.eject_for, std::chrono::seconds(config.eject_ttl_seconds + 1) +
+                                                 config.upstream.deadline});
+  }
+
+  void Inherit(const Topology& previous, const PoolConfig& config, Topology::Pool& pool) const {
+    const auto same_server = [&](size_t before, size_t now) {
+      return previous.servers[before].id == topology_.servers[now].id;
+    };
+    for (size_t i = 0; i < previous.pools.size(); ++i) {
+      const Topology::Pool& old = previous.pools[i];
+      if (old.placement == nullptr || old.members != pool.members ||
+          old.placement->scheme() != config.scheme) {
+        continue;
+      }
+      pool.placement = old.placement;
+      if (previous.config.pools[i].name != config.name) continue;
+      if (config.auto_eject && std::ranges::equal(old.servers, pool.servers, same_server)) {
+        pool.roster = old.roster;
+      }
+      return;
+    }
   }
 
   size_t AddServer(const ServerConfig& server, const ServerConfig& entry, const PoolConfig& pool) {
@@ -94,7 +123,7 @@ class Builder {
   void MarkSeveralHomes(size_t index) {
     const PoolConfig& config = topology_.config.pools[index];
     Topology::Pool& pool = topology_.pools[index];
-    pool.several_homes |= config.replicated;
+    pool.several_homes |= config.replicated || config.auto_eject;
     for (const std::string& other : config.PoolsUsed()) {
       pool.several_homes = topology_.pools[topology_.config.PoolIndex(other)].several_homes = true;
     }
@@ -106,7 +135,8 @@ class Builder {
     DebtOverflow policy = config.debt_overflow;
     // Here clients were told that their writes succeeded.
     const bool hides_errors =
-        config.replicated || !config.PoolsUsed().empty() || IsTarget(config) ||
+        config.replicated || config.auto_eject || !config.PoolsUsed().empty() ||
+        topology_.config.broadcasts_to(config.name) ||
         std::ranges::count(topology_.config.pools, config.name, &PoolConfig::warm_from) > 0;
     if (policy == DebtOverflow::kByRole && hides_errors) policy = DebtOverflow::kFlush;
     for (const size_t member : AllServers(topology_, index)) {
@@ -121,18 +151,9 @@ class Builder {
     }
   }
 
-  bool IsTarget(const PoolConfig& pool) const {
-    for (const ListenerConfig& listener : topology_.config.listeners) {
-      for (const RouteConfig& route : listener.routes) {
-        if (std::ranges::count(route.broadcast, pool.name) > 0) return true;
-      }
-    }
-    return false;
-  }
-
   void MarkBroadcastTargets() {
     for (size_t i = 0; i < topology_.pools.size(); ++i) {
-      if (!IsTarget(topology_.config.pools[i])) continue;
+      if (!topology_.config.broadcasts_to(topology_.config.pools[i].name)) continue;
       for (const size_t member : AllServers(topology_, i))
         topology_.servers[member].hears_broadcasts = true;
     }

@@ -8,7 +8,7 @@
 
 namespace carpool {
 
-// `config` is valid. Placements that have not changed are taken over from `previous`, if any.
+// `config` is valid. Unchanged placements and rosters are taken over from `previous`, if any.
 std::shared_ptr<const Topology> BuildTopology(const Config& config, const Directory& directory,
                                               const Topology* previous, size_t reactors);
 

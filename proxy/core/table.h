@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "balancer/placement.h"
+#include "balancer/roster.h"
 #include "proxy/config/config.h"
 #include "proxy/core/counters.h"
 #include "proxy/io/address.h"
@@ -36,12 +37,13 @@ struct Topology {
 
   // Parallel to config.pools.
   struct Pool {
-    std::vector<size_t> servers;
-    std::vector<Placement::Member> members;      // parallel to `servers`
+    std::vector<size_t> servers;             // a shard that has several names is here once for each
+    std::vector<Placement::Member> members;  // parallel to `servers`
     std::shared_ptr<const Placement> placement;  // unless replicated
+    std::shared_ptr<Roster> roster;  // with auto_eject: where keys are while servers are out
     // A replicated pool's replicas are its servers, then these.
     std::vector<size_t> replica_pools;
-    bool several_homes = false;  // it has or is a replica, a gutter or a warm pool
+    bool several_homes = false;  // it ejects, or has or is a replica, a gutter or a warm pool
     std::shared_ptr<std::vector<PoolCounters>> counters;  // as a server's
   };
 

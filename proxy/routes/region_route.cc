@@ -46,7 +46,9 @@ Job RegionRoute::Broadcast(const Operation& operation) {
   Join join;
   for (const Topology::Pool* pool : targets_) {
     std::span<const size_t> homes = pool->servers;
-    if (pool->placement != nullptr) homes = homes.subspan(pool->placement->Pick(operation.hash), 1);
+    if (pool->placement != nullptr) {
+      homes = homes.subspan(pool->placement->Pick(operation.request.key, operation.hash), 1);
+    }
     for (const size_t server : homes) {
       debts.push_back(workshop_.operations.Spawn(operation, operation.request));
       join.Expect(*debts.back());

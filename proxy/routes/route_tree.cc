@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "balancer/hash.h"
+#include "proxy/routes/eject_route.h"
 #include "proxy/routes/gutter_route.h"
 #include "proxy/routes/lease_route.h"
 #include "proxy/routes/marker_route.h"
@@ -28,6 +29,7 @@ RouteTree::RouteTree(Workshop& workshop, UpstreamSet& upstreams, Books& books,
 
 void RouteTree::SetShares(const Table& table) {
   for (const auto& [pool, route] : replicated_pools_) route->SetShares(table.shares[pool]);
+  for (EjectRoute* route : ejecting_pools_) route->Observe(table);
 }
 
 template <typename Kind, typename... Arguments>
@@ -102,6 +104,10 @@ Route& RouteTree::BuildPool(size_t index) {
   }
 
   auto& shards = Add<ShardRoute>(workshop_, pool.placement, std::move(servers));
+  if (config.auto_eject) {
+    ejecting_pools_.push_back(&Add<EjectRoute>(workshop_, pool, shards, config.eject_ttl_seconds));
+    return *ejecting_pools_.back();
+  }
   if (config.gutter.empty()) return shards;
   const size_t gutter = topology_->config.PoolIndex(config.gutter);
   return Add<GutterRoute>(workshop_, shards, PoolRoute(gutter), config.gutter_ttl_seconds,

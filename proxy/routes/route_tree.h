@@ -14,6 +14,7 @@
 
 namespace carpool {
 
+class EjectRoute;
 class ReplicaRoute;
 
 // What one reactor's routes remember across reloads.
@@ -33,7 +34,7 @@ class RouteTree final : public RouteSet {
 
   Entrance Root(size_t listener) override { return roots_[listener]; }
 
-  // `table` has this tree's topology.
+  // Passes on the replicas' shares and the servers' health. `table` has this tree's topology.
   void SetShares(const Table& table);
 
  private:
@@ -54,6 +55,7 @@ class RouteTree final : public RouteSet {
   std::vector<std::unique_ptr<Route>> owned_;
   std::vector<Route*> pools_;
   std::map<size_t, ReplicaRoute*> replicated_pools_;
+  std::vector<EjectRoute*> ejecting_pools_;
   std::vector<Entrance> roots_;
 };
 

@@ -1,5 +1,5 @@
-// Sends each key to the one server that its hash picks. A dead server's keys are never moved to its
-// neighbours. A failed read is tried once more, unless a route above has taken charge of that.
+// Sends each key to the one server that the placement picks, whether that is dead or alive. A
+// failed read is tried once more, unless a route above has taken charge of that.
 #pragma once
 
 #include <memory>
@@ -23,7 +23,11 @@ class ShardRoute final : public Route, Step {
   }
 
   ServerRoute& Home(const Operation& operation) const {
-    return *servers_[placement_->Pick(operation.hash)];
+    return *servers_[placement_->Pick(operation.request.key, operation.hash)];
+  }
+  const std::vector<ServerRoute*>& servers() const { return servers_; }
+  void SetPlacement(std::shared_ptr<const Placement> placement) {
+    placement_ = std::move(placement);
   }
 
  private:

@@ -1,0 +1,101 @@
+#include "proxy/config/sharding.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <array>
+#include <set>
+#include <string>
+
+namespace carpool {
+namespace {
+
+template <typename Enum>
+Complaint ReadName(std::string_view text, std::span<const std::string_view> names, Enum& value) {
+  const auto found = std::ranges::find(names, text);
+  if (found != names.end()) {
+    value = static_cast<Enum>(found - names.begin());
+    return {};
+  }
+  std::string list;
+  for (const std::string_view name : names) list.append(list.empty() ? "" : ", ").append(name);
+  return fmt::format("'{}' is not one of {}", text, list);
+}
+
+constexpr auto kShardSettings = std::to_array<Setting<PoolConfig>>({
+    {"distribution",
+     [](std::string_view text, PoolConfig& it) {
+       return ReadName(text, kDistributionNames, it.scheme.distribution);
+     }},
+    {"hash",
+     [](std::string_view text, PoolConfig& it) { return ReadKeyHash(text, it.scheme.hash); }},
+    {"hash_tag",
+     [](std::string_view text, PoolConfig& it) { return ReadHashTag(text, it.scheme.hash_tag); }},
+    {"auto_eject",
+     [](std::string_view text, PoolConfig& it) { return ReadBool(text, it.auto_eject); }},
+    {"eject_for",
+     [](std::string_view text, PoolConfig& it) {
+       return ReadDuration(text, {}, kLongestPeriod, it.eject_for);
+     }},
+    {"eject_ttl",
+     [](std::string_view text, PoolConfig& it) { return ReadTtl(text, 1, it.eject_ttl_seconds); }},
+});
+
+}  // namespace
+
+std::span<const Setting<PoolConfig>> ShardSettings() { return kShardSettings; }
+
+Complaint ReadKeyHash(std::string_view text, KeyHash& hash) {
+  return ReadName(text, kKeyHashNames, hash);
+}
+
+Complaint ReadHashTag(std::string_view text, std::string& tag) {
+  if (text.size() != 2) return fmt::format("'{}' is not two characters, such as \"{{}}\"", text);
+  tag = text;
+  return {};
+}
+
+Complaint CheckPlacement(const PoolConfig& pool) {
+  const Distribution distribution = pool.scheme.distribution;
+  const bool is_twemproxys =
+      distribution == Distribution::kKetama || distribution == Distribution::kModula;
+  // No default, since a wrong guess would move nearly every key.
+  if (is_twemproxys && pool.scheme.hash == KeyHash::kXxh3) {
+    return fmt::format(
+        "{} needs a 'hash' other than xxh3: twemproxy's default is fnv1a_64, and libmemcached's "
+        "weighted ketama has md5",
+        Name(distribution));
+  }
+  if (!is_twemproxys && pool.scheme.hash != KeyHash::kXxh3) {
+    return fmt::format("the hash {} needs the 'distribution' ketama or modula",
+                       Name(pool.scheme.hash));
+  }
+  std::set<std::string> names;
+  for (const ServerConfig& server : pool.servers) {
+    if (distribution == Distribution::kJump && server.weight != 1) {
+      return fmt::format("{} has a weight, and jump takes none", server.id());
+    }
+    const std::string name = server.PlacedAs(distribution);
+    if (!names.insert(name).second) return fmt::format("two servers are named '{}'", name);
+  }
+  return {};
+}
+
+Complaint CheckEjection(const Config& config, const PoolConfig& pool) {
+  if (!pool.auto_eject) return {};
+  if (!pool.gutter.empty()) {
+    return fmt::format("pool '{}' has a gutter, which takes a dead server's keys", pool.name);
+  }
+  for (const PoolConfig& other : config.pools) {
+    if (other.gutter == pool.name || std::ranges::count(other.replica_pools, pool.name) > 0) {
+      return fmt::format("pool '{}' is a replica or the gutter of '{}', so its keys cannot move",
+                         pool.name, other.name);
+    }
+  }
+  if (config.broadcasts_to(pool.name)) {
+    return fmt::format("pool '{}' hears broadcasts, so its keys cannot move", pool.name);
+  }
+  return {};
+}
+
+}  // namespace carpool

@@ -1,0 +1,21 @@
+// carpool's figures in the shape of twemproxy's statistics. docs/twemproxy.md lists the fields.
+#pragma once
+
+#include <chrono>
+#include <string>
+
+#include "proxy/core/switchboard.h"
+
+namespace carpool {
+
+struct StatsFacts {
+  std::string host;
+  Instant started;
+  Instant now;
+  std::chrono::system_clock::time_point wall_now;
+};
+
+// One line of JSON.
+std::string TwemproxyStats(const Switchboard& board, const Table& table, const StatsFacts& facts);
+
+}  // namespace carpool

@@ -1,0 +1,15 @@
+// twemproxy's configuration file. docs/twemproxy.md says what becomes of each key.
+#pragma once
+
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "proxy/config/config.h"
+
+namespace carpool {
+
+// A mistake is reported as PATH:LINE: cause. A setting that carpool does not follow to the letter
+// is among the configuration's warnings, in the same form.
+absl::StatusOr<Config> ParseTwemproxyConfig(const std::string& bytes, const std::string& path);
+
+}  // namespace carpool

@@ -6,26 +6,62 @@
 
 #include "proxy/config/config_file.h"
 #include "proxy/config/flags.h"
+#include "proxy/config/listeners.h"
 #include "proxy/io/log.h"
 
 namespace carpool {
+namespace {
+
+void LogWarnings(const Config& config) {
+  for (const std::string& warning : config.warnings) LogWarning(warning);
+  for (const std::string& name : UnusedPools(config))
+    LogWarning(fmt::format("no route leads to pool '{}'", name));
+}
+
+}  // namespace
+
+absl::StatusOr<Config> ConfigWatch::Load() {
+  absl::StatusOr<Config> config = Try(Read());
+  if (!config.ok()) return config;
+  running_ = *config;
+  LogWarnings(running_);
+  return config;
+}
 
 std::optional<Config> ConfigWatch::Look(bool forced) {
-  const absl::StatusOr<std::string> bytes = ReadConfigBytes(path_);
-  const std::optional<std::string> seen = bytes.ok() ? std::optional(*bytes) : std::nullopt;
+  const Files seen = Read();
   const bool settled = std::exchange(last_seen_, seen) == seen;
   if (!forced && (!settled || seen == tried_)) return {};
-  tried_ = seen;
-
-  absl::StatusOr<Config> config = bytes.ok() ? Configure(*bytes) : bytes.status();
+  absl::StatusOr<Config> config = Try(seen);
+  if (const Complaint bad = config.ok() ? KeepListeners(running_, *config) : Complaint()) {
+    config = absl::InvalidArgumentError(path_ + ": " + *bad);
+  }
   if (!config.ok()) {
     LogError(
         fmt::format("{}; the old configuration stays", std::string(config.status().message())));
     return {};
   }
   KeepStartSettings(*config);
-  WarnOfUnusedPools(*config);
+  LogWarnings(*config);
   return *std::move(config);
+}
+
+ConfigWatch::Files ConfigWatch::Read() const {
+  return {path_.empty() ? std::string() : ReadConfigBytes(path_), Keyring::Fingerprint(watched_)};
+}
+
+absl::StatusOr<Config> ConfigWatch::Try(const Files& files) {
+  tried_ = files;
+  absl::StatusOr<Config> config = files.bytes.ok() ? Configure(*files.bytes) : files.bytes.status();
+  if (!config.ok()) return config;
+  if (config->buffer_cap() < 2 * config->max_value_bytes) {
+    return absl::InvalidArgumentError(
+        "max_buffer_bytes must be at least twice max_value_bytes, which is 64m by default");
+  }
+  watched_ = *config;
+  tried_.secrets = Keyring::Fingerprint(watched_);
+  if (absl::Status status = keyring_.Unlock(*config); !status.ok()) return status;
+  return config;
 }
 
 void ConfigWatch::KeepStartSettings(Config& config) const {
@@ -41,19 +77,8 @@ void ConfigWatch::KeepStartSettings(Config& config) const {
   keep("max_connections", &Config::max_connections);
   keep("state_dir", &Config::state_dir);
   keep("dns_server", &Config::dns_server);
-
-  const auto address = &ListenerConfig::address;
-  if (std::ranges::equal(config.listeners, running_.listeners, {}, address, address)) return;
-  warn("listen");
-  const std::vector<RouteConfig> routes = config.listeners.front().routes;
-  config.listeners = running_.listeners;
-  for (ListenerConfig& listener : config.listeners) listener.routes = routes;
-}
-
-void WarnOfUnusedPools(const Config& config) {
-  for (const std::string& name : UnusedPools(config)) {
-    LogWarning(fmt::format("no route leads to pool '{}'", name));
-  }
+  keep("engine", &Config::engine);
+  keep("admin", &Config::admin);
 }
 
 }  // namespace carpool

@@ -1,4 +1,4 @@
-// Notices that the configuration file has changed, and reads it again.
+// Reads the configuration with its certificates and passwords, and again when one of them changes.
 //
 // It compares contents, which catches what file events miss: a swapped symlink anywhere on the
 // path, a bind mount, a network file system.
@@ -8,29 +8,43 @@
 #include <string>
 #include <utility>
 
+#include "absl/status/statusor.h"
 #include "proxy/config/config.h"
+#include "proxy/security/keyring.h"
 
 namespace carpool {
 
 class ConfigWatch {
  public:
-  // `running` was made from `bytes`.
-  ConfigWatch(std::string path, const std::string& bytes, Config running)
-      : path_(std::move(path)), running_(std::move(running)), tried_(bytes), last_seen_(bytes) {}
+  // `path` is empty if flags alone describe the pool.
+  explicit ConfigWatch(std::string path) : path_(std::move(path)) {}
 
+  // The configuration to start with. Call it once, first.
+  absl::StatusOr<Config> Load();
   // A new configuration, if there is one and it is valid. Unless `forced`, a change counts once two
   // looks in a row agree, so that a file is not read while it is half written.
   std::optional<Config> Look(bool forced);
 
+  bool has_files() const { return !path_.empty() || !tried_.secrets.empty(); }
+
  private:
+  struct Files {
+    absl::StatusOr<std::string> bytes = "";
+    std::string secrets;  // their fingerprint
+
+    bool operator==(const Files&) const = default;
+  };
+
+  Files Read() const;
+  absl::StatusOr<Config> Try(const Files& files);
   void KeepStartSettings(Config& config) const;
 
   std::string path_;
+  Keyring keyring_;
   Config running_;
-  std::optional<std::string> tried_;  // null for a file that cannot be read
-  std::optional<std::string> last_seen_;
+  Config watched_;  // the last that parsed: it may be waiting for a certificate
+  Files tried_;
+  Files last_seen_;
 };
-
-void WarnOfUnusedPools(const Config& config);
 
 }  // namespace carpool

@@ -86,7 +86,7 @@ class KeyFeed {
 
 Config ForInvalidation(Config config) {
   config.threads = 1;
-  config.listeners = {{Address(), config.listeners.front().routes}};
+  config.security = {};
   // The proxy that shares this file holds the folder itself.
   if (!config.state_dir.empty()) config.state_dir += "/invalidate";
   for (PoolConfig& pool : config.pools) {
@@ -133,10 +133,15 @@ absl::Status Deliver(KeyFeed& feed, int proxy, int signals) {
 }  // namespace
 
 absl::Status Invalidate(Config config, const sigset_t& signals, bool echo) {
+  if (!config.listeners_are_alike()) {
+    return absl::InvalidArgumentError(
+        "the listeners have different routes; say with --listen whose keys these are");
+  }
   config = ForInvalidation(std::move(config));
   const Doorbell repaid;
   Process process;
-  if (absl::Status status = process.Start(config); !status.ok()) return status;
+  if (absl::Status status = process.Start(config, Process::Role::kTool); !status.ok())
+    return status;
   std::array<int, 2> ends{};
   const int signal_queue = signalfd(-1, &signals, SFD_CLOEXEC);
   if (signal_queue < 0 || socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0) {

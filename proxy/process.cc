@@ -2,9 +2,11 @@
 
 #include <fmt/core.h>
 #include <pthread.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
+#include <csignal>
 #include <ctime>
 #include <future>
 #include <utility>
@@ -13,6 +15,8 @@
 #include "proxy/control/control.h"
 #include "proxy/control/sqlite_journal.h"
 #include "proxy/core/version.h"
+#include "proxy/io/any_engine.h"
+#include "proxy/io/epoll_engine.h"
 #include "proxy/io/log.h"
 #include "proxy/io/machine.h"
 #include "proxy/io/uring_engine.h"
@@ -45,6 +49,20 @@ absl::Status Take(absl::StatusOr<Value> made, Value& value) {
   return absl::OkStatus();
 }
 
+// Tries again while the process that was replaced still holds what is being opened.
+absl::Status OnceFree(Duration patience, const std::function<absl::Status()>& open) {
+  for (const Instant end = Instant::clock::now() + patience;;) {
+    absl::Status status = open();
+    if (!absl::IsAlreadyExists(status) || Instant::clock::now() >= end) return status;
+    std::this_thread::sleep_for(std::chrono::milliseconds(5));
+  }
+}
+
+absl::StatusOr<std::unique_ptr<Engine>> MakeEngine(EngineKind kind, const Doorbell& doorbell) {
+  if (kind == EngineKind::kAuto) return MakeAnyEngine(doorbell);
+  return kind == EngineKind::kUring ? MakeUringEngine(doorbell) : MakeEpollEngine(doorbell);
+}
+
 }  // namespace
 
 Process::~Process() {
@@ -55,8 +73,21 @@ Process::~Process() {
   if (control_.joinable()) control_.join();
 }
 
-absl::Status Process::Start(const Config& config) {
-  if (absl::Status status = Prepare(config); !status.ok()) return status;
+absl::Status Process::Start(const Config& config, Role role) {
+  engine_ = config.engine;
+  std::unique_ptr<Heir> heir;
+  absl::Status status;
+  if (role == Role::kSuccessor) status = Take(Heir::Claim(config.listeners.front().address), heir);
+  if (status.ok() && role != Role::kTool) status = OpenListeners(config, heir.get());
+  if (!status.ok()) return status;
+  // From here on, new clients wait in the listeners' queues.
+  if (heir != nullptr) heir->Succeed();
+  for (const auto& listener : listeners_) listener->set_owned(true);
+  const Duration patience =
+      heir == nullptr ? Duration() : config.drain_timeout + std::chrono::seconds(30);
+  heir.reset();
+  if (status = OpenStores(config, patience); !status.ok()) return status;
+
   const int threads = config.threads == 0 ? UsableCores() : config.threads;
   for (int i = 0; i < threads; ++i) {
     board_.reactors.emplace_back([&bell = reactor_bells_.emplace_back()] { bell.Ring(); });
@@ -69,36 +100,91 @@ absl::Status Process::Start(const Config& config) {
     while (control.Step()) {
     }
   };
-  absl::Status status = StartThread("control", control_bell_, run_control, control_);
+  status = StartThread("control", control_bell_, run_control, control_);
   if (status.ok()) status = StartReactors(config, threads);
-  if (!status.ok() || listeners_.empty()) return status;
-  LogInfo(fmt::format("carpool {} runs {} reactor{} on io_uring", kRelease, threads,
-                      threads == 1 ? "" : "s"));
+  if (!status.ok() || role == Role::kTool) return status;
+  if (status = OpenAdmin(config, patience); !status.ok()) return status;
+  if (status = OpenStatsPort(config); !status.ok()) return status;
+  OfferLegacy();
+
+  LogInfo(fmt::format("carpool {} runs {} reactor{} on {}", kRelease, threads,
+                      threads == 1 ? "" : "s", engine_name()));
   for (const auto& listener : listeners_) LogInfo("listening on " + listener->address().ToString());
   return absl::OkStatus();
 }
 
-absl::Status Process::Prepare(const Config& config) {
+absl::Status Process::OpenListeners(const Config& config, Heir* heir) {
   for (const ListenerConfig& listener : config.listeners) {
-    if (listener.address.size() == 0) continue;
-    absl::StatusOr<std::unique_ptr<Listener>> opened = Listener::Open(listener.address);
+    const int inherited = heir == nullptr ? -1 : heir->Take(listener.address);
+    absl::StatusOr<std::unique_ptr<Listener>> opened =
+        inherited >= 0 ? Listener::Inherit(inherited) : Listener::Open(listener.address);
     if (!opened.ok()) return opened.status();
     listeners_.push_back(*std::move(opened));
+    if (listener.mode != 0 && chmod(listener.address.ToString().c_str(), listener.mode) != 0) {
+      return absl::ErrnoToStatus(errno, "cannot set the mode of " + listener.address.ToString());
+    }
   }
-  if (config.state_dir.empty()) {
-    journal_ = std::make_unique<Journal>();
-  } else if (absl::Status status = Take(OpenSqliteJournal(config.state_dir), journal_);
-             !status.ok()) {
-    return status;
+  return absl::OkStatus();
+}
+
+absl::Status Process::OpenStores(const Config& config, Duration patience) {
+  journal_ = std::make_unique<Journal>();
+  if (!config.state_dir.empty()) {
+    absl::Status status =
+        OnceFree(patience, [&] { return Take(OpenSqliteJournal(config.state_dir), journal_); });
+    if (!status.ok()) return status;
   }
   const auto deliver = [this](Resolved answer) { board_.control.Post(std::move(answer)); };
   return Take(MakeAresResolver(config.dns_server, deliver), resolver_);
 }
 
+absl::Status Process::OpenAdmin(const Config& config, Duration patience) {
+  if (!config.admin) return absl::OkStatus();
+  admin_ = std::make_unique<AdminPort>(
+      [this] { return Sight{board_, table(), engine_name(), started_unix_}; });
+  absl::Status status = OnceFree(patience, [&, address = *config.admin] {
+    const std::optional<std::string> complaint = admin_->server().Start(address);
+    return complaint ? absl::AlreadyExistsError("admin: " + *complaint) : absl::OkStatus();
+  });
+  if (status.ok())
+    LogInfo(fmt::format("the admin port is http://{}/", admin_->server().address().ToString()));
+  return status;
+}
+
+absl::Status Process::OpenStatsPort(const Config& config) {
+  if (!config.twemproxy_stats) return absl::OkStatus();
+  absl::StatusOr<std::unique_ptr<Listener>> opened = Listener::Open(*config.twemproxy_stats);
+  if (!opened.ok()) return opened.status();
+  stats_port_ = std::make_unique<StatsPort>(board_, *std::move(opened));
+  LogInfo("twemproxy's statistics are on " + stats_port_->address().ToString());
+  return absl::OkStatus();
+}
+
+void Process::OfferLegacy() {
+  std::vector<int> descriptors;
+  descriptors.reserve(listeners_.size());
+  for (const auto& listener : listeners_) descriptors.push_back(listener->descriptor());
+  legacy_ = std::make_unique<Legacy>(listeners_.front()->address(), std::move(descriptors), [this] {
+    LogInfo("another process has taken over");
+    for (const auto& listener : listeners_) listener->set_owned(false);
+    replaced_ = true;
+    kill(getpid(), SIGTERM);
+  });
+}
+
+std::string_view Process::engine_name() const {
+  return engine_ == EngineKind::kEpoll || HasFallenBackToEpoll() ? "epoll" : "io_uring";
+}
+
+std::shared_ptr<const Table> Process::table() const {
+  uint64_t version = 0;
+  return board_.table.Poll(version);
+}
+
 absl::Status Process::StartReactors(const Config& config, int threads) {
   const size_t max_clients = MaxClients(config, threads);
   Reactor::Options options{.max_clients = (max_clients + threads - 1) / threads,
-                           .facts = {getpid(), std::time(nullptr), max_clients}};
+                           .facts = {getpid(), started_unix_, max_clients}};
   for (const auto& listener : listeners_) options.listeners.push_back(listener->descriptor());
   const std::vector<int> cores = AllowedCores();
 
@@ -121,16 +207,16 @@ absl::Status Process::StartReactors(const Config& config, int threads) {
 }
 
 absl::Status Process::StartThread(const std::string& name, const Doorbell& doorbell, Work work,
-                                  std::thread& thread) {
+                                  std::thread& thread) const {
   std::promise<absl::Status> started;
   std::future<absl::Status> outcome = started.get_future();
-  thread = std::thread(
-      [name, &doorbell, work = std::move(work), started = std::move(started)]() mutable {
-        pthread_setname_np(pthread_self(), name.c_str());
-        const absl::StatusOr<std::unique_ptr<Engine>> engine = MakeUringEngine(doorbell);
-        if (!engine.ok()) return started.set_value(engine.status());
-        work(**engine, [&] { started.set_value(absl::OkStatus()); });
-      });
+  thread = std::thread([name, kind = engine_, &doorbell, work = std::move(work),
+                        started = std::move(started)]() mutable {
+    pthread_setname_np(pthread_self(), name.c_str());
+    const absl::StatusOr<std::unique_ptr<Engine>> engine = MakeEngine(kind, doorbell);
+    if (!engine.ok()) return started.set_value(engine.status());
+    work(**engine, [&] { started.set_value(absl::OkStatus()); });
+  });
   return outcome.get();
 }
 
@@ -139,6 +225,12 @@ void Process::Reconfigure(Config config) {
 }
 
 void Process::Drain() {
+  legacy_.reset();
+  if (replaced_) {
+    stats_port_.reset();
+    admin_.reset();
+  }
+  if (admin_ != nullptr) admin_->NoteDraining();
   for (Switchboard::Desk& reactor : board_.reactors) reactor.mailbox.Post(Stop{});
   // New clients are refused, and do not wait in a queue that nobody will empty.
   for (const auto& listener : listeners_) listener->Refuse();

@@ -1,18 +1,23 @@
 """Runs Python tests, which drive the real programs, under Bazel."""
 
-def pytest_files(name, srcs, data):
+def pytest_files(name, srcs, data, engines = ["io_uring"]):
     """Makes one test target of each file.
 
     Args:
       name: of the suite of them all.
       srcs: the test files.
       data: the programs and other files that they use.
+      engines: of carpool. Each file runs once on each.
     """
+    tests = []
     for src in srcs:
-        native.sh_test(
-            name = src[:-len(".py")],
-            srcs = ["//tests:pytest.sh"],
-            args = ["$(location %s)" % src],
-            data = [src, "//tests:harness"] + data,
-        )
-    native.test_suite(name = name, tests = [src[:-len(".py")] for src in srcs])
+        for engine in engines:
+            tests.append(src[:-len(".py")] + ("" if engine == engines[0] else "_" + engine))
+            native.sh_test(
+                name = tests[-1],
+                srcs = ["//tests:pytest.sh"],
+                args = ["$(location %s)" % src],
+                data = [src, "//tests:harness"] + data,
+                env = {"CARPOOL_ENGINE": engine},
+            )
+    native.test_suite(name = name, tests = tests)

@@ -17,6 +17,8 @@ class BinaryReader : Intake {
 
   // Whether the client has begun something that it has yet to finish.
   bool inside_request() const { return parser_.inside_data() || inside_run_; }
+  static size_t kept_bytes() { return 0; }
+  size_t value_bytes() const { return store_ == nullptr ? 0 : store_->data.size(); }
 
  private:
   bool Handle(BinaryParser::Event event, Block* block);

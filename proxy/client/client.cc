@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "proxy/client/tally.h"
+#include "proxy/security/tls_stream.h"
 
 namespace carpool {
 namespace {
@@ -22,8 +23,11 @@ Client::Client(Lobby& lobby, uint64_t id, const Accepted& accepted)
       pipeline_(lobby, id, accepted.listener, *this),
       reader_(std::in_place_type<TextReader>, lobby, pipeline_),
       writer_(std::in_place_type<TextWriter>, lobby),
-      stream_(lobby.workshop.loop.engine().Adopt(accepted.descriptor, *this)),
-      stall_timer_(lobby.workshop.loop, [this] { Evict(); }) {}
+      stall_timer_(lobby.workshop.loop, [this] { Evict(); }) {
+  const std::shared_ptr<const Secrets>& secrets = lobby.workshop.config->security.secrets;
+  stream_ = AdoptSecurely(lobby.workshop.loop.engine(), accepted.descriptor, secrets.get(), *this);
+  if (secrets != nullptr && !secrets->logins.empty()) doorman_ = std::make_unique<Doorman>(secrets);
+}
 
 void Client::Drain() {
   draining_ = true;
@@ -38,16 +42,28 @@ void Client::Disconnect() {
 
 void Client::Evict() {
   lobby_.workshop.counters.Add(Counter::kEvictedClients);
+  halt_ = Halt::kQuit;
+  std::string().swap(backlog_);
+  backlog_read_ = 0;
+  reader_.emplace<TextReader>(lobby_, pipeline_);
   Disconnect();
+}
+
+size_t Client::footprint() const {
+  if (stream_ == nullptr && halt_ == Halt::kQuit) return 0;
+  return counted_bytes_ + pipeline_.footprint() +
+         (stream_ == nullptr ? 0 : stream_->output().size()) +
+         std::visit([](const auto& reader) { return reader.value_bytes(); }, reader_);
 }
 
 void Client::OnReceive(const Slice& slice) {
   lobby_.workshop.counters.Add(Counter::kBytesRead, slice.bytes.size());
   if (halt_ == Halt::kQuit) return;
   std::string_view input = slice.bytes;
-  if (!protocol_chosen_ && !input.empty()) ChooseProtocol(input.front());
+  if (!protocol_chosen_) ChooseProtocol(input.front());
+  if (doorman_ != nullptr) Schedule();
   if (backlog_.empty()) Read(input, slice.block);
-  if (input.empty() && halt_ != Halt::kQuit && !draining_) return;
+  if (input.empty() && halt_ == Halt::kNeedMore && !draining_) return;
   backlog_.append(input);
   Schedule();
 }
@@ -65,12 +81,21 @@ void Client::OnEnd(int error) {
 
 void Client::ChooseProtocol(char first_byte) {
   protocol_chosen_ = true;
-  if (first_byte != BinaryHeader::kMagic) return;
+  if (first_byte != BinaryHeader::kMagic || doorman_ != nullptr) return;
   reader_.emplace<BinaryReader>(lobby_, pipeline_);
   writer_.emplace<BinaryWriter>(lobby_);
 }
 
+bool Client::Admit(std::string_view& input) {
+  const auto verdict =
+      stream_ == nullptr ? Doorman::Verdict::kTurnedAway : doorman_->Read(input, stream_->output());
+  halt_ = verdict == Doorman::Verdict::kTurnedAway ? Halt::kQuit : Halt::kNeedMore;
+  if (verdict == Doorman::Verdict::kAdmitted) doorman_.reset();
+  return doorman_ == nullptr;
+}
+
 void Client::Read(std::string_view& input, Block* block) {
+  if (doorman_ != nullptr && !Admit(input)) return;
   const size_t unsent_bytes = stream_ == nullptr ? 0 : stream_->output().size();
   halt_ =
       std::visit([&](auto& reader) { return reader.Read(input, block, unsent_bytes); }, reader_);
@@ -92,12 +117,22 @@ void Client::Run() {
   ReadBacklog();
 
   if (halt_ == Halt::kNeedMore && WantsNoMoreInput()) halt_ = Halt::kQuit;
-  const bool over = halt_ == Halt::kQuit;
-  if (over && pipeline_.empty() && (stream_ == nullptr || stream_->output().empty())) {
+  if (halt_ == Halt::kQuit && pipeline_.empty() &&
+      (stream_ == nullptr || stream_->output().empty())) {
     if (!pipeline_.GiveBackLeases()) lobby_.dismiss(pipeline_.id());
     return;
   }
-  if (stream_ == nullptr) return;
+  const size_t kept_bytes =
+      backlog_.capacity() +
+      std::visit([](const auto& reader) { return reader.kept_bytes(); }, reader_);
+  lobby_.workshop.backlog_bytes += kept_bytes - std::exchange(counted_bytes_, kept_bytes);
+  if (stream_ != nullptr) Pace();
+}
+
+// Sends what there is, and holds a client back that has too much waiting.
+void Client::Pace() {
+  const bool over = halt_ == Halt::kQuit;
+  const bool short_of_memory = lobby_.workshop.short_of_memory;
 
   Buffer& output = stream_->output();
   const size_t held_bytes = output.size() + pipeline_.held_bytes();
@@ -105,14 +140,16 @@ void Client::Run() {
     return Evict();
   }
   const bool waits_for_peer =
-      !output.empty() && (held_bytes >= Pipeline::kBudgetBytes || (over && pipeline_.empty()));
+      !output.empty() && (held_bytes >= Pipeline::kBudgetBytes ||
+                          ((over || halt_ == Halt::kNoRoom) && pipeline_.empty()));
   if (waits_for_peer && !stall_timer_.armed()) {
     stall_timer_.ArmAfter(lobby_.workshop.config->client_stall_timeout);
   }
   if (!output.empty()) {
     stream_->Flush(waits_for_peer ? Stream::Notice::kPromptly : Stream::Notice::kWhenConvenient);
   }
-  const size_t backlog_limit = waits_for_peer ? kMaxBacklogWhileUnreadBytes : kMaxBacklogBytes;
+  size_t backlog_limit = waits_for_peer ? kMaxBacklogWhileUnreadBytes : kMaxBacklogBytes;
+  if (short_of_memory) backlog_limit = 0;
   stream_->SetPaused(halt_ == Halt::kNoRoom && (backlog_bytes() > backlog_limit || draining_));
 }
 

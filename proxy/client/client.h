@@ -11,17 +11,23 @@
 #include "proxy/client/pipeline.h"
 #include "proxy/client/text_reader.h"
 #include "proxy/client/text_writer.h"
+#include "proxy/security/doorman.h"
 
 namespace carpool {
 
 class Client final : Stream::Handler, Task {
  public:
   Client(Lobby& lobby, uint64_t id, const Accepted& accepted);
+  ~Client() { lobby_.workshop.backlog_bytes -= counted_bytes_; }
 
   // Answers the requests that have begun to arrive, then closes.
   void Drain();
   // Closes the socket now.
   void Disconnect();
+  // Closes it, and drops the requests that have not begun.
+  void Evict();
+  // The memory that Evict() would free, once its open operations are done.
+  size_t footprint() const;
 
  private:
   void OnReceive(const Slice& slice) override;
@@ -33,7 +39,8 @@ class Client final : Stream::Handler, Task {
   void Read(std::string_view& input, Block* block);
   void ReadBacklog();
   void WriteReplies();
-  void Evict();
+  void Pace();
+  bool Admit(std::string_view& input);
   size_t backlog_bytes() const { return backlog_.size() - backlog_read_; }
   bool WantsNoMoreInput() const;
 
@@ -41,10 +48,12 @@ class Client final : Stream::Handler, Task {
   Pipeline pipeline_;
   std::variant<TextReader, BinaryReader> reader_;
   std::variant<TextWriter, BinaryWriter> writer_;
+  std::unique_ptr<Doorman> doorman_;  // until it has logged in
   StreamPtr stream_;
   // Input that is not a whole line or header yet, or that the pipeline had no room for.
   std::string backlog_;
   size_t backlog_read_ = 0;
+  size_t counted_bytes_ = 0;  // its part of the workshop's backlog_bytes
   Halt halt_ = Halt::kNeedMore;
   bool protocol_chosen_ = false;
   bool input_ended_ = false;

@@ -29,7 +29,10 @@ class Pipeline final : Step {
   // The values of open stores, and of replies that wait their turn.
   size_t held_bytes() const { return held_bytes_; }
 
+  size_t footprint() const { return held_bytes_ + open_ * sizeof(Operation); }
+
   bool HasRoom(size_t unsent_bytes) const {
+    if (lobby_.workshop.short_of_memory) return empty() && unsent_bytes == 0;
     return waiting_ == nullptr && open_ < depth_ && held_bytes_ + unsent_bytes < kBudgetBytes;
   }
 

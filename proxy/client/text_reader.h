@@ -17,6 +17,8 @@ class TextReader : Intake {
   Halt Read(std::string_view& input, Block* block, size_t unsent_bytes);
 
   bool inside_request() const { return parser_.inside_data(); }
+  size_t kept_bytes() const { return kept_keys_.size(); }
+  size_t value_bytes() const { return store_ == nullptr ? 0 : store_->data.size(); }
 
  private:
   bool Handle(RequestParser::Event event, Block* block);

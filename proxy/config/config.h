@@ -1,7 +1,9 @@
 // Everything that flags and the configuration file can say, with the defaults.
 #pragma once
 
+#include <algorithm>
 #include <chrono>
+#include <cstddef>
 #include <cstdint>
 #include <memory>
 #include <optional>
@@ -148,6 +150,7 @@ struct Config {
   bool allow_flush = true;
   bool errors_as_misses = false;
   size_t max_value_bytes = size_t{64} << 20;
+  size_t max_buffer_bytes = 0;  // 0 leaves it to buffer_cap()
   size_t max_owed_keys = 100'000;
   Duration client_stall_timeout = std::chrono::seconds(10);
   Duration drain_timeout = std::chrono::seconds(5);
@@ -158,6 +161,10 @@ struct Config {
 
   // The index of the pool with this name, or the number of pools if there is none.
   size_t PoolIndex(const std::string& name) const;
+  size_t buffer_cap() const {
+    return max_buffer_bytes != 0 ? max_buffer_bytes
+                                 : std::max(size_t{256} << 20, 4 * max_value_bytes);
+  }
   bool uses_markers() const;
   bool broadcasts_to(const std::string& pool) const;
   // Whether they all have the same routes.

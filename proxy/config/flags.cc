@@ -49,6 +49,7 @@ DEFINE_string(dns_refresh, "", "how often names are resolved again (5s)");
 DEFINE_bool(allow_flush, true, "pass flush_all on; --noallow_flush refuses it");
 DEFINE_bool(errors_as_misses, false, "answer a get that no server answered as a miss");
 DEFINE_string(max_value_bytes, "", "the largest value (64m)");
+DEFINE_string(max_buffer_bytes, "", "all buffers together (256m, or four of the largest values)");
 DEFINE_string(max_owed_keys, "", "deletes kept for a server that is down (100000)");
 DEFINE_string(client_stall_timeout, "", "how long a client may leave its replies unread (10s)");
 DEFINE_string(drain_timeout, "", "how long open requests get after SIGTERM (5s)");
@@ -76,11 +77,6 @@ DEFINE_string(memory_poll, "", "for replicas: how often their memory is read (1s
 
 namespace carpool {
 namespace {
-
-std::optional<Config>& Running() {
-  static std::optional<Config> running;
-  return running;
-}
 
 const std::string& ConfigPath() {
   return FLAGS_config.empty() ? FLAGS_twemproxy_config : FLAGS_config;
@@ -216,14 +212,8 @@ absl::StatusOr<Config> Configure(const std::string& file_bytes) {
   absl::StatusOr<Config> config = ReadSource(file_bytes);
   if (!config.ok()) return config;
   if (absl::Status status = OverrideAll(*config); !status.ok()) return status;
-  const std::optional<Config>& running = Running();
-  if (const Complaint bad = running ? KeepListeners(*running, *config) : Complaint()) {
-    return absl::InvalidArgumentError(ConfigPath() + ": " + *bad);
-  }
   return config;
 }
-
-void PinListeners(const Config& running) { Running() = running; }
 
 std::string Usage() {
   return "carpool, a memcached proxy that merges its clients' gets.\n\n"

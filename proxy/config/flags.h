@@ -27,9 +27,6 @@ absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv);
 // The configuration in `file_bytes`, if there is a file, with the flags on top.
 absl::StatusOr<Config> Configure(const std::string& file_bytes);
 
-// From now on Configure() is reloading, and keeps the sockets of `running`.
-void PinListeners(const Config& running);
-
 std::string Usage();
 
 }  // namespace carpool

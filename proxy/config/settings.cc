@@ -93,6 +93,10 @@ constexpr auto kProxySettings = std::to_array<Setting<Config>>({
     {"errors_as_misses", [](Text text, Config& it) { return ReadBool(text, it.errors_as_misses); }},
     {"max_value_bytes",
      [](Text text, Config& it) { return ReadBytes(text, 1024, 1 << 30, it.max_value_bytes); }},
+    {"max_buffer_bytes",
+     [](Text text, Config& it) {
+       return ReadBytes(text, 1 << 20, size_t{1} << 40, it.max_buffer_bytes);
+     }},
     {"max_owed_keys",
      [](Text text, Config& it) { return ReadCount(text, 0, 100'000'000, it.max_owed_keys); }},
     {"client_stall_timeout",

@@ -20,6 +20,7 @@ constexpr Duration kNamesPatience = milliseconds(500);
 constexpr Duration kUnresolvedRetry = milliseconds(1000);
 constexpr Duration kFiguresDelay = milliseconds(50);
 constexpr Duration kJournalRetry = milliseconds(2000);
+constexpr Duration kTrimDelay = milliseconds(1000);
 constexpr Duration kStopPatience = milliseconds(1000);
 // Servers that have left the configuration with debts, which hold if they come back.
 constexpr size_t kMaxAbsentServers = 1024;
@@ -85,6 +86,10 @@ void Control::Handle(const DoubtSettled& settled) {
 }
 
 void Control::Handle(const Audit& audit) { on_clear_ = audit.on_clear; }
+
+void Control::Handle(const Trim& /*trim*/) {
+  if (!trim_timer_.armed()) trim_timer_.ArmAfter(kTrimDelay);
+}
 
 void Control::Handle(const Resolved& resolved) { names_changed_ |= directory_.Record(resolved); }
 

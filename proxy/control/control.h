@@ -11,6 +11,7 @@
 #include "proxy/control/warden.h"
 #include "proxy/core/switchboard.h"
 #include "proxy/io/loop.h"
+#include "proxy/io/machine.h"
 
 namespace carpool {
 
@@ -29,6 +30,7 @@ class Control {
   void Handle(const Debt& debt);
   void Handle(const DoubtSettled& settled);
   void Handle(const Audit& audit);
+  void Handle(const Trim& trim);
   void Handle(const Resolved& resolved);
   void Handle(const std::shared_ptr<const Config>& config);
   void Handle(const Stop& stop);
@@ -61,6 +63,7 @@ class Control {
   Timer refresh_timer_;
   Timer publish_timer_;
   Timer journal_timer_;
+  Timer trim_timer_{loop_, ReturnFreeMemory};
   Timer stop_deadline_;
 };
 

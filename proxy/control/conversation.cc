@@ -1,7 +1,6 @@
 #include "proxy/control/conversation.h"
 
 #include <cerrno>
-#include <system_error>
 #include <utility>
 
 #include "protocol/request_writer.h"
@@ -33,7 +32,7 @@ void Conversation::HangUp() {
 }
 
 void Conversation::Dial() {
-  stream_ = loop_.engine().Connect(untried_.back(), *this);
+  stream_ = dialer_.Dial(loop_.engine(), untried_.back(), peer_);
   untried_.pop_back();
   timer_.ArmAfter(timeout_);
 }
@@ -95,7 +94,7 @@ void Conversation::OnReply(const Reply& reply) {
 void Conversation::OnEnd(int error) {
   if (!busy()) return HangUp();
   if (!connected_ && !untried_.empty()) return Dial();
-  result_.error = error == 0 ? "it closed the connection" : std::generic_category().message(error);
+  result_.error = dialer_.Explain(error);
   End();
 }
 

@@ -9,6 +9,7 @@
 #include "protocol/reply_parser.h"
 #include "proxy/io/line_feed.h"
 #include "proxy/io/loop.h"
+#include "proxy/security/dialer.h"
 
 namespace carpool {
 
@@ -22,6 +23,8 @@ class Conversation final : Stream::Handler {
   // `on_result` may begin the next batch.
   Conversation(Loop& loop, std::function<void(const Result&)> on_result);
 
+  // For the connections that it makes from now on.
+  void set_peer(const Dialer::Peer& peer) { peer_ = peer; }
   // Connects if need be, trying each address. The requests' keys last until the result.
   void Begin(const std::vector<Address>& addresses, Duration timeout,
              std::vector<Request> requests);
@@ -46,6 +49,8 @@ class Conversation final : Stream::Handler {
   Timer timer_;
   Duration timeout_{};
   std::vector<Address> untried_;
+  Dialer::Peer peer_;
+  Dialer dialer_{*this};
   StreamPtr stream_;
   bool connected_ = false;
   LineFeed feed_;

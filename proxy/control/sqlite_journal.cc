@@ -223,7 +223,7 @@ absl::StatusOr<std::unique_ptr<Journal>> OpenSqliteJournal(const std::string& fo
     return absl::ErrnoToStatus(error ? error.value() : errno, "cannot use state_dir " + folder);
   auto journal = std::make_unique<SqliteJournal>(folder, lock);
   if (flock(lock, LOCK_EX | LOCK_NB) != 0) {
-    return absl::FailedPreconditionError("state_dir " + folder + " is in use by another carpool");
+    return absl::AlreadyExistsError("state_dir " + folder + " is in use by another carpool");
   }
   if (absl::Status status = journal->Open(); !status.ok()) return status;
   return journal;

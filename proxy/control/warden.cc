@@ -30,6 +30,8 @@ void Warden::Assign(const Topology::Server& server) {
   const bool moved = server.addresses != server_.addresses;
   const bool was_unresolved = server_.addresses.empty();
   server_ = server;
+  for (Conversation* talk : {&talk_, &poll_talk_})
+    talk->set_peer({server.host, server.security.secrets});
   if (moved) poll_talk_.HangUp();
   if (arrives && ledger_.clear() && !server.addresses.empty()) {
     // Nothing speaks against it, so it need not wait for a probe.

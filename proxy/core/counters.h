@@ -55,6 +55,7 @@ enum class Counter : uint8_t {
   kUdpKeys,
   kUdpLostKeys,
   kUdpFallbacks,
+  kBufferBytes,
   kCount,
 };
 
@@ -72,10 +73,12 @@ inline constexpr auto kCounterNames = std::to_array<std::string_view>(
      "gutter_requests",  "upstream_connects", "upstream_failures",
      "lease_grants",     "lease_waits",       "lease_timeouts",
      "lease_fills",      "void_fills",        "broadcast_deletes",
-     "udp_keys",         "udp_lost_keys",     "udp_fallbacks"});
+     "udp_keys",         "udp_lost_keys",     "udp_fallbacks",
+     "buffer_bytes"});
 static_assert(kCounterNames.size() == static_cast<size_t>(Counter::kCount));
 
 // Clients' requests count towards the pool that their route names, once for each key.
+// NOLINTNEXTLINE(readability-enum-initial-value): a run of counters takes many values.
 enum class PoolCounter : uint8_t {
   kHits,
   kMisses,
@@ -91,6 +94,7 @@ enum class PoolCounter : uint8_t {
 inline constexpr int kFirstLatencyBit = 15;
 inline constexpr int kLatencyBuckets = 19;
 
+// NOLINTNEXTLINE(readability-enum-initial-value): as above.
 enum class ServerCounter : uint8_t {
   kWindowKeys,
   kOpenRequests,  // queued or in flight

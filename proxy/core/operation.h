@@ -73,7 +73,9 @@ class Operation : public Rider {
     // one, or with 0 the one that the draw picks.
     bool refills = false;
     uint16_t replica = 0;
-    bool minds_placeholders = false;  // a delete that finds only those has found nothing
+    bool minds_placeholders = false;  // a step above hides them from clients
+    // A store of a value that is older than the store: a fill, or a copy.
+    bool secondhand = false;
   };
 
   // The state of a client's own operation in that client's queue.

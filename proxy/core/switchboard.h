@@ -60,6 +60,9 @@ struct Audit {
   std::function<void()> on_clear;
 };
 
+// A reactor has freed much memory, which the allocator would keep.
+struct Trim {};
+
 struct Resolved {
   std::string host;
   std::vector<std::string> ips;  // none on an error
@@ -67,8 +70,8 @@ struct Resolved {
 };
 
 using ReactorMessage = std::variant<Accepted, Receipt, Stop>;
-using ControlMessage =
-    std::variant<Outage, Debt, DoubtSettled, Audit, Resolved, std::shared_ptr<const Config>, Stop>;
+using ControlMessage = std::variant<Outage, Debt, DoubtSettled, Audit, Trim, Resolved,
+                                    std::shared_ptr<const Config>, Stop>;
 
 struct Switchboard {
   struct Desk {

@@ -30,7 +30,9 @@ struct Workshop {
   Mailbox<ControlMessage>& control;
   const Config* config = nullptr;  // the current one
   uint64_t last_id;
-  int keys_in_flight = 0;  // to all servers
+  int keys_in_flight = 0;    // to all servers
+  size_t backlog_bytes = 0;  // of clients' input that lies in no Block
+  bool short_of_memory = false;
 };
 
 }  // namespace carpool

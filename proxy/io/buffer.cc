@@ -24,13 +24,17 @@ class BlockPool {
     const auto capacity =
         static_cast<uint32_t>(std::bit_ceil(std::clamp(bytes, kMinCapacity, Block::kMaxCapacity)));
     Shelf& shelf = shelves_.at(std::countr_zero(capacity));
+    bytes_in_use_ += capacity;
     if (shelf.empty()) return new (::operator new(sizeof(Block) + capacity)) Block(capacity);
     void* memory = shelf.back();
     shelf.pop_back();
     return new (memory) Block(capacity);
   }
 
+  size_t bytes_in_use() const { return bytes_in_use_; }
+
   void Give(Block* block) {
+    bytes_in_use_ -= block->capacity_;
     Shelf& shelf = shelves_.at(std::countr_zero(block->capacity_));
     if ((shelf.size() + 1) * block->capacity_ > kMaxShelfBytes) return ::operator delete(block);
     shelf.push_back(block);
@@ -48,6 +52,7 @@ class BlockPool {
   using Shelf = std::vector<Block*>;
 
   std::array<Shelf, std::bit_width(Block::kMaxCapacity)> shelves_{};
+  size_t bytes_in_use_ = 0;
 };
 
 namespace {
@@ -61,6 +66,8 @@ constexpr size_t kMaxIdleSlices = 16;
 }  // namespace
 
 Block* Block::Make(size_t bytes) { return pool.Take(bytes); }
+
+size_t Block::BytesInUse() { return pool.bytes_in_use(); }
 
 void Block::Recycle() { pool.Give(this); }
 

@@ -21,6 +21,9 @@ class alignas(std::max_align_t) Block {
   // A block with one reference, and room for `bytes` or kMaxCapacity, whichever is less.
   static Block* Make(size_t bytes);
 
+  // Of all blocks that this thread has made and not yet released.
+  static size_t BytesInUse();
+
   void Retain() { ++references_; }
   void Release() {
     if (--references_ == 0) Recycle();

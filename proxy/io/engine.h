@@ -1,13 +1,14 @@
 // The completion-style interface between the program and the network. An engine belongs to one
 // thread. It owns the sockets and every byte that the kernel may still touch, so a connection's
 // owner can drop it at any moment, even from inside one of its callbacks.
-//
-// TLS fits as a Stream that wraps another.
 #pragma once
 
 #include <chrono>
 #include <functional>
 #include <memory>
+#include <string>
+#include <string_view>
+#include <system_error>
 
 #include "proxy/io/address.h"
 #include "proxy/io/buffer.h"
@@ -51,8 +52,12 @@ class Stream {
   // Gives up the unsent output and tells the peer that no more will come. Receiving goes on.
   virtual void StopSending() = 0;
 
-  // For a stream from OpenDatagrams(), in place of output(). Like the network, it may drop it.
-  virtual void SendDatagram(std::string_view /*bytes*/) {}
+  // Sends a datagram, or a connection's last words, past output(). It may drop them.
+  virtual void SendNow(std::string_view /*bytes*/) {}
+  // What OnEnd() means.
+  virtual std::string Explain(int error) const {
+    return error == 0 ? "it closed the connection" : std::generic_category().message(error);
+  }
 
   void set_handler(Handler& handler) { handler_ = &handler; }
 

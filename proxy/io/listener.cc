@@ -61,8 +61,12 @@ absl::StatusOr<std::unique_ptr<Listener>> Listener::Open(const Address& address)
   if (const int error = BindPatiently(descriptor, address))
     return absl::ErrnoToStatus(error, failure);
   if (listen(descriptor, kBacklog) != 0) return absl::ErrnoToStatus(errno, failure);
-  listener->owns_path_ = address.family() == AF_UNIX;
+  listener->owned_ = true;
   return listener;
+}
+
+std::unique_ptr<Listener> Listener::Inherit(int descriptor) {
+  return std::unique_ptr<Listener>(new Listener(descriptor));
 }
 
 Listener::~Listener() {
@@ -71,15 +75,16 @@ Listener::~Listener() {
 }
 
 void Listener::Refuse() {
-  if (std::exchange(owns_path_, false)) unlink(address().ToString().c_str());
+  if (!owned_.exchange(false)) return;
+  if (address().family() == AF_UNIX) unlink(address().ToString().c_str());
   shutdown(descriptor_, SHUT_RD);
 }
 
-Address Listener::address() const {
+Address BoundAddress(int descriptor) {
   sockaddr_storage storage{};
   socklen_t size = sizeof(storage);
   auto* address = reinterpret_cast<sockaddr*>(&storage);
-  getsockname(descriptor_, address, &size);
+  getsockname(descriptor, address, &size);
   return {address, size};
 }
 

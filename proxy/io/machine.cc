@@ -1,10 +1,13 @@
 #include "proxy/io/machine.h"
 
+#include <malloc.h>
 #include <sched.h>
 #include <sys/resource.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <cstdint>
+#include <ctime>
 #include <fstream>
 #include <limits>
 
@@ -59,6 +62,16 @@ void PinThisThread(int core) {
   CPU_SET(core, &mask);
   sched_setaffinity(0, sizeof(mask), &mask);
 }
+
+size_t ResidentBytes() {
+  size_t pages = 0;
+  std::ifstream("/proc/self/statm") >> pages >> pages;
+  return pages * sysconf(_SC_PAGESIZE);
+}
+
+void ReturnFreeMemory() { malloc_trim(0); }
+
+double CpuSeconds() { return static_cast<double>(std::clock()) / CLOCKS_PER_SEC; }
 
 size_t RaiseDescriptorLimit() {
   rlimit limit{};

@@ -16,6 +16,11 @@ int UsableCores(const std::string& root = "");
 
 void PinThisThread(int core);
 
+size_t ResidentBytes();
+void ReturnFreeMemory();
+// Of all threads, in the kernel too.
+double CpuSeconds();
+
 // Raises the limit on descriptors as far as is permitted, and returns it.
 size_t RaiseDescriptorLimit();
 

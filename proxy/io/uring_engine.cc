@@ -1,7 +1,5 @@
 #include "proxy/io/uring_engine.h"
 
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -11,6 +9,7 @@
 #include <vector>
 
 #include "proxy/io/ring.h"
+#include "proxy/io/sockets.h"
 #include "proxy/io/uring_stream.h"
 
 namespace carpool {
@@ -20,9 +19,6 @@ namespace {
 constexpr uint64_t kDoorbellTag = 1;
 constexpr uint64_t kFirstListenerTag = 2;
 constexpr uint64_t kFirstStreamTag = 4096;
-
-// Accepting again at once, with no descriptor free, would spin.
-constexpr auto kAcceptPause = std::chrono::milliseconds(50);
 
 class UringEngine final : public Engine {
  public:
@@ -53,30 +49,15 @@ class UringEngine final : public Engine {
   int64_t UnixSeconds() const override { return std::time(nullptr); }
 
   StreamPtr Connect(const Address& address, Stream::Handler& handler) override {
-    int descriptor = socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC, 0);
-    if (descriptor < 0) {
-      descriptor = -errno;
-    } else if (address.family() != AF_UNIX) {
-      const int on = 1;
-      setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &on, sizeof(on));
-      const linger reset{.l_onoff = 1, .l_linger = 0};
-      setsockopt(descriptor, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset));
-    }
-    auto* stream = new UringStream(yard_, dialed_buffers_, descriptor, handler);
+    auto* stream = new UringStream(yard_, dialed_buffers_, MakeStreamSocket(address, 0), handler);
     stream->Connect(address);
     return StreamPtr(stream);
   }
 
   StreamPtr OpenDatagrams(const Address& address, Stream::Handler& handler) override {
-    int descriptor = socket(address.family(), SOCK_DGRAM | SOCK_CLOEXEC, 0);
-    if (descriptor >= 0 && connect(descriptor, address.get(), address.size()) != 0) {
-      close(std::exchange(descriptor, -1));
-    }
-    // A full window of replies must fit. The kernel cuts this down to net.core.rmem_max.
-    const int bytes = 4 << 20;
-    setsockopt(descriptor, SOL_SOCKET, SO_RCVBUF, &bytes, sizeof(bytes));
     // Without a socket, the first receive fails.
-    return StreamPtr(new UringStream(yard_, accepted_buffers_, descriptor, handler));
+    return StreamPtr(
+        new UringStream(yard_, accepted_buffers_, ConnectDatagramSocket(address), handler));
   }
 
   void Listen(int listener, std::function<void(int)> on_accept) override {
@@ -96,7 +77,7 @@ class UringEngine final : public Engine {
   }
 
   void Refuse(int descriptor, std::string_view farewell) override {
-    send(descriptor, farewell.data(), farewell.size(), MSG_DONTWAIT | MSG_NOSIGNAL);
+    SendOrDrop(descriptor, farewell);
     close(descriptor);
   }
 

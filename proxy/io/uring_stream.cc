@@ -6,6 +6,8 @@
 #include <cerrno>
 #include <utility>
 
+#include "proxy/io/sockets.h"
+
 namespace carpool {
 
 UringStream::UringStream(StreamYard& yard, ReceiveBuffers& buffers, int descriptor,
@@ -48,13 +50,7 @@ void UringStream::StopSending() {
   MarkDue();
 }
 
-// Dozens of keys share a datagram, so it can afford a system call.
-void UringStream::SendDatagram(std::string_view bytes) {
-  if (send(descriptor_, bytes.data(), bytes.size(), MSG_DONTWAIT) >= 0 || errno != ECONNREFUSED)
-    return;
-  // That call took the error from the receive, which is what reports it. This draws another.
-  send(descriptor_, bytes.data(), bytes.size(), MSG_DONTWAIT);
-}
+void UringStream::SendNow(std::string_view bytes) { SendOrDrop(descriptor_, bytes); }
 
 void UringStream::Close() {
   // close() would neither end a pending receive nor tell the peer.

@@ -34,7 +34,7 @@ class UringStream final : public Stream {
   void Flush(Notice notice) override;
   void SetPaused(bool paused) override;
   void StopSending() override;
-  void SendDatagram(std::string_view bytes) override;
+  void SendNow(std::string_view bytes) override;
 
   // For the engine. Submit() may free the stream.
   void Submit();

@@ -57,6 +57,7 @@ bool Reactor::Step() {
   }
   const int completions = loop.Run();
 
+  memory_guard_.Review();
   plan_ = linger_.Next(completions, std::exchange(lobby_.peak_busy_clients, lobby_.busy_clients));
   workshop_.counters.Set(Counter::kCurrRequests, workshop_.operations.in_use());
   return !draining_ || (!clients_.empty() && drain_timer_.armed());

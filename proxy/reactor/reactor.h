@@ -10,6 +10,7 @@
 #include "proxy/client/client.h"
 #include "proxy/core/switchboard.h"
 #include "proxy/core/workshop.h"
+#include "proxy/reactor/memory_guard.h"
 #include "proxy/reactor/report.h"
 #include "proxy/routes/route_tree.h"
 
@@ -51,6 +52,7 @@ class Reactor {
   std::vector<std::unique_ptr<RouteTree>> trees_;  // the last is current
   Lobby lobby_{workshop_};
   std::unordered_map<uint64_t, Client> clients_;
+  MemoryGuard memory_guard_{workshop_, board_, clients_};
   size_t next_reactor_;
   Linger linger_{{}};
   Linger::Plan plan_;

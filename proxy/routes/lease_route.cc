@@ -49,6 +49,7 @@ void LeaseRoute::Send(Operation& operation) {
     return next_.Send(operation);
   }
   if (IsOwnAffair(request)) {
+    if (request.command == Command::kMetaSet) MarkAsFill(operation);
     book_.Take(operation);
     return next_.Send(operation);
   }
@@ -192,6 +193,7 @@ Job LeaseRoute::LeaseSet(Operation& operation) {
   request.cas -= kHotMiss;
   const OperationPtr store = workshop_.operations.Spawn(operation, request);
   store->data.Append(operation.data);
+  MarkAsFill(*store);
   co_await Ask(next_, *store);
   if (store->outcome.status != Status::kError) {
     workshop_.counters.Add(store->ok() ? Counter::kLeaseFills : Counter::kVoidFills);
@@ -211,6 +213,7 @@ Job LeaseRoute::Fill(Operation& operation, LeaseBook::Miss miss) {
     request.cas = miss.token;
     const OperationPtr store = workshop_.operations.Spawn(operation, request);
     store->data.Append(operation.data);
+    MarkAsFill(*store);
     co_await Ask(next_, *store);
     operation.TakeOutcome(*store);
   }
@@ -221,10 +224,8 @@ Job LeaseRoute::Fill(Operation& operation, LeaseBook::Miss miss) {
     const OperationPtr removal = workshop_.operations.Spawn(
         operation, adds ? Removal(request.key, miss.token) : DeleteRequest(request.key));
     co_await Ask(next_, *removal);
-    if (operation.failed() && !adds && !removal->failed()) {
-      operation.Rewind();
-      operation.outcome.status = Status::kNotStored;
-    }
+    // Whether or not it was stored, it is forgotten now, as any set may be.
+    if (operation.failed() && !adds && !removal->failed()) operation.Rewind();
   } else if (adds) {
     workshop_.counters.Add(Counter::kVoidFills);
     operation.outcome = {.status = Status::kNotStored};

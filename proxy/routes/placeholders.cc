@@ -60,12 +60,22 @@ class Change {
     co_await Ask(route_, *removal);
   }
 
+  // A write that fails leaves no older value, and no lease.
+  Job GiveUp() {
+    const OperationPtr removal = Spawn(DeleteRequest(request_.key));
+    co_await Ask(route_, *removal);
+    operation_.TakeOutcome(*look_);
+  }
+
   void Answer(Status status) {
     operation_.Rewind();
     operation_.outcome.status = status;
   }
 
   Status status() const { return operation_.outcome.status; }
+  bool FoundNothing() const {
+    return look_->outcome.status == Status::kMiss || IsPlaceholder(*look_);
+  }
   bool lost_race() const { return status() == Status::kExists || status() == Status::kMiss; }
 
   Job Touch() {
@@ -97,12 +107,10 @@ class Change {
       if (status() != Status::kError || operation_.failed()) co_return;
       co_await Look();
       const uint64_t cas = look_->outcome.cas;
-      if (IsPlaceholder(*look_)) {
-        co_await Remove(cas);
-        if (!request_.meta.Has('N')) co_return Answer(Status::kMiss);
-      } else if (look_->failed() || (round > 0 && cas == refused_cas)) {
-        co_return;
-      }
+      if (look_->failed()) co_return co_await GiveUp();
+      if (IsPlaceholder(*look_)) co_await Remove(cas);
+      if (FoundNothing() && !request_.meta.Has('N')) co_return Answer(Status::kMiss);
+      if (!FoundNothing() && cas == refused_cas) co_return;
       refused_cas = cas;
     }
   }
@@ -111,9 +119,9 @@ class Change {
     co_await Send(request_);
     if (status() != Status::kExists) co_return;
     co_await Look();
-    if (!IsPlaceholder(*look_)) co_return;
-    co_await Remove(look_->outcome.cas);
-    Answer(Status::kMiss);
+    if (IsPlaceholder(*look_)) co_await Remove(look_->outcome.cas);
+    if (FoundNothing()) Answer(Status::kMiss);
+    if (look_->failed()) co_await GiveUp();
   }
 
   Job Add() {
@@ -121,6 +129,7 @@ class Change {
       co_await Send(request_);
       if (status() != Status::kNotStored) co_return;
       co_await Look();
+      if (look_->failed()) co_return co_await GiveUp();
       if (look_->outcome.status == Status::kMiss) continue;
       if (!IsPlaceholder(*look_)) co_return;
       co_await SendOverLooked();
@@ -138,12 +147,10 @@ class Change {
         if (lost_race()) continue;
         co_return;
       }
-      // Also after a miss or a failure: a follower may have the key, and a dead server is owed it.
-      const OperationPtr removal =
-          Spawn(look_->failed() ? DeleteRequest(request_.key)
-                                : Removal(request_.key, look_->outcome.cas));
+      if (look_->failed()) co_return co_await GiveUp();
+      // Also after a miss, since another replica may have the key.
+      const OperationPtr removal = Spawn(Removal(request_.key, look_->outcome.cas));
       co_await Ask(route_, *removal);
-      if (look_->failed()) co_return operation_.TakeOutcome(*look_);
       if (removal->outcome.status == Status::kExists) continue;
       if (!request_.meta.Has('N')) co_return Answer(Status::kNotStored);
       co_await Send(request_);
@@ -179,6 +186,20 @@ Request Removal(std::string_view key, uint64_t cas) {
   Request removal = MetaRequest(Command::kMetaDelete, key, "C");
   removal.cas = cas;
   return removal;
+}
+
+void PlaceholderScreen::Send(Operation& operation) {
+  const Request meta = AsMeta(operation.request);
+  const bool builds_on_item =
+      meta.command == Command::kMetaArithmetic ||
+      (meta.command == Command::kMetaSet && !IsUnconditional(meta) && !meta.meta.Has('C'));
+  if (!builds_on_item) return next_.Send(operation);
+  Screen(operation).Start();
+}
+
+Job PlaceholderScreen::Screen(Operation& operation) {
+  co_await ChangeAsIfAbsent(workshop_, next_, operation);
+  operation.Finish();
 }
 
 Job ChangeAsIfAbsent(Workshop& workshop, Route& route, Operation& operation) {

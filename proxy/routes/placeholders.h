@@ -9,6 +9,13 @@
 
 namespace carpool {
 
+// A copy's placeholder lives for one round trip, unless its proxy dies.
+inline constexpr int32_t kPlaceholderSeconds = 10;
+
+inline void MarkAsFill(Operation& store) {
+  store.origin.secondhand = store.origin.minds_placeholders = true;
+}
+
 // For the answer to an `mg` with the flag s.
 inline bool IsPlaceholder(const Operation& look) {
   return look.ok() && look.outcome.size == 0 && look.outcome.meta.HasAny("WZ");
@@ -26,6 +33,21 @@ Request LookFor(const Request& read, std::string_view flags);
 
 // The request that deletes the item with this cas value, and no other.
 Request Removal(std::string_view key, uint64_t cas);
+
+// Keeps add, replace, append and incr from building on a placeholder below it.
+class PlaceholderScreen final : public Route {
+ public:
+  PlaceholderScreen(Workshop& workshop, Route& next) : workshop_(workshop), next_(next) {}
+
+  void Send(Operation& operation) override;
+  bool Serves(const Operation& operation) const override { return next_.Serves(operation); }
+
+ private:
+  Job Screen(Operation& operation);
+
+  Workshop& workshop_;
+  Route& next_;
+};
 
 // These set the operation's outcome, and leave it to the caller to finish.
 

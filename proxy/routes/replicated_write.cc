@@ -38,7 +38,11 @@ class ReplicatedWrite {
           decider_ = replica;
           co_return;
         }
-        if (verdict_->attempt.sent && !IsRepeatable(request_)) co_return;
+        if (verdict_->attempt.sent && !IsRepeatable(request_)) {
+          // It may have been applied and read, so no other replica keeps the value from before it.
+          passed_over_.insert(passed_over_.end(), followers_.begin(), followers_.end());
+          co_return;
+        }
       }
       passed_over_.push_back(replica);
     }
@@ -50,7 +54,7 @@ class ReplicatedWrite {
       co_return;
     }
     // Other writers may take these for the decider, so they get no copy to disagree with it.
-    const bool changed = decider_ == nullptr || verdict_->ok() || DeciderLacksKey();
+    const bool changed = decider_ == nullptr || verdict_->ok() || DeciderLacksKey() || LostToCopy();
     if (changed) co_await Forget(passed_over_);
     if (!changed || decider_ == nullptr || followers_.empty()) co_return;
 
@@ -60,7 +64,7 @@ class ReplicatedWrite {
       co_return;
     }
     bool in_line = false;
-    if (verdict_->ok()) co_await Copy(in_line);
+    if (verdict_->ok() && !operation_.origin.secondhand) co_await Copy(in_line);
     if (!in_line) co_await Repair();
   }
 
@@ -74,6 +78,12 @@ class ReplicatedWrite {
 
  private:
   bool Extends() const { return request_.mode == 'A' || request_.mode == 'P'; }
+
+  // Whoever sent the swap takes it that the winner has done the job, which may be true of the
+  // decider alone so far.
+  bool LostToCopy() const {
+    return operation_.origin.secondhand && verdict_->outcome.status == Status::kExists;
+  }
 
   // Then the others should not have it either. After an error its state is unknown.
   bool DeciderLacksKey() const {
@@ -147,7 +157,8 @@ class ReplicatedWrite {
   }
 
   // Copies this write's own value. Nobody else's is ever stored unconditionally: its write may
-  // have finished, and been overwritten, by the time that the copy lands.
+  // have finished, and been overwritten, by the time that the copy lands. The result of an incr or
+  // append is partly somebody else's, unless it made the item.
   Job Copy(bool& in_line) {
     Request store = Meta(Command::kMetaSet, "FT");
     const Buffer* value = &operation_.data;
@@ -157,9 +168,12 @@ class ReplicatedWrite {
       store.ttl = request_.ttl;
       store.value_bytes = request_.value_bytes;
     } else {
+      if (!request_.meta.Has('N')) co_return;
       fetched = Spawn(Meta(Command::kMetaGet, "vftcu"));
       co_await Ask(*decider_, *fetched);
-      if (!IsOwn(*fetched)) co_return;
+      const std::string made =
+          Extends() ? operation_.data.ToString() : std::to_string(request_.initial);
+      if (!IsOwn(*fetched) || fetched->body.ToString() != made) co_return;
       store = StoreOf(*fetched);
       value = &fetched->body;
     }
@@ -188,10 +202,15 @@ class ReplicatedWrite {
     }
   }
 
-  // Leaves in `followers_` those whose swap lost. A replica without the key stays without it.
+  // Leaves in `followers_` those whose swap lost. A replica without the key stays without it,
+  // unless this is a fill, which may leave a placeholder there to swap with.
   Job RepairRound(bool may_hand_over) {
     Operations looks;
-    co_await SendToEach(followers_, Meta(Command::kMetaGet, "cu"), nullptr, looks);
+    const bool fills =
+        operation_.origin.secondhand && operation_.origin.minds_placeholders && verdict_->ok();
+    Request look = Meta(Command::kMetaGet, fills ? "Ncu" : "cu");
+    look.vivify_ttl = kPlaceholderSeconds;
+    co_await SendToEach(followers_, look, nullptr, looks);
     const OperationPtr latest = Spawn(Meta(Command::kMetaGet, "vftcu"));
     co_await Ask(*decider_, *latest);
     if (may_hand_over && Orphans(*latest)) co_return;
@@ -201,12 +220,15 @@ class ReplicatedWrite {
     Operations swaps(followers_.size());
     Join join;
     for (size_t i = 0; i < followers_.size(); ++i) {
-      if (looks[i]->outcome.status == Status::kMiss) continue;
-      if (looks[i]->ok() && latest->outcome.status != Status::kError) {
+      if (looks[i]->outcome.status == Status::kMiss) {
+        // It removes nothing from a server. A pool whose first replica missed clears the others.
+        swaps[i] = Spawn(Removal(request_.key, 0));
+      } else if (looks[i]->ok() && latest->outcome.status != Status::kError) {
         Request swap = copies ? StoreOf(*latest) : Meta(Command::kMetaDelete, "");
         swap.meta.Add('C');
         swap.cas = looks[i]->outcome.cas;
         swaps[i] = Spawn(swap, copies ? &latest->body : nullptr);
+        swaps[i]->origin.secondhand = true;
       } else {
         swaps[i] = Spawn(DeleteRequest(request_.key));
       }

@@ -4,12 +4,6 @@
 #include "proxy/routes/replicated_write.h"
 
 namespace carpool {
-namespace {
-
-// A placeholder lives for one round trip, unless its proxy dies.
-constexpr int32_t kPlaceholderSeconds = 10;
-
-}  // namespace
 
 void WarmRoute::Send(Operation& operation) {
   const Request& request = operation.request;
@@ -71,6 +65,7 @@ Job WarmRoute::Copy(const Operation& placeholder, const Operation& found) {
   }
   const OperationPtr copy = workshop_.operations.Spawn(placeholder, request);
   copy->origin.replica = placeholder.attempt.replica;
+  MarkAsFill(*copy);
   if (copies) copy->data.Append(found.body);
   co_await Ask(cold_, *copy);
   if (copies && copy->ok()) counters_.Add(PoolCounter::kCopies);
@@ -78,29 +73,32 @@ Job WarmRoute::Copy(const Operation& placeholder, const Operation& found) {
 
 Job WarmRoute::AskWarm(Operation& operation) {
   operation.origin.replica = 0;
-  Join join;
-  // Without this, a key that is read only by gets, gat or with leases would never be copied.
-  OperationPtr probe;
-  if (const Request meta = AsMeta(operation.request); operation.is_clients() &&
-                                                      meta.command == Command::kMetaGet &&
-                                                      meta.meta.Has('v') && !meta.meta.Has('R')) {
-    probe = workshop_.operations.Spawn(operation, MetaRequest(Command::kMetaGet, meta.key));
-  }
-  const OperationPtr decided = workshop_.operations.Spawn(operation, operation.request);
+  const Request meta = AsMeta(operation.request);
+  const bool gets = meta.command == Command::kMetaGet;
+  // Whoever asks for a lease or a size knows of placeholders.
+  const bool hides =
+      gets && !meta.meta.HasAny("NRs") && (!warm_.Serves(operation) || !IsRead(operation.request));
+  const OperationPtr decided =
+      workshop_.operations.Spawn(operation, hides ? meta : operation.request);
+  if (hides) decided->request.meta.Add('s');
   decided->origin.refills = false;
   decided->data.Append(operation.data);
   if (IsRead(operation.request)) {
-    const bool warm_serves = warm_.Serves(operation);
-    if (!warm_serves) decided->request = LookFor(decided->request, "s");
-    co_await Ask(warm_serves ? warm_ : cold_, *decided);
-    if (!warm_serves && IsPlaceholder(*decided)) decided->outcome = {.status = Status::kMiss};
+    co_await Ask(warm_.Serves(operation) ? warm_ : cold_, *decided);
   } else {
+    Join join;
     join.Expect(*decided);
-    WriteToReplicas(workshop_, *decided, {&warm_, &cold_}, WritePolicy::kAll).Start();
+    WriteToReplicas(workshop_, *decided, {&warm_, &screened_cold_}, WritePolicy::kAll).Start();
     co_await join;
   }
-  if (probe != nullptr && IsCertainHit(*decided) && !decided->outcome.meta.HasAny("WZ"))
+  if (hides && IsPlaceholder(*decided)) decided->outcome = {.status = Status::kMiss};
+  // Without this, a key that is read only by gets, gat or with leases would never be copied.
+  if (gets && operation.is_clients() && meta.meta.Has('v') && IsCertainHit(*decided) &&
+      !decided->outcome.meta.HasAny("WZ")) {
+    const OperationPtr probe =
+        workshop_.operations.Spawn(operation, MetaRequest(Command::kMetaGet, meta.key));
     co_await Ask(*this, *probe);
+  }
   decided->attempt.replica = 0;
   operation.FinishAs(*decided);
 }

@@ -10,6 +10,7 @@
 #include "proxy/core/route.h"
 #include "proxy/core/workshop.h"
 #include "proxy/routes/job.h"
+#include "proxy/routes/placeholders.h"
 
 namespace carpool {
 
@@ -34,6 +35,7 @@ class WarmRoute final : public Route, Step {
   Route& cold_;
   Route& warm_;
   PoolCounters& counters_;
+  PlaceholderScreen screened_cold_{workshop_, cold_};  // decides while the warm pool is down
 };
 
 }  // namespace carpool

@@ -42,7 +42,7 @@ void DatagramLink::Pump() {
   const Instant now = workshop_.loop.now();
   GetDatagram datagram;
   const auto send = [&] {
-    socket_->SendDatagram(datagram.bytes());
+    socket_->SendNow(datagram.bytes());
     datagram.Clear();
     workshop_.counters.Add(Counter::kBatches);
   };

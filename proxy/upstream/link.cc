@@ -1,7 +1,6 @@
 #include "proxy/upstream/link.h"
 
 #include <algorithm>
-#include <system_error>
 
 #include "proxy/upstream/upstream.h"
 
@@ -10,6 +9,7 @@ namespace {
 
 constexpr size_t kMaxOperations = 65536;
 constexpr size_t kMaxValueBytes = size_t{64} << 20;
+constexpr size_t kMaxValueBytesWhenShort = size_t{1} << 20;
 
 bool HoldsWrite(const RiderQueue& queue) {
   const Rider* rider = queue.front();
@@ -26,8 +26,9 @@ Link::Link(Workshop& workshop, Upstream& upstream)
       exchange_(workshop, upstream) {}
 
 void Link::Add(Operation& operation) {
+  const size_t most_bytes = workshop_.short_of_memory ? kMaxValueBytesWhenShort : kMaxValueBytes;
   if (load_.operations >= kMaxOperations ||
-      (load_.bytes >= kMaxValueBytes && !operation.data.empty())) {
+      (load_.bytes >= most_bytes && !operation.data.empty())) {
     workshop_.counters.Add(Counter::kShedRequests);
     return operation.Fail(Failure::kOverloaded);
   }
@@ -52,7 +53,8 @@ void Link::Pump() {
 }
 
 void Link::Dial() {
-  stream_ = workshop_.loop.engine().Connect(upstream_.addresses()[address_], *this);
+  stream_ =
+      dialer_.Dial(workshop_.loop.engine(), upstream_.addresses()[address_], upstream_.peer());
   last_progress_ = workshop_.loop.now();
   timer_.ArmAfter(upstream_.config().timeout);
   workshop_.counters.Add(Counter::kUpstreamConnects);
@@ -84,8 +86,7 @@ void Link::OnReceive(const Slice& slice) {
 void Link::OnSent() { last_progress_ = workshop_.loop.now(); }
 
 void Link::OnEnd(int error) {
-  const std::string reason =
-      error == 0 ? "it closed the connection" : std::generic_category().message(error);
+  const std::string reason = dialer_.Explain(error);
   if (!connected_) return OnDialFailed(reason);
   // The server has let go of the connection, so nothing more can land from it.
   stream_.reset();

@@ -6,6 +6,7 @@
 
 #include "batching/coalescer.h"
 #include "proxy/core/workshop.h"
+#include "proxy/security/dialer.h"
 #include "proxy/upstream/exchange.h"
 
 namespace carpool {
@@ -41,6 +42,7 @@ class Link final : Stream::Handler {
 
   Workshop& workshop_;
   Upstream& upstream_;
+  Dialer dialer_{*this};
   StreamPtr stream_;
   size_t address_ = 0;
   size_t failed_dials_ = 0;  // in a row

@@ -25,6 +25,7 @@ Upstream::Upstream(Workshop& workshop, const Topology::Server& server, const Ups
       workshop_(workshop),
       id_(server.id),
       addresses_(server.addresses),
+      peer_{server.host, config.security.secrets},
       config_(config),
       all_counters_(server.counters),
       counters_((*all_counters_)[workshop.reactor]),

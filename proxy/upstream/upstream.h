@@ -42,7 +42,8 @@ class Upstream final : public Task {
   const std::string& id() const { return id_; }
   // Whether it is what the constructor would make of these.
   bool Suits(const Topology::Server& server, const UpstreamConfig& config) const {
-    return config == config_ && server.addresses == addresses_ && server.counters == all_counters_;
+    return config == config_ && server.addresses == addresses_ && server.host == peer_.host &&
+           server.counters == all_counters_;
   }
 
   // Takes the server's row of a new table. Call FailIfDown() once every upstream has its own.
@@ -55,6 +56,7 @@ class Upstream final : public Task {
 
   // For links.
   const std::vector<Address>& addresses() const { return addresses_; }
+  const Dialer::Peer& peer() const { return peer_; }
   const UpstreamConfig& config() const { return config_; }
   SlidingWindow& window() { return window_; }
   int Room() const;
@@ -71,6 +73,7 @@ class Upstream final : public Task {
   Workshop& workshop_;
   std::string id_;
   std::vector<Address> addresses_;
+  Dialer::Peer peer_;
   UpstreamConfig config_;
   std::shared_ptr<std::vector<ServerCounters>> all_counters_;
   ServerCounters& counters_;

@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.e2e.random_commands import BAD_LINES, Commands
 from tests.harness.pools import POOLS
+from tests.harness.random_commands import BAD_LINES, Commands
 
 
 # A cache_aside pool is left out, since it forgets by design.

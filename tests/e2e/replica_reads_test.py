@@ -99,7 +99,7 @@ def test_killing_a_replica_under_load_gives_no_error_and_no_wrong_value(lab, vic
     servers[victim].kill()
     result = lab.finish_load(load)
     assert result["errors"] == result["wrong_values"] == 0
-    assert proxy.stats()["retries"] > 0
+    assert proxy.stats("servers")[f"{servers[victim].address}:outages"] > 0
 
 
 def test_a_dead_shard_of_a_replica_costs_only_its_own_keys_their_home(lab):

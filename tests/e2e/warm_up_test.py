@@ -68,7 +68,8 @@ def test_writes_reach_both_and_the_warm_pool_first(pools):
 
 def test_conditional_writes_see_what_only_the_warm_pool_has(pools):
     pools.warm.set_many({"count": b"41", "lock": b"mine", "swap": b"a"})
-    assert pools.client.ask("incr count 1") == pools.cold.get("count") == b"42"
+    assert pools.client.ask("incr count 1") == pools.client.get("count") == b"42"
+    assert pools.client.ask("incr count 1") == pools.cold.get("count") == b"43"
     assert pools.client.store("add", "lock", b"yours") == b"NOT_STORED"
     assert pools.client.cas("swap", b"b", pools.client.gets("swap")[1]) == b"STORED"
     assert pools.cold.get("swap") == b"b"

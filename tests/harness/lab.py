@@ -3,9 +3,11 @@
 import itertools
 import json
 import os
+import re
 import subprocess
 import tempfile
 from contextlib import ExitStack, closing
+from http.client import HTTPConnection
 from pathlib import Path
 
 from tests.harness.client import Client
@@ -14,6 +16,7 @@ from tools.lab.servers import Carpool, Memcached
 from tools.lab.wire import wait_for
 
 SANITIZED = "CARPOOL_SANITIZED" in os.environ
+ENGINE = os.environ.get("CARPOOL_ENGINE", "io_uring")
 
 
 def program(path):
@@ -31,6 +34,7 @@ def addresses(servers):
 
 class Proxy(Carpool):
     config_file = None
+    guarded = False  # by TLS or a login, so that `stats` cannot get in
 
     def is_up(self, server):
         return self.stats("servers")[f"{server.address}:up"] == 1
@@ -44,6 +48,16 @@ class Proxy(Carpool):
 
     def await_log(self, text, count=1):
         wait_for(lambda: self.log().count(text) >= count, f"'{text}' in the log")
+
+    def admin_url(self):
+        return re.search(r"the admin port is (\S+)", self.log())[1]
+
+    def http(self, path, method="GET"):
+        """The status and the text of a page of the admin port."""
+        with closing(HTTPConnection(self.admin_url().split("/")[2], timeout=30)) as connection:
+            connection.request(method, path)
+            response = connection.getresponse()
+            return response.status, response.read().decode()
 
     def stop(self):
         self.process.terminate()
@@ -79,7 +93,7 @@ class Lab(ExitStack):
         return self._clients[-1]
 
     def carpool(self, *flags, **options):
-        self._proxies.append(self.own(Proxy(CARPOOL, *flags, **options)))
+        self._proxies.append(self.own(Proxy(CARPOOL, f"--engine={ENGINE}", *flags, **options)))
         return self._proxies[-1]
 
     # A timeout is long unless it is what the test is about, so that a busy machine fails nothing.
@@ -140,7 +154,8 @@ class Lab(ExitStack):
             if proxy.process.returncode is not None:
                 continue
             # The one is the `stats` that asks.
-            wait_for(lambda: proxy.stats()["curr_requests"] <= 1, "every request to end")
+            wait_for(lambda: proxy.guarded or proxy.stats()["curr_requests"] <= 1,
+                     "every request to end")
             # The sanitizers look for leaks at exit.
             proxy.stop()
 

@@ -8,8 +8,9 @@
 
 #include "proxy/config/flag_list.h"
 #include "proxy/config/values.h"
+#include "proxy/core/version.h"
+#include "proxy/io/any_engine.h"
 #include "proxy/io/machine.h"
-#include "proxy/io/uring_engine.h"
 #include "tools/load/run.h"
 
 DEFINE_string(target, "127.0.0.1:11311", "any memcached endpoint: HOST:PORT or a socket's path");
@@ -90,6 +91,10 @@ Complaint Main(int argc, char** argv) {
         ListFlags(__FILE__));
     return {};
   }
+  if (GivenFlag("version")) {
+    fmt::print("carpool-load {}\n", kRelease);
+    return {};
+  }
   if (argc > 1) return fmt::format("'{}' is not a flag; see --help", argv[1]);
   Phase phase{.on_second = Progress("running")};
   uint64_t seed = 0;
@@ -99,7 +104,7 @@ Complaint Main(int argc, char** argv) {
   // The default slack of 50 us would count as latency at a fixed rate.
   prctl(PR_SET_TIMERSLACK, 1);
   const Doorbell doorbell;
-  const absl::StatusOr<std::unique_ptr<Engine>> engine = MakeUringEngine(doorbell);
+  const absl::StatusOr<std::unique_ptr<Engine>> engine = MakeAnyEngine(doorbell);
   if (!engine.ok()) return std::string(engine.status().message());
   Loop loop(**engine);
   Dataset data(phase.workload, seed);

@@ -29,7 +29,7 @@ namespace carpool::replicator {
 namespace {
 
 constexpr std::string_view kUsage =
-    "carpool-replicator keeps unsharded memcached nodes in step. Run one beside each.\n\n"
+    "carpool-replicator, which keeps unsharded memcached nodes in step. Run one beside each.\n\n"
     "  carpool-replicator [flags] DISCOVERY_NAME[:PORT] SELF[:PORT]\n"
     "  carpool-replicator [flags] --peers=HOST[:PORT],... SELF[:PORT]\n\n";
 

@@ -1,0 +1,23 @@
+// The socket calls that both engines make in the same way.
+#pragma once
+
+#include <chrono>
+#include <string_view>
+
+#include "proxy/io/address.h"
+
+namespace carpool {
+
+// Accepting again at once, with no descriptor free, would spin.
+inline constexpr auto kAcceptPause = std::chrono::milliseconds(50);
+
+// These return a descriptor, or an errno value negated.
+
+// Not connected yet. Closing it resets the connection. `flags` are those of socket().
+int MakeStreamSocket(const Address& address, int flags);
+int ConnectDatagramSocket(const Address& address);
+
+// Sends what the kernel takes at once, and reports nothing.
+void SendOrDrop(int descriptor, std::string_view bytes);
+
+}  // namespace carpool

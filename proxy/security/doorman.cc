@@ -1,0 +1,51 @@
+#include "proxy/security/doorman.h"
+
+#include <openssl/crypto.h>
+
+#include <utility>
+
+namespace carpool {
+namespace {
+
+// Bounds the guesses on one connection, and the replies that a stranger can leave unread.
+constexpr int kMaxRefusals = 64;
+constexpr size_t kMaxStrangersLineBytes = 16384;
+
+}  // namespace
+
+Doorman::Verdict Doorman::Read(std::string_view& input, Buffer& output) {
+  using Event = RequestParser::Event;
+  // The binary protocol has no such login.
+  if (!parser_.inside_data() && input.starts_with('\x80')) return Verdict::kTurnedAway;
+  while (refusals_ < kMaxRefusals) {
+    const Event event = parser_.Next(input);
+    if (event == Event::kNeedMore)
+      return input.size() > kMaxStrangersLineBytes ? Verdict::kTurnedAway : Verdict::kNeedMore;
+    if (event == Event::kClose) break;
+    if (event == Event::kData || event == Event::kLastData) login_.append(parser_.text());
+    if (event == Event::kData || (event == Event::kRequest && IsStore(parser_.request().command)))
+      continue;
+    const std::string login = std::exchange(login_, {});
+    const bool tries = event == Event::kLastData && parser_.request().command == Command::kSet;
+    if (tries && Knows(login)) {
+      if (!parser_.request().quiet) output.Append("STORED\r\n");
+      return Verdict::kAdmitted;
+    }
+    output.Append(tries ? "CLIENT_ERROR authentication failure\r\n"
+                        : "CLIENT_ERROR unauthenticated\r\n");
+    ++refusals_;
+  }
+  return Verdict::kTurnedAway;
+}
+
+// The time that it takes says nothing of how much was right.
+bool Doorman::Knows(std::string_view login) const {
+  bool known = false;
+  for (const std::string& candidate : secrets_->logins) {
+    known |= candidate.size() == login.size() &&
+             CRYPTO_memcmp(candidate.data(), login.data(), login.size()) == 0;
+  }
+  return known;
+}
+
+}  // namespace carpool

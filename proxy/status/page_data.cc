@@ -1,0 +1,71 @@
+#include "proxy/status/page_data.h"
+
+#include <chrono>
+#include <ctime>
+#include <nlohmann/json.hpp>
+
+#include "proxy/core/version.h"
+#include "proxy/io/log.h"
+#include "proxy/io/machine.h"
+
+namespace carpool {
+namespace {
+
+using Json = nlohmann::json;
+
+Json MemberData(const Sight::Member& member) {
+  Json data = {{"name", AsText(member.name)}, {"share", member.share}};
+  if (member.server == nullptr) return data;
+  const auto total = [&](ServerCounter name) { return Sum(*member.server->counters, name); };
+  data["up"] = member.status->up;
+  data["owed"] = member.status->owed_keys;
+  data["window"] = total(ServerCounter::kWindowKeys);
+  data["queued"] = total(ServerCounter::kOpenRequests);
+  for (int i = 0; i < kLatencyBuckets; ++i)
+    data["latencies"].push_back(total(Nth(ServerCounter::kLatencies, i)));
+  return data;
+}
+
+Json PoolData(const Sight& sight, size_t index) {
+  const Topology& topology = *sight.table->topology;
+  const PoolConfig& config = topology.config.pools[index];
+  const auto total = [&](PoolCounter name) { return Sum(*topology.pools[index].counters, name); };
+  uint64_t requests = 0;
+  uint64_t errors = 0;
+  for (size_t command = 0; command < kCommandNames.size(); ++command) {
+    requests += total(Nth(PoolCounter::kRequests, command));
+    errors += total(Nth(PoolCounter::kErrors, command));
+  }
+  Json data = {{"name", config.name},
+               {"replicated", config.replicated},
+               {"gutter", config.gutter},
+               {"warmFrom", config.warm_from},
+               {"requests", requests},
+               {"errors", errors},
+               {"hits", total(PoolCounter::kHits)},
+               {"misses", total(PoolCounter::kMisses)}};
+  for (const Sight::Member& member : sight.Members(index))
+    data["members"].push_back(MemberData(member));
+  return data;
+}
+
+}  // namespace
+
+std::string RenderPageData(const Sight& sight) {
+  Json data = {
+      {"version", kRelease},
+      {"engine", sight.engine},
+      {"reactors", sight.board.reactors.size()},
+      {"uptime", std::time(nullptr) - sight.started_unix},
+      {"clock", std::chrono::duration<double>(Instant::clock::now().time_since_epoch()).count()},
+      {"memory", ResidentBytes()},
+      {"connections", sight.Total(Counter::kCurrConnections)},
+      {"batches", sight.Total(Counter::kBatches)},
+      {"mergedKeys", sight.Total(Counter::kBatchedKeys) + sight.Total(Counter::kCollapsedKeys)},
+      {"firstBucketNanos", 1 << kFirstLatencyBit}};
+  for (size_t i = 0; i < sight.table->topology->pools.size(); ++i)
+    data["pools"].push_back(PoolData(sight, i));
+  return data.dump(-1, ' ', false, Json::error_handler_t::replace);
+}
+
+}  // namespace carpool

@@ -1,0 +1,131 @@
+#include "tests/history/checker.h"
+
+#include <algorithm>
+#include <map>
+#include <span>
+
+#include "tests/history/linearizer.h"
+
+namespace carpool::history {
+namespace {
+
+using Breach = std::optional<std::string>;
+
+std::string Name(const Event& event) { return "event " + std::to_string(event.number); }
+
+class KeyChecker {
+ public:
+  KeyChecker(std::span<const Event> events, const Terms& terms) : events_(events), terms_(terms) {}
+
+  Breach Run() const {
+    if (events_.size() > kMaxEventsOfKey) return "too many events to check";
+    for (const Event& event : events_) {
+      if (Breach breach = CheckAnswer(event)) return breach;
+      if (event.verb != Verb::kGet || event.result != Result::kOk) continue;
+      if (Breach breach = CheckOrigin(event)) return breach;
+      if (Breach breach = CheckFreshness(event)) return breach;
+    }
+    // A refused fill deletes, and so does a client that leaves with a lease.
+    const bool forgets = terms_.storm_begins != kNever || terms_.leases ||
+                         !std::ranges::all_of(events_, &Event::certain);
+    if (!terms_.several_homes && !IsLinearizable(events_, forgets))
+      return "promises 1 and 2: no order of these events fits one memcached";
+    return {};
+  }
+
+ private:
+  bool InStorm(const Event& event) const {
+    return event.done >= terms_.storm_begins && event.sent <= terms_.storm_ends;
+  }
+
+  const Event* Find(uint32_t number) const {
+    const auto found = std::ranges::find(events_, number, &Event::number);
+    return found == events_.end() ? nullptr : &*found;
+  }
+
+  Breach CheckAnswer(const Event& event) const {
+    if (event.result == Result::kError && !InStorm(event))
+      return "promise 3: " + Name(event) + " failed with no fault about";
+    if (event.answered() && event.done - event.sent > terms_.longest_wait)
+      return "promise 3: " + Name(event) + " was answered too late";
+    return {};
+  }
+
+  Breach CheckOrigin(const Event& read) const {
+    if (read.value.empty()) return "promise 1: " + Name(read) + " found a value that nobody stored";
+    for (size_t i = 0; i < read.value.size(); ++i) {
+      const Event* write = Find(read.value[i]);
+      if (write == nullptr || !(i == 0 ? write->stores() : write->extends()) ||
+          Precedes(read, *write)) {
+        return "promise 1: " + Name(read) + " found a value that is not this key's";
+      }
+      if (write->certain() && write->result != Result::kOk)
+        return "promise 1: " + Name(read) + " saw " + Name(*write) + ", which was refused";
+      if (std::ranges::count(read.value, write->number) > 1)
+        return "promise 5: " + Name(read) + " saw " + Name(*write) + " applied twice";
+    }
+    return {};
+  }
+
+  // Whether no value from before `write` may be read after it.
+  bool Supersedes(const Event& write) const {
+    if (write.verb == Verb::kGet || write.verb == Verb::kTouch) return false;
+    if (terms_.cache_aside && write.missed != kNever) return false;
+    if (write.result == Result::kError) return write.verb != Verb::kAdd;
+    return write.result == Result::kOk ||
+           (write.verb == Verb::kDelete && write.result == Result::kAbsent);
+  }
+
+  // Only its own proxy keeps a write of unknown outcome from landing late, or not at all.
+  bool IsOverBefore(const Event& write, const Event& later) const {
+    return Precedes(write, later) && (write.certain() || !terms_.several_proxies);
+  }
+
+  // While proxies disagree, one may build on a value that the other has replaced elsewhere, or copy
+  // it from a warm pool. That then lives as long as any value.
+  bool MayHaveBeenRevived(const Event& read, const Event& write) const {
+    if (!terms_.several_homes || !terms_.several_proxies || !InStorm(write)) return false;
+    return terms_.warms || std::ranges::any_of(events_, [&](const Event& other) {
+             return other.extends() && InStorm(other) &&
+                    std::ranges::count(read.value, other.number) > 0;
+           });
+  }
+
+  Breach CheckFreshness(const Event& read) const {
+    if (terms_.several_homes && terms_.several_proxies && InStorm(read)) return {};
+    const Event& source = *Find(read.value.front());
+    for (const Event& write : events_) {
+      if (!Supersedes(write) || std::ranges::count(read.value, write.number) > 0 ||
+          !IsOverBefore(write, read))
+        continue;
+      // A fill is as old as its miss.
+      const bool voided =
+          terms_.leases && source.missed != 0 && source.missed < write.sent && !write.extends();
+      if ((voided || IsOverBefore(source, write)) && !MayHaveBeenRevived(read, write)) {
+        return "promises 2 and 4: " + Name(read) + " found a value that " + Name(write) +
+               " had replaced";
+      }
+    }
+    return {};
+  }
+
+  std::span<const Event> events_;
+  const Terms& terms_;
+};
+
+}  // namespace
+
+std::optional<std::string> Check(const std::vector<Event>& events, const Terms& terms) {
+  std::map<uint32_t, std::vector<Event>> by_key;
+  for (const Event& event : events) by_key[event.key].push_back(event);
+  for (const auto& [key, of_key] : by_key) {
+    Breach breach = KeyChecker(of_key, terms).Run();
+    if (!breach) continue;
+    *breach += "\nnumber key proxy connection verb result sent done missed value";
+    for (const Event& event : of_key) *breach += "\n" + Spell(event);
+    return breach;
+  }
+  return {};
+}
+
+}  // namespace carpool::history

@@ -1,0 +1,27 @@
+// Holds a history to what docs/consistency.md promises.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "tests/history/history.h"
+
+namespace carpool::history {
+
+struct Terms {
+  bool several_homes = false;  // otherwise each key is linearizable
+  bool several_proxies = false;
+  bool leases = false;
+  bool cache_aside = false;
+  bool warms = false;
+  // Faults, and their aftermath. Outside it no command fails, and all proxies agree.
+  Time storm_begins = kNever;
+  Time storm_ends = kNever;
+  Time longest_wait = kNever;  // for an answer
+};
+
+// The first promise that is broken, with the events of its key.
+std::optional<std::string> Check(const std::vector<Event>& events, const Terms& terms);
+
+}  // namespace carpool::history

@@ -1,0 +1,4 @@
+#!/bin/sh
+# The sanitizers' build is some thirty times slower.
+if [ -n "${CARPOOL_SANITIZED:-}" ]; then seeds=150; else seeds=6000; fi
+ASAN_OPTIONS=abort_on_error=1 UBSAN_OPTIONS=abort_on_error=1 exec tests/simulation/simulate --seeds=$seeds

@@ -1,0 +1,83 @@
+#include "tests/simulation/layout.h"
+
+#include <fmt/core.h>
+
+#include <array>
+
+#include "proxy/config/config_file.h"
+#include "proxy/io/check.h"
+#include "tests/simulation/network.h"
+
+namespace carpool::simulation {
+namespace {
+
+struct Kind {
+  const char* name;
+  bool several_homes;
+  // A, B and C are servers. "%" is the placement of a sharded pool.
+  const char* pools;
+};
+
+constexpr auto kKinds = std::to_array<Kind>({
+    {"sharded", false, "main: {servers: [A, B, C], %@}"},
+    {"prefixes", false, "main: {servers: [A, B], %@}, other: {servers: C, %@}"},
+    {"replicas", true, "main: {replicas: [A, B, C], memory_poll: 20s, @}"},
+    {"cache_aside", true,
+     "main: {replicas: [A, B, C], writes: cache_aside, memory_poll: 20s, score: equal, @}"},
+    {"clusters", true,
+     "main: {replicas: [one, C], memory_poll: 20s, @}, one: {servers: [A, B], %@}"},
+    {"gutter", true, "main: {servers: [A, B], gutter: spare, %@}, spare: {servers: C, %@}"},
+    {"warming", true, "main: {servers: [A, B], warm_from: old, %@}, old: {servers: C, %@}"},
+    {"warming replicas", true,
+     "main: {replicas: [A, B], memory_poll: 20s, warm_from: old, @}, old: {servers: C, %@}"},
+    {"ejecting", true, "main: {servers: [A, B, C], auto_eject: true, eject_ttl: 10s, %@}"},
+});
+
+}  // namespace
+
+Layout::Layout(World& world)
+    : proxies(world.Pick({1, 1, 2})),
+      reactors(world.Pick({1, 2, 3})),
+      udp(world.OneIn(5)),
+      broadcasts(world.OneIn(5)) {
+  const Kind& drawn = kKinds[world.Below(kKinds.size())];
+  kind = drawn.name;
+  terms = {.several_homes = drawn.several_homes,
+           .several_proxies = proxies > 1,
+           .leases = world.OneIn(3),
+           .cache_aside = kind == "cache_aside",
+           .warms = kind.starts_with("warming")};
+  // The default placement takes longer to build than the rest takes to run.
+  const char* placement = world.OneIn(50) ? "" : "distribution: modula, hash: fnv1a_64, ";
+  for (const char letter :
+       std::string(drawn.pools) + (broadcasts ? ", far: {servers: D, %@}" : "")) {
+    if (letter >= 'A' && letter <= 'D') {
+      pools += fmt::format("'10.0.0.1:{}'", kFirstServer + letter - 'A');
+    } else {
+      pools += letter == '%' ? placement : std::string(1, letter);
+    }
+  }
+  const std::string steps =
+      fmt::format("{}{}", terms.leases ? ", leases: true, lease_wait: 20ms" : "",
+                  broadcasts ? ", broadcast: far, markers: far, mark_deletes: true" : "");
+  routes = fmt::format("{{pool: main{}}}", steps);
+  if (kind == "prefixes") routes += fmt::format(", {{prefix: 'other:', pool: other{}}}", steps);
+}
+
+Config Layout::Draw(World& world) const {
+  const int connections = world.Pick({1, 1, 3});
+  const int window = world.Pick({0, 0, 1, 4});
+  const std::string settings = fmt::format(
+      "timeout: 200ms, deadline: 5s, debt_overflow: flush, connections: {}, window: {}, udp: {}",
+      connections, window, udp);
+  std::string text = fmt::format("{{threads: {}, max_owed_keys: {}, routes: [{}], pools: {{",
+                                 reactors, world.Pick({2, 1000, 1000}), routes);
+  for (const char letter : pools) text += letter == '@' ? settings : std::string(1, letter);
+  if (world.trace) world.trace(text + "}}");
+  absl::StatusOr<Config> config = ParseConfig(text + "}}", "/simulation.yaml");
+  if (!config.ok()) fmt::print(stderr, "{}\n", config.status().ToString());
+  Check(config.ok());
+  return *std::move(config);
+}
+
+}  // namespace carpool::simulation

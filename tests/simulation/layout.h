@@ -1,0 +1,31 @@
+// The pools and routes of one simulation, drawn from its seed.
+#pragma once
+
+#include <string>
+
+#include "proxy/config/config.h"
+#include "tests/history/checker.h"
+#include "tests/simulation/world.h"
+
+namespace carpool::simulation {
+
+struct Layout {
+  // Three hold keys. The last hears of deletes, and holds markers.
+  static constexpr int kServers = 4;
+
+  explicit Layout(World& world);
+
+  // The same pools and routes each time, with connections and windows drawn afresh.
+  Config Draw(World& world) const;
+
+  std::string kind;
+  std::string pools;  // with "@" for each pool's own settings
+  std::string routes;
+  int proxies;
+  int reactors;
+  bool udp;
+  bool broadcasts;
+  history::Terms terms;
+};
+
+}  // namespace carpool::simulation

@@ -1,0 +1,74 @@
+#!/usr/bin/python3
+"""Plants one bug at a time in a copy of the source, and demands that the simulation catch it."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+# The file, the right code and the wrong code.
+BUGS = {
+    "a get joins one that is in flight": (
+        "batching/coalescer.cc", "  if (batch.first == open_front_) CloseBatch();",
+        "  if (batch.first == open_front_) open_front_ = open_back_ = nullptr;"),
+    "gets merge across a write": (
+        "batching/coalescer.cc", "if (open_front_ != nullptr) Occupy(FindSeat(rider), rider);", ""),
+    "a server is readmitted before the replay": (
+        "proxy/control/warden.cc", "if (stage_ == Stage::kProbing) stage_ = Stage::kBacklog;",
+        "if (stage_ == Stage::kProbing) stage_ = Stage::kClosing;"),
+    "an incr is retried": (
+        "proxy/routes/shard_route.cc", "  if (IsRead(operation.request)) {",
+        "  if (operation.request.command == Command::kIncr) {\n"
+        "    operation.Then(*this);\n"
+        "    return const_cast<Upstream&>(Home(operation).upstream()).Send(operation);\n"
+        "  }\n  if (IsRead(operation.request)) {"),
+    "a write on an abandoned connection is not in doubt": (
+        "proxy/upstream/link.cc", "stream_ != nullptr && HoldsWrite(lost)",
+        "stream_ == nullptr && HoldsWrite(lost)"),
+    "racing copies are not repaired": (
+        "proxy/routes/replicated_write.cc", "if (!in_line) co_await Repair();", ""),
+    "a fill ignores its token": (
+        "proxy/routes/lease_route.cc", "    request.meta.Add('C');\n", ""),
+    "a warm-up copies unconditionally": (
+        "proxy/routes/warm_route.cc", "    request.command = Command::kMetaSet;",
+        "    request = MetaRequest(Command::kMetaSet, request.key);"),
+    "a command does not wait for its connection's earlier one": (
+        "proxy/client/pipeline.cc", "!earlier->origin.in_wire_order || earlier", "earlier"),
+}
+
+
+def simulate(copy):
+    subprocess.run(["bazel", "build", "-c", "opt", "//tests/simulation:simulate"], cwd=copy,
+                   check=True, stderr=subprocess.DEVNULL)
+    return subprocess.run([copy / "bazel-bin/tests/simulation/simulate", "--seeds=3000"],
+                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+
+
+def plant(copy, name):
+    """Returns whether the bug was caught."""
+    path, right, wrong = BUGS[name]
+    source = (copy / path).read_text()
+    assert source.count(right) == 1, f"{path} has changed"
+    (copy / path).write_text(source.replace(right, wrong))
+    result = simulate(copy)
+    (copy / path).write_text(source)
+    print(f"{'caught' if result.returncode else 'MISSED'}: {name}\n  {result.stdout.splitlines()[0]}",
+          flush=True)
+    return result.returncode != 0
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(shutil.copytree(Path(__file__).parents[2], f"{folder}/carpool",
+                                    ignore=shutil.ignore_patterns("bazel-*", ".git")))
+        try:
+            assert simulate(copy).returncode == 0, "it fails with no bug planted"
+            caught = [plant(copy, name) for name in BUGS]
+        finally:
+            subprocess.run(["bazel", "clean", "--expunge"], cwd=copy, stderr=subprocess.DEVNULL)
+    sys.exit(0 if all(caught) else 1)
+
+
+if __name__ == "__main__":
+    main()

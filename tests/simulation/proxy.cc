@@ -1,0 +1,65 @@
+#include "tests/simulation/proxy.h"
+
+namespace carpool::simulation {
+
+Proxy::Proxy(Network& network, int host, const Config& config, Disk& disk)
+    : network_(network), journal_(disk) {
+  const std::string name = "proxy " + std::to_string(host);
+  threads_.emplace_back(network, host, name + " control");
+  for (int i = 0; i < config.threads; ++i) {
+    Thread& thread = threads_.emplace_back(network, host, name + " reactor " + std::to_string(i));
+    board_.reactors.emplace_back([&thread] { thread.Ring(); });
+  }
+  Control& control = control_.emplace(threads_.front(), board_, resolver_, journal_);
+  threads_.front().set_step([&control] { control.Step(); });
+  Reload(config);
+  while (!control.has_published()) control.Step();
+  for (size_t i = 0; i < board_.reactors.size(); ++i) {
+    Reactor& reactor = reactors_.emplace_back(
+        threads_[i + 1], board_,
+        Reactor::Options{.index = i, .listeners = {host}, .max_clients = 100});
+    threads_[i + 1].set_step([&reactor] { reactor.Step(); });
+  }
+}
+
+// The reactors tidy up as they go, but the control thread is never stepped to hear of it.
+Proxy::~Proxy() { network_.ResetUnclaimed(threads_.front().host()); }
+
+void Proxy::FreezeSomeThread(Duration span) {
+  threads_[network_.world().Below(threads_.size())].Freeze(span);
+}
+
+std::string Proxy::Unrest() const {
+  for (const Switchboard::Desk& reactor : board_.reactors) {
+    for (const Counter gauge : {Counter::kCurrConnections, Counter::kCurrRequests}) {
+      if (reactor.counters.Get(gauge) != 0)
+        return std::string(kCounterNames[static_cast<size_t>(gauge)]);
+    }
+  }
+  uint64_t version = 0;
+  const std::shared_ptr<const Table> table = board_.table.Poll(version);
+  for (size_t i = 0; i < table->servers.size(); ++i) {
+    const Topology::Server& server = table->topology->servers[i];
+    const ServerStatus& status = table->servers[i];
+    if (!status.up || status.owed_keys != 0 || status.in_doubt != nullptr)
+      return "the health or debt of " + server.id;
+    for (const ServerCounter gauge : {ServerCounter::kOpenRequests, ServerCounter::kKeysInFlight}) {
+      if (Sum(*server.counters, gauge) != 0) return "the queue of " + server.id;
+    }
+  }
+  return "";
+}
+
+Journal::Contents Proxy::DiskJournal::Load() {
+  Contents contents;
+  for (const auto& [debt, in_doubt] : disk_)
+    contents.entries.push_back({debt.first, debt.second, in_doubt});
+  return contents;
+}
+
+bool Proxy::DiskJournal::Commit() {
+  if (disk_ != draft_) disk_ = draft_;
+  return true;
+}
+
+}  // namespace carpool::simulation

@@ -1,0 +1,63 @@
+// A simulated carpool process: the real control logic and reactors, each on a simulated thread.
+// Destroying it is a crash, which only its disk survives.
+#pragma once
+
+#include <deque>
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "proxy/control/control.h"
+#include "proxy/reactor/reactor.h"
+#include "tests/simulation/thread.h"
+
+namespace carpool::simulation {
+
+// Whether each debt is in doubt, by server and key.
+using Disk = std::map<std::pair<std::string, std::string>, bool>;
+
+class Proxy {
+ public:
+  // It listens on the port `host`.
+  Proxy(Network& network, int host, const Config& config, Disk& disk);
+  Proxy(const Proxy&) = delete;
+  Proxy& operator=(const Proxy&) = delete;
+  ~Proxy();
+
+  void Reload(const Config& config) { board_.control.Post(std::make_shared<const Config>(config)); }
+  void FreezeSomeThread(Duration span);
+  // The first gauge that is not back at rest, or nothing.
+  std::string Unrest() const;
+
+ private:
+  struct NoResolver final : Resolver {
+    void Resolve(const std::string& /*host*/) override {}
+  };
+
+  class DiskJournal final : public Journal {
+   public:
+    explicit DiskJournal(Disk& disk) : disk_(disk), draft_(disk) {}
+    Contents Load() override;
+    void Add(const Entry& entry) override { draft_[{entry.server, entry.key}] |= entry.in_doubt; }
+    void Remove(const std::string& server, const std::string& key) override {
+      draft_.erase({server, key});
+    }
+    bool Commit() override;
+
+   private:
+    Disk& disk_;
+    Disk draft_;
+  };
+
+  Network& network_;
+  std::deque<Thread> threads_;  // the control thread first
+  Switchboard board_{[this] { threads_.front().Ring(); }};
+  NoResolver resolver_;
+  DiskJournal journal_;
+  std::optional<Control> control_;
+  std::deque<Reactor> reactors_;
+};
+
+}  // namespace carpool::simulation

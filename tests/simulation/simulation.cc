@@ -1,0 +1,195 @@
+#include "tests/simulation/simulation.h"
+
+#include <fmt/core.h>
+
+#include <array>
+#include <deque>
+#include <optional>
+
+#include "proxy/io/log.h"
+#include "tests/simulation/customer.h"
+#include "tests/simulation/layout.h"
+#include "tests/simulation/proxy.h"
+#include "tests/simulation/server.h"
+#include "tests/simulation/vandal.h"
+
+namespace carpool::simulation {
+namespace {
+
+// The longest fault, the longest hold-off, a doubt, and a gutter's TTL, with room to spare.
+constexpr Duration kRecovery = seconds(90);
+
+class Run {
+ public:
+  Run(uint64_t seed, bool trace) : world_(seed) {
+    if (trace) {
+      world_.trace = [this](const std::string& line) {
+        fmt::print("{} {}\n", world_.nanos(), AsText(line));
+      };
+    }
+    RedirectLog([this](std::string_view line) { Trace(std::string(line)); });
+  }
+  Run(const Run&) = delete;
+  Run& operator=(const Run&) = delete;
+  ~Run() { RedirectLog(nullptr); }
+
+  Verdict Go() {
+    Build();
+    Traffic(milliseconds(20), 10);
+    if (!world_.OneIn(8)) Storm();
+    for (Customer& customer : customers_) customer.Survey();
+    Traffic(milliseconds(20), 10);
+    Close();
+
+    layout_.terms.longest_wait = Duration(seconds(60)).count();
+    if (const auto breach = history::Check(logbook_.events(), layout_.terms)) world_.Fail(*breach);
+    Verdict verdict{world_.failure, layout_.kind, logbook_.events().size()};
+    if (layout_.terms.leases) verdict.layout += ", leases";
+    if (layout_.proxies > 1) verdict.layout += ", two proxies";
+    for (const history::Event& event : logbook_.events())
+      verdict.digest = Claim(verdict.digest, event.done + event.value.size());
+    return verdict;
+  }
+
+ private:
+  void Trace(const std::string& line) const {
+    if (world_.trace) world_.trace(line);
+  }
+
+  void Build() {
+    for (int i = 0; i < Layout::kServers; ++i) servers_[i].emplace(network_, kFirstServer + i);
+    for (int i = 0; i < layout_.proxies; ++i) StartProxy(i);
+    for (uint32_t i = 0, count = 2 + world_.Below(4); i < count; ++i) {
+      customers_.emplace_back(network_, logbook_, 1 + i % layout_.proxies, i + 1);
+    }
+    customers_.front().flushes = !layout_.broadcasts && world_.OneIn(4);
+    Model::Session session;
+    for (uint32_t key = 0; key < logbook_.keys(); ++key) {
+      servers_.back()->model().Feed(session, "set " + Logbook::KeyName(key) + " 0 0 0\r\n\r\n", 0);
+    }
+  }
+
+  void StartProxy(int index) {
+    proxies_[index].emplace(network_, 1 + index, layout_.Draw(world_), disks_[index]);
+  }
+
+  // Clients act in clusters, so that their commands race.
+  void Traffic(Duration span, int clusters) {
+    for (int i = 0; i < clusters; ++i) Cluster(world_.UpTo(span));
+    world_.RunFor(span + milliseconds(200));
+  }
+
+  void Cluster(Duration delay) {
+    for (int i = 0; i < 3; ++i) {
+      Customer& customer = customers_[world_.Below(customers_.size())];
+      world_.After(delay + world_.UpTo(microseconds(1000)), [&customer] { customer.Act(); });
+    }
+    if (world_.OneIn(6)) world_.After(delay, [this] { vandal_.Act(); });
+  }
+
+  void Storm() {
+    layout_.terms.storm_begins = world_.nanos();
+    for (Customer& customer : customers_) customer.may_lose_connection = true;
+    network_.datagram_loss_odds = world_.Pick({3, 20});
+    network_.latency = world_.Pick({microseconds(100), microseconds(5000)});
+    const Duration span = world_.Pick<Duration>({milliseconds(300), seconds(2), seconds(15)});
+    for (uint64_t faults = 1 + world_.Below(8); faults > 0; --faults) {
+      const Duration begins = world_.UpTo(span);
+      const Duration lasts =
+          world_.UpTo(world_.Pick<Duration>({milliseconds(300), seconds(1), seconds(14)}));
+      world_.After(begins + world_.UpTo(microseconds(1500)), [this, lasts] { Fault(lasts); });
+      // What matters most happens as a fault begins, as it is noticed, and as it ends.
+      for (const Duration moment : {Duration(), world_.UpTo(milliseconds(500)), lasts,
+                                    lasts + world_.UpTo(milliseconds(300))})
+        Cluster(begins + moment);
+    }
+    Traffic(span, 15);
+    world_.RunFor(seconds(15));
+    network_.datagram_loss_odds = 0;
+    network_.latency = microseconds(100);
+    world_.RunFor(kRecovery);
+    layout_.terms.storm_ends = world_.nanos();
+    for (Customer& customer : customers_) customer.may_lose_connection = false;
+  }
+
+  void Fault(Duration span) {
+    const auto server = static_cast<int>(world_.Below(Layout::kServers));
+    const auto proxy = static_cast<int>(world_.Below(layout_.proxies));
+    const auto say = [&](std::string_view what) {
+      Trace(fmt::format("FAULT {}; server {}, proxy {}, {} ns", what, kFirstServer + server,
+                        1 + proxy, span.count()));
+    };
+    switch (world_.Below(10)) {
+      case 0:
+        say("the server restarts");
+        if (!servers_[server]) return;
+        servers_[server].reset();
+        return world_.After(
+            span, [this, server] { servers_[server].emplace(network_, kFirstServer + server); });
+      case 1:
+        say("the server freezes");
+        if (servers_[server]) servers_[server]->thread().Freeze(span);
+        return;
+      case 2:
+      case 3: say("partition"); return network_.Partition(1 + proxy, kFirstServer + server, span);
+      case 4: say("a connection breaks"); return network_.BreakSomeConnection();
+      case 5: say("a connection stalls"); return network_.StallSomeConnection(span);
+      case 6:
+        say("reload");
+        if (proxies_[proxy]) proxies_[proxy]->Reload(layout_.Draw(world_));
+        return;
+      case 7:
+        say("the proxy crashes");
+        if (!proxies_[proxy]) return;
+        proxies_[proxy].reset();
+        return world_.After(span / 10, [this, proxy] { StartProxy(proxy); });
+      case 8:
+        say("a thread of the proxy is descheduled");
+        if (proxies_[proxy]) proxies_[proxy]->FreezeSomeThread(span / 20);
+        return;
+      default:
+        say("a client hangs up");
+        return customers_[world_.Below(customers_.size())].HangUp();
+    }
+  }
+
+  void Close() {
+    world_.RunFor(seconds(5));
+    for (Customer& customer : customers_) {
+      if (customer.waiting()) world_.Fail("promise 3: a request was never answered");
+      customer.HangUp();
+    }
+    vandal_.HangUp();
+    world_.RunFor(seconds(15));
+    for (const std::optional<Proxy>& proxy : proxies_) {
+      if (proxy && !proxy->Unrest().empty()) world_.Fail("not back at rest: " + proxy->Unrest());
+    }
+    for (const history::Event& event : logbook_.events()) {
+      const bool deleted =
+          layout_.broadcasts && event.verb == history::Verb::kDelete && event.answered();
+      if (deleted && servers_.back()->model().Has(Logbook::KeyName(event.key)))
+        world_.Fail("a broadcast was lost: " + Spell(event));
+    }
+  }
+
+  World world_;
+  Network network_{world_};
+  Layout layout_{world_};
+  Logbook logbook_{world_.Pick<uint32_t>({3, 6, 12})};
+  std::array<std::optional<Server>, Layout::kServers> servers_;
+  std::array<Disk, 2> disks_;
+  std::array<std::optional<Proxy>, 2> proxies_;
+  std::deque<Customer> customers_;
+  Vandal vandal_{network_, 1};
+};
+
+}  // namespace
+
+Verdict Simulate(uint64_t seed, bool trace) {
+  Verdict verdict = Run(seed, trace).Go();
+  if (verdict.failure.empty() && Block::BytesInUse() != 0)
+    verdict.failure = "not back at rest: buffers";
+  return verdict;
+}
+
+}  // namespace carpool::simulation

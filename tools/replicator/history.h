@@ -37,7 +37,7 @@ class History {
     }
   }
 
-  // Gives a version to an inherited item, so that it can replace others.
+  // Gives a version to an item that is here already.
   void Adopt(std::string_view key, Version version, uint64_t cas) {
     table_.Put(key, version, cas, /*copy=*/false);
   }
@@ -62,10 +62,8 @@ class History {
     Entry* entry = table_.Find(key);
     if (entry == nullptr) {
       if (timeline_.IsOwn(cas) || !timeline_.Covers(cas)) return kUnknownVersion;
-      const Version date = timeline_.Date(cas, now);
-      // A scan of old items must not push the recent ones out of the table.
-      if (cas > timeline_.latest_cas()) Adopt(key, date, cas);
-      return date;
+      // Not recorded: a scan of old items must not push the recent ones out of the table.
+      return timeline_.Date(cas, now);
     }
     if (entry->cas >= cas) return entry->version;
     Version version = timeline_.Date(cas, now);

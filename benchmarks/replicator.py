@@ -77,7 +77,7 @@ def measure_lag(options: argparse.Namespace) -> dict[str, float]:
         cpu = sum(sidecar.cpu_seconds() for sidecar in sidecars) - cpu_before
         wire.wait_for(lambda: len({it.stats()["curr_items"] for it in nodes.servers}) == 1,
                       "every node to have every key")
-        idle_lags = []
+        idle_lags: list[float] = []
         for _ in range(3):
             time.sleep(options.idle_seconds)
             idle_lags.append(probe(source, others, len(lags) + len(idle_lags) + 1))
@@ -105,11 +105,11 @@ def measure_bootstrap(options: argparse.Namespace) -> dict[str, float]:
                 raise TimeoutError("the bootstrap did not end")
             time.sleep(0.02)
         copying = time.perf_counter() - start
-        wire.wait_for(lambda: empty.stats()["curr_items"] == options.items, "every item")
-        return {"carpool-load stores, s": storing, "bootstrap, s": copying,
-                "bootstrap / storing": copying / storing,
-                "peak memory of the sender, MB": sidecars[0].peak_resident_bytes() / 1e6,
-                "peak memory of the receiver, MB": sidecars[1].peak_resident_bytes() / 1e6}
+        wire.wait_for(lambda: empty.stats()["curr_items"] == int(options.items), "every item")
+        sender, receiver = (sidecar.peak_resident_bytes() / 1e6 for sidecar in sidecars)
+    return {"carpool-load stores, s": storing, "bootstrap, s": copying,
+            "bootstrap / storing": copying / storing, "peak memory of the sender, MB": sender,
+            "peak memory of the receiver, MB": receiver}
 
 
 def main() -> None:

@@ -47,7 +47,10 @@ def test_every_node_gets_every_write_with_its_flags_and_then_all_is_silent(fleet
             assert node.client.meta(f"mg {key} f")[1] == {"f": str(flags[key])}
             assert 460 < node.client.ttl(key) <= 500
 
-    await_silence(nodes)
+    for node in nodes:
+        node.await_metric("lag_seconds_count", 2)
+    # Longer than any of its timers.
+    await_silence(nodes, tenths_of_a_second=15)
     for node in nodes:
         metrics = node.sidecar.metrics()
         assert (metrics["changes_total"], metrics["copied_total"]) == (1, 2)
@@ -141,7 +144,9 @@ def test_a_node_joins_and_leaves_by_dns(fleet):
 
     c = fleet.node()
     c.client.set("brought", b"v")
-    fleet.publish([b, c])
+    # It keeps these addresses once the name is gone, and so never copies from a later node.
+    c.name = "first.test"
+    fleet.dns.publish({name: [b.host, c.host] for name in ("cache.test", c.name)})
     c.replicate()
     c.await_values(old)
     b.await_values({"brought": b"v"})
@@ -182,10 +187,12 @@ def test_writers_that_race_on_every_node_end_in_one_value(fleet, lab, versions):
         writer.start()
     for writer in writers:
         writer.join()
+
+    def agreed():
+        first, *others = (node.client.get_many(keys + cold) for node in nodes)
+        return others == [first, first] and first
     await_silence(nodes)
-    first, *others = (node.client.get_many(keys + cold) for node in nodes)
-    assert first.keys() >= set(keys)
-    assert [first.items() ^ other.items() for other in others] == [set(), set()]
+    assert wait_for(agreed, "one value for each key").keys() >= set(keys)
 
 
 def test_the_last_of_writes_that_hop_between_nodes_wins(fleet):

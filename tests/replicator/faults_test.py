@@ -1,7 +1,9 @@
 """Restarts, partitions, slow peers and lost log lines."""
 
+import os
 import socket
 import time
+from pathlib import Path
 
 import pytest
 
@@ -179,7 +181,7 @@ def test_lines_that_a_worker_drops_without_a_word_are_made_up_for(fleet):
 
 def test_a_bootstrap_waits_for_a_busy_crawler_and_shows_progress(fleet, lab):
     a, b = fleet.nodes(2)
-    values = numbered("k", 4000)
+    values = numbered("k", 10000)
     a.client.set_many(values)
     assert a.client.ask("lru_crawler sleep 1000000") == b"OK"
 
@@ -214,6 +216,26 @@ def test_a_bootstrap_goes_on_after_a_cut_and_yields_to_writes_made_meanwhile(fle
     hold.release()
     for node in nodes:
         node.await_values(values | written)
+
+
+@pytest.mark.parametrize("folder", [".", "missing"])
+def test_a_long_list_of_keys_waits_in_a_file_or_says_that_it_cannot(fleet, lab, folder):
+    nodes = a, b = fleet.nodes(2)
+    _, link = fleet.wire_up(nodes)[a, b]
+    values = numbered("k" * 240, 24000)
+    a.client.set_many(values)
+    hold = link.hold_request(b"k" * 240)
+    a.replicate(wrapper=["env", f"TMPDIR={lab.folder / folder}"])
+    b.replicate()
+    if folder == "missing":
+        a.sidecar.await_log(f"no temporary file in {lab.folder / folder}: No such file")
+        (lab.folder / folder).mkdir()
+    else:
+        files = Path(f"/proc/{a.sidecar.process.pid}/fd")
+        wait_for(lambda: any(os.path.isfile(it) and "carpool-replicator-" in os.readlink(it)
+                             for it in files.iterdir()), "the file")
+    hold.release()
+    b.await_values(values)
 
 
 def test_an_item_too_large_for_one_peer_is_reported_and_is_a_miss_only_there(fleet):

@@ -55,7 +55,8 @@ class Node:
         def linked():
             metrics = self.sidecar.metrics()
             up = [value for name, value in metrics.items() if name.startswith("peer_up")]
-            return up == [1] * count and metrics["bootstrapped"]
+            behind = any(value for name, value in metrics.items() if "catching_up" in name)
+            return up == [1] * count and metrics["bootstrapped"] and not behind
         wait_for(linked, f"{self.host} to have {count} peers")
 
     def await_values(self, values):
@@ -99,7 +100,8 @@ class Fleet:
 
     def sidecar(self, *arguments, **options):
         # The timeout is long unless a test sets it, so that a busy machine fails nothing.
-        sidecar = Sidecar(REPLICATOR, "--timeout=20s", "--max_versions=50000", *arguments, **options)
+        sidecar = Sidecar(REPLICATOR, "--timeout=20s", "--max_versions=50000", *arguments,
+                          **options)
         self._sidecars.append(self.lab.own(sidecar))
         return sidecar
 
@@ -146,15 +148,15 @@ def numbered(prefix, count, value=b"v"):
     return {f"{prefix}{number}": b"%s%d" % (value, number) for number in range(count)}
 
 
-def await_silence(nodes):
-    """Waits for a spell, longer than any timer's, in which no node reads or stores an item."""
+def await_silence(nodes, tenths_of_a_second=4):
+    """Waits for a spell in which no node reads or stores an item."""
     def commands():
         return [[stats[name] for name in ("cmd_get", "cmd_set", "delete_hits", "delete_misses")]
                 for stats in (node.memcached.stats() for node in nodes)]
 
     def silent():
         before = commands()
-        for _ in range(12):
+        for _ in range(tenths_of_a_second):
             time.sleep(0.1)
             if commands() != before:
                 return False

@@ -55,6 +55,15 @@ TEST(History, AForgottenStoreIsNotDatedEarlyBecauseItsLineWasLate) {
   EXPECT_GE(history.VersionOf("k", 150, kStart + 2 * kSecond), kStart + 5);
 }
 
+TEST(History, AStoreThatIsReadBeforeItsLineStillGetsItsExactTime) {
+  History history = Started();
+  history.OnChange("k", kStart + 5);
+  history.timeline().OnCheckpoint(200, kStart + 10, kStart + 10);
+  history.OnChange("other", kStart + 15);
+  EXPECT_LE(history.VersionOf("k", 202, kStart + 90, /*settled=*/false), kStart + 20);
+  EXPECT_EQ(history.OnChange("k", kStart + 20), kStart + 20);
+}
+
 TEST(History, ForgottenCopiesAndInheritedItemsHaveNoVersion) {
   History history = Started();
   history.timeline().OnOwnStore(101);
@@ -70,7 +79,7 @@ TEST(History, AChangeWhoseLineOvertookTheAnswerToACopyStaysAhead) {
 }
 
 TEST(History, AnInheritedItemLosesToMissedChangesUnlessItWasSurelyStoredLater) {
-  const History history = Started();
+  History history = Started();
   const Version missed_since = kStart - 60 * kSecond;
   EXPECT_EQ(history.DateInherited({.idle_seconds = 10, .hit_before = 1}, missed_since, kStart),
             missed_since);
@@ -78,6 +87,9 @@ TEST(History, AnInheritedItemLosesToMissedChangesUnlessItWasSurelyStoredLater) {
             kStart - 11 * kSecond);
   EXPECT_EQ(history.DateInherited({.idle_seconds = 10, .hit_before = 1}, UINT64_MAX, kStart),
             kStart - 9 * kSecond);
+  history.set_server_start(kStart - 30 * kSecond);
+  EXPECT_EQ(history.DateInherited({.idle_seconds = 10, .hit_before = 1}, missed_since, kStart),
+            kStart - 30 * kSecond);
 }
 
 TEST(Timeline, KnowsWhetherAllStoresWereItsOwnAndForgetsTheOldest) {

@@ -26,7 +26,7 @@ class RelayAt(Relay, ServerAt):
 
 
 class WatchRelay(ThreadedServer):
-    """Adds `watch deletions` to a memcached that lacks it, and can hold back the watcher's lines."""
+    """Adds `watch deletions` to a memcached that lacks it, and can hold back the log's lines."""
 
     def __init__(self, target):
         self.target = target

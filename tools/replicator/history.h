@@ -16,6 +16,8 @@ class History {
   explicit History(size_t entries) : table_(entries) {}
 
   Timeline& timeline() { return timeline_; }
+  // No item is older than memcached itself.
+  void set_server_start(Version time) { server_start_ = time; }
 
   // A client stored or deleted the key. That outranks what it replaced, whatever the clocks say.
   Version OnChange(std::string_view key, Version time) {
@@ -25,7 +27,8 @@ class History {
     return version;
   }
 
-  // A peer's item took the place of version `replaced`. `cas` is 0 if it left no item behind.
+  // A peer's item took the place of version `replaced`. Even a delete has a `cas`, by which a read
+  // from before it is known to be out of date.
   void OnCopy(std::string_view key, Version version, uint64_t cas, Version replaced) {
     if (version == kUnknownVersion) return;
     Entry* entry = table_.Find(key);
@@ -57,16 +60,18 @@ class History {
     return timeline_.IsInherited(cas) && table_.Find(key) == nullptr;
   }
 
-  // The version of the item that was just read under `key`.
-  Version VersionOf(std::string_view key, uint64_t cas, Version now) {
+  // The version of the item that was just read under `key`. Unless the watcher has `settled`, the
+  // item's line may be yet to come, and a guess must not exceed the time that it will bring.
+  Version VersionOf(std::string_view key, uint64_t cas, Version now, bool settled = true) {
+    const auto guess = [&] { return settled ? timeline_.Date(cas, now) : timeline_.Earliest(cas); };
     Entry* entry = table_.Find(key);
     if (entry == nullptr) {
       if (timeline_.IsOwn(cas) || !timeline_.Covers(cas)) return kUnknownVersion;
       // Not recorded: a scan of old items must not push the recent ones out of the table.
-      return timeline_.Date(cas, now);
+      return guess();
     }
     if (entry->cas >= cas) return entry->version;
-    Version version = timeline_.Date(cas, now);
+    Version version = guess();
     if (entry->version >= timeline_.Earliest(cas)) {
       const bool is_the_reported_store = !entry->copy && entry->cas == 0;
       version = entry->version + (is_the_reported_store ? 0 : 1);
@@ -83,7 +88,7 @@ class History {
     const Version used = now - (item.idle_seconds * kVersionsPerSecond);
     const Version latest = std::min(used + kVersionsPerSecond, timeline_.start_time());
     const Version earliest = item.hit_before != 0 ? 1 : used - kVersionsPerSecond;
-    return std::min(latest, std::max(earliest, missed_since));
+    return std::min(latest, std::max({earliest, server_start_, missed_since}));
   }
 
  private:
@@ -91,6 +96,7 @@ class History {
 
   VersionTable table_;
   Timeline timeline_;
+  Version server_start_ = 0;
 };
 
 }  // namespace carpool::replicator

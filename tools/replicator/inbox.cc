@@ -12,6 +12,9 @@
 namespace carpool::replicator {
 namespace {
 
+// A key that changes under every one of these is being given newer values.
+constexpr int kMaxReads = 100;
+
 // Tells values apart, and orders those with equal versions in the same way on every node.
 uint64_t Digest(const Item& item) {
   return item.deleted ? 0 : Claim(Hash(item.value), item.flags) | 1;
@@ -43,7 +46,10 @@ bool Inbox::Deliver(std::string items, Source source, OnDone on_done) {
 
 void Inbox::Read(const Job& job) {
   job->items = std::exchange(job->unread, {});
-  if (job->items.empty()) return Finish(*job);
+  if (job->items.empty() || ++job->reads > kMaxReads) {
+    node_.metrics().Count(Event::kSkippedNotNewer, job->items.size());
+    return Finish(*job);
+  }
   job->stores_before_read = stores_;
   job->locals.assign(job->items.size(), {});
   for (const Item& item : job->items) {
@@ -118,15 +124,7 @@ bool Inbox::Wins(const Item& item, Local& local, Source source, Version now) {
                        item.version < history.timeline().Latest(cas, now);
 
   const uint64_t digest = Digest(item);
-  if (digest == local.digest) {
-    if (item.version <= local.version) return false;
-    // A scan mostly offers what is here already, while a change may renew the TTL by little.
-    if (!held || std::abs(item.ttl - local.outcome.ttl) > 1) return true;
-    if (local.may_be_newer) return false;
-    if (!item.offered) return true;
-    history.Adopt(item.key, item.version, cas);
-    return false;
-  }
+  if (digest == local.digest) return Renews(item, local);
   local.may_be_newer |= held && item.estimated;
   if (item.version > local.version) return true;
   if (item.version == local.version) {
@@ -140,13 +138,24 @@ bool Inbox::Wins(const Item& item, Local& local, Source source, Version now) {
   return false;
 }
 
+// For an item whose value is here already.
+bool Inbox::Renews(const Item& item, const Local& local) {
+  if (item.version <= local.version) return false;
+  // A scan mostly offers what is here already, while a change may renew the TTL by little.
+  if (item.deleted || std::abs(item.ttl - local.outcome.ttl) > 1) return true;
+  if (local.may_be_newer) return false;
+  if (item.offered) node_.history().Adopt(item.key, item.version, local.outcome.cas);
+  return !item.offered;
+}
+
 void Inbox::OnStored(Delivery& delivery, const Connection::Answer& answer) {
   const Item& item = delivery.items[answer.index];
-  uint64_t cas = 0;
+  const Local& replaced = delivery.locals[answer.index];
+  uint64_t cas = replaced.outcome.cas;
   if (answer.reply.kind == ReplyKind::kMetaDone) {
     node_.metrics().Count(Event::kItemCopied);
-    node_.history().timeline().OnOwnStore(answer.reply.outcome.cas);
-    if (!item.deleted) cas = answer.reply.outcome.cas;
+    cas = answer.reply.outcome.cas;
+    node_.history().timeline().OnOwnStore(cas);
   } else if (answer.reply.kind == ReplyKind::kRefusal) {
     // memcached has removed the older value, so the key is a miss here and not stale.
     node_.OnCopyRefused();
@@ -154,7 +163,6 @@ void Inbox::OnStored(Delivery& delivery, const Connection::Answer& answer) {
   } else {
     return delivery.unread.push_back(item);
   }
-  const Local& replaced = delivery.locals[answer.index];
   node_.history().OnCopy(item.key, item.version, cas, replaced.version);
   if (replaced.may_be_newer) Repair(item.key, item.version, item.value.size());
 }

@@ -62,8 +62,9 @@ class Inbox {
     std::string bytes;
     std::vector<Item> items;    // those not yet decided
     std::vector<Local> locals;  // what was read for each
-    std::vector<Item> unread;  // at first all, and then those whose keys changed under the read
+    std::vector<Item> unread;   // at first all, and then those whose keys changed under the read
     uint64_t stores_before_read = 0;
+    int reads = 0;
     Source source = Source::kReplicator;
     Refusals refusals;
     OnDone on_done;
@@ -74,6 +75,7 @@ class Inbox {
   bool NeedsWatcher(const Item& item, const Local& local);
   void Decide(const Job& job);
   bool Wins(const Item& item, Local& local, Source source, Version now);
+  bool Renews(const Item& item, const Local& local);
   void OnStored(Delivery& delivery, const Connection::Answer& answer);
   void Repair(std::string_view key, Version version, uint32_t bytes);
   void Finish(Delivery& delivery);

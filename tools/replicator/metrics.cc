@@ -58,11 +58,13 @@ std::vector<prometheus::MetricFamily> Collect(const Report& report) {
   AddGauges(registry, "peers", "Nodes that were discovered, other than its own.")
       .Add({}, static_cast<double>(report.peers.size()));
   auto& up = AddGauges(registry, "peer_up", "Whether changes flow to the peer.");
+  auto& behind = AddGauges(registry, "peer_catching_up", "Whether it is owed the keys of a scan.");
   auto& keys = AddGauges(registry, "queue_keys", "Changed keys that the peer has not confirmed.");
   auto& age = AddGauges(registry, "queue_age_seconds", "How long the oldest of them has waited.");
   for (const PeerReport& peer : report.peers) {
     const prometheus::Labels labels = {{"peer", peer.address}};
     up.Add(labels).Set(peer.up ? 1 : 0);
+    behind.Add(labels).Set(peer.catching_up ? 1 : 0);
     keys.Add(labels).Set(static_cast<double>(peer.queued_keys));
     age.Add(labels).Set(peer.queue_age_seconds);
   }

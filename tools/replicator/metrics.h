@@ -26,6 +26,7 @@ enum class Event : uint8_t {
 struct PeerReport {
   std::string address;
   bool up = false;
+  bool catching_up = false;
   uint64_t queued_keys = 0;
   double queue_age_seconds = 0;
 };

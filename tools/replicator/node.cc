@@ -1,5 +1,6 @@
 #include "tools/replicator/node.h"
 
+#include <algorithm>
 #include <utility>
 
 #include "protocol/tokens.h"
@@ -43,6 +44,10 @@ Node::Node(Loop& loop, const Options& options, Metrics& metrics, const Address& 
   AskStats("", [this](Statistics& stats) {
     release_ = stats["version"];
     lost_lines_ = LostLines(stats);
+    if (uint32_t uptime = 0; ParseExact(stats["uptime"], uptime)) {
+      const Version now = WallClock();
+      history_.set_server_start(now - std::min(now, (uptime + Version{1}) * kVersionsPerSecond));
+    }
   });
   AskStats("settings", [this](Statistics& settings) {
     if (settings["cas_enabled"] == "no") return Lose("it keeps no cas values; drop -C", true);

@@ -184,7 +184,8 @@ void Outbox::OnRead(Batch& batch, const Connection::Answer& answer) {
   if (item.deleted && (batch.offered || (mark != 0 && !owed.deleted))) return;
   History& history = node_.history();
   if (!item.deleted) {
-    item.version = history.VersionOf(owed.key, answer.reply.outcome.cas, WallClock());
+    const uint64_t cas = answer.reply.outcome.cas;
+    item.version = history.VersionOf(owed.key, cas, WallClock(), cas <= node_.reported_cas());
   }
   if (const Version recorded = history.Recorded(owed.key); recorded != kUnknownVersion) {
     item.version = recorded;

@@ -39,6 +39,7 @@ class Outbox {
   void Suspend();
 
   bool flowing() const { return carry_ != nullptr; }
+  bool catching_up() const { return due_scan_ || scan_ != nullptr; }
   size_t unconfirmed_changes() const;
   // Of OweEverything(); 0 only once all are confirmed.
   uint64_t keys_left() const;

@@ -102,7 +102,8 @@ Report Session::Tend() {
     if (peer->is_self()) continue;
     keys_left += peer->keys_left();
     const Outbox& outbox = peer->outbox();
-    report.peers.push_back({name, outbox.flowing(), outbox.unconfirmed_changes(),
+    report.peers.push_back({name, outbox.flowing(), outbox.catching_up(),
+                            outbox.unconfirmed_changes(),
                             static_cast<double>(now - outbox.OwedSince(now)) / kVersionsPerSecond});
   }
   guests_.remove_if([](const Guest& guest) { return !guest.open(); });

@@ -94,7 +94,8 @@ class Timeline {
   // from such a time is an incr or the like, which must not outrank the sets that followed it.
   Version Date(uint64_t cas, Version now) const {
     const auto after = After(cas);
-    return (after == points_.end() ? active_ : after->active) ? Latest(cas, now) : Earliest(cas);
+    const bool active = after == points_.end() ? active_ : after->active;
+    return active ? Latest(cas, now) : Earliest(cas);
   }
 
  private:

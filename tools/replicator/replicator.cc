@@ -1,6 +1,7 @@
 #include "tools/replicator/replicator.h"
 
 #include <fmt/core.h>
+#include <systemd/sd-daemon.h>
 
 #include <map>
 #include <memory>
@@ -10,10 +11,10 @@
 #include "protocol/tokens.h"
 #include "proxy/control/ares_resolver.h"
 #include "proxy/control/directory.h"
+#include "proxy/io/any_engine.h"
 #include "proxy/io/listener.h"
 #include "proxy/io/log.h"
 #include "proxy/io/mailbox.h"
-#include "proxy/io/uring_engine.h"
 #include "tools/replicator/session.h"
 
 namespace carpool::replicator {
@@ -195,13 +196,14 @@ class Replicator {
 
 Complaint Replicate(const Options& options, Metrics& metrics, const Doorbell& doorbell,
                     const std::atomic<int>& stop_requests) {
-  const absl::StatusOr<std::unique_ptr<Engine>> engine = MakeUringEngine(doorbell);
+  const absl::StatusOr<std::unique_ptr<Engine>> engine = MakeAnyEngine(doorbell);
   if (!engine.ok()) return std::string(engine.status().message());
   Mailbox<Resolved> answers([&] { doorbell.Ring(); });
   const absl::StatusOr<std::unique_ptr<Resolver>> resolver = MakeAresResolver(
       options.dns_server, [&](Resolved answer) { answers.Post(std::move(answer)); });
   if (!resolver.ok()) return std::string(resolver.status().message());
   Loop loop(**engine);
+  sd_notify(/*unset_environment=*/0, "READY=1");
   return Replicator(loop, options, metrics, **resolver, answers).Run(stop_requests);
 }
 

@@ -115,8 +115,8 @@ class Replicator {
 
   // At the start memcached may be a moment behind its sidecar. Later it is waited for without end.
   Complaint OnLoss(const Session::Loss& loss) {
-    const std::string message = fmt::format("cannot follow the memcached at {}: {}",
-                                            session_->node().address().ToString(), loss.reason);
+    std::string message = fmt::format("cannot follow the memcached at {}: {}",
+                                      session_->node().address().ToString(), loss.reason);
     session_.reset();
     serving_ = false;
     metrics_.Publish({});

@@ -83,7 +83,9 @@ MetaVerdict ParseDebug(Words arguments, std::span<char> key_space, Request& requ
   if (arguments.size() < 2 || arguments[1] != "b") return {};
   request.meta.Add('b');
   request.key = DecodeBase64(request.key, key_space);
-  return {request.key.empty() ? kBadFormat : ""};
+  // The answer may name the key in raw bytes, and a line feed would make it two replies.
+  const bool valid = !request.key.empty() && request.key.find('\n') == std::string_view::npos;
+  return {valid ? "" : kBadFormat};
 }
 
 }  // namespace

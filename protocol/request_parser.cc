@@ -32,6 +32,16 @@ bool TooLong(std::string_view line, size_t limit) {
          (line.size() > RequestParser::kMaxRetrievalLineBytes || !StartsRetrieval(line));
 }
 
+// A web page can make a browser post commands; its request line gives it away. memcached does not
+// look for that after a word that starts like one of its common commands.
+bool IsHttp(std::string_view name, std::string_view rest) {
+  if (name.size() < 2 || name.find_first_of("acdgist") == 0) return false;
+  if (name.size() == 2 && name[0] == 'm') return false;
+  std::string_view last = name;
+  while (!rest.empty()) last = NextToken(rest);
+  return last.starts_with("HTTP/");
+}
+
 bool EndsInNoreply(std::span<const std::string_view> arguments) {
   return !arguments.empty() && arguments.back() == "noreply";
 }
@@ -70,11 +80,7 @@ Event RequestParser::ParseLine(std::string_view line) {
   request_ = Request();
   const std::string_view name = NextToken(line);
   const auto* const known = std::ranges::find(kCommandNames, name);
-  if (known == kCommandNames.end()) {
-    // A web page can make a browser post commands; its request line gives it away.
-    const bool http = line.substr(line.rfind(' ') + 1).starts_with("HTTP/");
-    return http ? Event::kClose : Refuse(kUnknown);
-  }
+  if (known == kCommandNames.end()) return IsHttp(name, line) ? Event::kClose : Refuse(kUnknown);
   request_.command = static_cast<Command>(known - kCommandNames.begin());
   if (IsRetrieval(request_.command)) return ParseRetrieval(line);
 

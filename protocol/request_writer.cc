@@ -36,6 +36,12 @@ void WriteFlagToken(char letter, const Request& request, Line& line) {
   }
 }
 
+// A hit names its key in raw bytes unless the item's last writer was an `ms` in base64. A space
+// would then make the reply unreadable, and a line feed would make it two replies.
+bool EchoIsUnsafe(const Request& request) {
+  return request.meta.Has('b') && request.key.find_first_of(" \n") != std::string_view::npos;
+}
+
 void WriteMetaArguments(const Request& request, Line& line) {
   line << ' ';
   if (request.meta.Has('b')) {
@@ -48,7 +54,7 @@ void WriteMetaArguments(const Request& request, Line& line) {
     line << " P" << kSourceNames[static_cast<size_t>(request.source)];
   const MetaFlags meaningful = MeaningfulFlags(request.command);
   for (const char letter : request.meta.letters()) {
-    if (!meaningful.Has(letter)) continue;
+    if (!meaningful.Has(letter) || (letter == 'k' && EchoIsUnsafe(request))) continue;
     line << ' ' << letter;
     WriteFlagToken(letter, request, line);
   }

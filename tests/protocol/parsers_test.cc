@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "protocol/reply_parser.h"
+#include "protocol/reply_writer.h"
 #include "protocol/request_parser.h"
 #include "protocol/request_writer.h"
 
@@ -126,6 +127,25 @@ TEST(RequestParser, SkipsTheValueOfARefusedStore) {
 TEST(RequestParser, GivesUpOnWhatIsNoMemcachedClient) {
   ExpectRequests("POST / HTTP/1.1\r\nflush_all\r\n", "<close>");
   ExpectRequests(std::string(2049, 'x'), "<close>");
+}
+
+TEST(RequestParser, TellsHttpAsMemcachedDoes) {
+  ExpectRequests("GET / HTTP/1.1 \r\nmn\r\n", "<close>");
+  ExpectRequests("HTTP/1.1\r\nmn\r\n", "<close>");
+  ExpectRequests("trace / HTTP/1.1\r\nx HTTP/1.1\r\nmx HTTP/1.1\r\n", "<ERROR><ERROR><ERROR>");
+}
+
+// YSBi is "a b", YQpi is "a\nb", and YWJj is "abc".
+TEST(RequestParser, NeverLetsAServerEchoAKeyThatWouldBreakItsReply) {
+  ExpectRequests("mg YSBi b k N1\r\nmg YQpi k b v\r\nmg YWJj b k\r\n",
+                 "mg YSBi b N1|mg YQpi b v|mg YWJj b k|");
+  ExpectRequests("me YQpi b\r\nme YSBi b\r\n", "<CLIENT_ERROR bad command line format>me YSBi b|");
+}
+
+TEST(WriteReply, NamesAKeyThatTheServerWasNotAskedToEcho) {
+  Line line;
+  WriteReply(MetaRequest(Command::kMetaGet, "a\nb", "k"), {}, 0, line);
+  EXPECT_EQ(line.view(), "HD kYQpi b\r\n");
 }
 
 TEST(ReplyParser, ReadsValuesThatLookLikeReplies) {

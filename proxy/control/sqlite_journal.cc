@@ -7,8 +7,10 @@
 #include <unistd.h>
 
 #include <cerrno>
+#include <climits>
 #include <filesystem>
 #include <fstream>
+#include <optional>
 #include <utility>
 
 #include "balancer/hash.h"
@@ -27,9 +29,8 @@ constexpr const char* kSettings = "PRAGMA journal_mode = TRUNCATE; PRAGMA synchr
 constexpr const char* kSchema =
     "CREATE TABLE debts (server TEXT, key BLOB, in_doubt INTEGER, checksum INTEGER,"
     " PRIMARY KEY (server, key)) WITHOUT ROWID";
-constexpr const char* kAdd =
-    "INSERT INTO debts VALUES (?1, ?2, ?3, ?4)"
-    " ON CONFLICT DO UPDATE SET in_doubt = max(in_doubt, ?3)";
+constexpr const char* kFind = "SELECT in_doubt FROM debts WHERE server = ?1 AND key = ?2";
+constexpr const char* kAdd = "INSERT OR REPLACE INTO debts VALUES (?1, ?2, ?3, ?4)";
 constexpr const char* kRemove = "DELETE FROM debts WHERE server = ?1 AND key = ?2";
 
 struct Closer {
@@ -39,8 +40,8 @@ struct Closer {
 using Statement = std::unique_ptr<sqlite3_stmt, Closer>;
 
 // SQLite checks its structure but not its contents.
-int64_t Checksum(const std::string& server, const std::string& key) {
-  return static_cast<int64_t>(Hash(server + '\n' + key));
+int64_t Checksum(const Journal::Entry& entry) {
+  return static_cast<int64_t>(Hash(entry.server + (entry.in_doubt ? "\n?" : "\n!") + entry.key));
 }
 
 std::string Column(const Statement& row, int index) {
@@ -70,7 +71,7 @@ class SqliteJournal final : public Journal {
       fs::remove(file_, ignored);
       return absl::FailedPreconditionError(fmt::format("cannot create {}", file_.string()));
     }
-    const int version = Connect(SQLITE_OPEN_READWRITE) ? ReadVersion() : 0;
+    const int version = Connect(SQLITE_OPEN_READWRITE) ? ReadNumber("PRAGMA user_version") : 0;
     if (version > kFormatVersion) {
       return absl::FailedPreconditionError(
           fmt::format("{} has format {}, and this carpool knows only {}", file_.string(), version,
@@ -91,17 +92,28 @@ class SqliteJournal final : public Journal {
 
   void Add(const Entry& entry) override {
     if (!Begin()) return;
+    const std::optional<Entry> old = Find(entry.server, entry.key);
+    if (database_ == nullptr || (old && (old->in_doubt || !entry.in_doubt))) return;
+    if (old) ToggleInDigest(*old);
+    ToggleInDigest(entry);
     sqlite3_bind_int(add_.get(), 3, entry.in_doubt ? 1 : 0);
-    sqlite3_bind_int64(add_.get(), 4, Checksum(entry.server, entry.key));
+    sqlite3_bind_int64(add_.get(), 4, Checksum(entry));
     Run(add_, entry.server, entry.key);
   }
 
   void Remove(const std::string& server, const std::string& key) override {
-    if (Begin()) Run(remove_, server, key);
+    const std::optional<Entry> old = Begin() ? Find(server, key) : std::nullopt;
+    if (!old) return;
+    ToggleInDigest(*old);
+    Run(remove_, server, key);
   }
 
   bool Commit() override {
-    if (std::exchange(in_transaction_, false) && !Execute("COMMIT")) Fail();
+    // The header is written at every commit anyway, so the digest costs no page there.
+    if (std::exchange(in_transaction_, false) &&
+        !Execute(fmt::format("PRAGMA application_id = {}; COMMIT", digest_).c_str())) {
+      Fail();
+    }
     if (database_ == nullptr) return false;
     if (!marked_) marked_ = std::ofstream(marker_).good();
     if (!marked_) Fail();
@@ -113,6 +125,7 @@ class SqliteJournal final : public Journal {
   void Restart() override {
     Close();
     Unmark();
+    digest_ = 0;
     // Emptied and not removed: with neither file, the folder would pass for a new one.
     std::ofstream(file_, std::ios::trunc).close();
     std::error_code ignored;
@@ -132,6 +145,7 @@ class SqliteJournal final : public Journal {
   }
 
   void Close() {
+    find_.reset();
     add_.reset();
     remove_.reset();
     database_.reset();
@@ -149,13 +163,14 @@ class SqliteJournal final : public Journal {
   }
 
   bool PrepareWrites() {
+    find_ = Prepare(kFind);
     add_ = Prepare(kAdd);
     remove_ = Prepare(kRemove);
-    return add_ != nullptr && remove_ != nullptr;
+    return find_ != nullptr && add_ != nullptr && remove_ != nullptr;
   }
 
-  int ReadVersion() {
-    const Statement row = Prepare("PRAGMA user_version");
+  int ReadNumber(const char* sql) {
+    const Statement row = Prepare(sql);
     return sqlite3_step(row.get()) == SQLITE_ROW ? sqlite3_column_int(row.get(), 0) : 0;
   }
 
@@ -166,10 +181,15 @@ class SqliteJournal final : public Journal {
     int result = sqlite3_step(row.get());
     for (; result == SQLITE_ROW; result = sqlite3_step(row.get())) {
       Entry entry{Column(row, 0), Column(row, 1), sqlite3_column_int(row.get(), 2) != 0};
-      if (sqlite3_column_int64(row.get(), 3) != Checksum(entry.server, entry.key)) return false;
+      if (sqlite3_column_int64(row.get(), 3) != Checksum(entry)) return false;
+      ToggleInDigest(entry);
       contents_.entries.push_back(std::move(entry));
     }
-    return result == SQLITE_DONE;
+    return result == SQLITE_DONE && digest_ == ReadNumber("PRAGMA application_id");
+  }
+
+  void ToggleInDigest(const Entry& entry) {
+    digest_ ^= static_cast<int>(Checksum(entry) & INT_MAX);
   }
 
   bool Begin() {
@@ -177,11 +197,26 @@ class SqliteJournal final : public Journal {
     return database_ != nullptr;
   }
 
-  void Run(const Statement& statement, const std::string& server, const std::string& key) {
+  std::optional<Entry> Find(const std::string& server, const std::string& key) {
+    const std::optional<int> in_doubt = Run(find_, server, key);
+    if (!in_doubt) return {};
+    return Entry{server, key, *in_doubt != 0};
+  }
+
+  // Returns the number that the statement selects, if any.
+  std::optional<int> Run(const Statement& statement, const std::string& server,
+                         const std::string& key) {
     sqlite3_bind_text64(statement.get(), 1, server.data(), server.size(), nullptr, SQLITE_UTF8);
     sqlite3_bind_blob64(statement.get(), 2, key.data(), key.size(), nullptr);
-    if (sqlite3_step(statement.get()) != SQLITE_DONE) return Fail();
-    sqlite3_reset(statement.get());
+    const int result = sqlite3_step(statement.get());
+    std::optional<int> number;
+    if (result == SQLITE_ROW) number = sqlite3_column_int(statement.get(), 0);
+    if (result == SQLITE_ROW || result == SQLITE_DONE) {
+      sqlite3_reset(statement.get());
+    } else {
+      Fail();
+    }
+    return number;
   }
 
   // Removing a file needs no free space, so even a full disk can record that it is full.
@@ -206,8 +241,11 @@ class SqliteJournal final : public Journal {
   int lock_;
   Contents contents_;
   std::unique_ptr<sqlite3, Closer> database_;  // null after a failure
+  Statement find_;
   Statement add_;
   Statement remove_;
+  // The rows' checksums, XORed. It shows a row that is missing, as on a page whose write was lost.
+  int digest_ = 0;
   bool marked_ = false;
   bool in_transaction_ = false;
   bool reported_ = false;

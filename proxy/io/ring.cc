@@ -65,6 +65,13 @@ void Ring::Enter(int completions, Duration limit, std::vector<Completion>& done)
   done.swap(reaped_);
 }
 
+// Newer kernels finish only 20 deferred requests in one call, unless it asks for more.
+void Ring::CatchUp(std::vector<Completion>& done) {
+  SubmitAndWait(ring_.cq.ring_entries, {});
+  done.insert(done.end(), reaped_.begin(), reaped_.end());
+  reaped_.clear();
+}
+
 // Calls the kernel itself, because liburing's wrappers may call it twice or not at all.
 void Ring::SubmitAndWait(unsigned completions, Duration limit) {
   ring_.sq.sqe_head = ring_.sq.sqe_tail;

@@ -33,6 +33,8 @@ class Ring {
 
   // Submits every entry and waits, in one system call, then puts all completions in `done`.
   void Enter(int completions, Duration limit, std::vector<Completion>& done);
+  // Adds to `done` what Enter() left in the kernel, without sleeping.
+  void CatchUp(std::vector<Completion>& done);
 
   io_uring* get() { return &ring_; }
 

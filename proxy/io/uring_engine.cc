@@ -20,6 +20,9 @@ constexpr uint64_t kDoorbellTag = 1;
 constexpr uint64_t kFirstListenerTag = 2;
 constexpr uint64_t kFirstStreamTag = 4096;
 
+// A wait that ends this long after its deadline was held up.
+constexpr Duration kStall = std::chrono::milliseconds(1);
+
 class UringEngine final : public Engine {
  public:
   explicit UringEngine(const Doorbell& doorbell) : doorbell_(doorbell) {}
@@ -91,6 +94,8 @@ class UringEngine final : public Engine {
         deadline == Instant::max() ? Duration::max() : deadline - Instant::clock::now();
     yard_.ring.Enter(completions, limit, completions_);
     now_ = Instant::clock::now();
+    // After a stall, timeouts are about to fire. The replies that came meanwhile must go first.
+    if (deadline < now_ - kStall) yard_.ring.CatchUp(completions_);
 
     for (const Completion& completion : completions_) {
       if (completion.tag >= kFirstStreamTag) UringStream::Preview(completion);

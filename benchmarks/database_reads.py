@@ -58,7 +58,8 @@ def count(carpool: str, script: Script, pool: dict[str, str], leases: bool) -> i
         clients = [Client(proxies[number % 2].address, default_noreply=False)
                    for number in range(100)]
         with ThreadPoolExecutor(len(clients)) as threads:
-            return sum(threads.map(script, clients, map(random.Random, range(len(clients)))))
+            reads = sum(threads.map(script, clients, map(random.Random, range(len(clients)))))
+    return reads
 
 
 def main() -> None:

@@ -23,7 +23,8 @@ def measure(options: argparse.Namespace, sizes: dict[str, int]) -> tuple[float, 
         before = proxy.cpu_seconds()
         result = json.loads(subprocess.run([*load, "--nopreload", "--duration=2s"], check=True,
                                            stdout=subprocess.PIPE).stdout)
-        return 1e9 * (proxy.cpu_seconds() - before) / result["keys"], proxy.peak_bytes() / 1e6
+        cpu_seconds, peak_bytes = proxy.cpu_seconds() - before, proxy.peak_bytes()
+    return 1e9 * cpu_seconds / result["keys"], peak_bytes / 1e6
 
 
 def main() -> None:

@@ -34,6 +34,7 @@ template <std::integral Number>
 bool ParseLenient(std::string_view token, Number& number) {
   const auto is_space = [](char byte) { return byte >= '\t' && byte <= '\r'; };
   while (!token.empty() && is_space(token.front())) token.remove_prefix(1);
+  const bool has_minus = token.find('-') != std::string_view::npos;
   const bool negative = token.starts_with('-');
   if (negative || token.starts_with('+')) token.remove_prefix(1);
 
@@ -45,7 +46,7 @@ bool ParseLenient(std::string_view token, Number& number) {
   const uint64_t bits = negative ? -magnitude : magnitude;
   if constexpr (std::signed_integral<Number>) {
     if (magnitude > (negative ? kSignBit : kSignBit - 1)) return false;
-  } else if (negative && bits >= kSignBit) {
+  } else if (has_minus && bits >= kSignBit) {
     return false;
   }
   number = static_cast<Number>(bits);

@@ -1,6 +1,6 @@
 """Runs Python tests, which drive the real programs, under Bazel."""
 
-def pytest_files(name, srcs, data, engines = ["io_uring"]):
+def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = []):
     """Makes one test target of each file.
 
     Args:
@@ -8,6 +8,7 @@ def pytest_files(name, srcs, data, engines = ["io_uring"]):
       srcs: the test files.
       data: the programs and other files that they use.
       engines: of carpool. Each file runs once on each.
+      sanitized_on_all: the files that do so under the sanitizers too; the rest use the first.
     """
     tests = []
     for src in srcs:
@@ -19,5 +20,6 @@ def pytest_files(name, srcs, data, engines = ["io_uring"]):
                 args = ["$(location %s)" % src],
                 data = [src, "//tests:harness"] + data,
                 env = {"CARPOOL_ENGINE": engine},
+                tags = [] if engine == engines[0] or src in sanitized_on_all else ["unsanitized"],
             )
     native.test_suite(name = name, tests = tests)

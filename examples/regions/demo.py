@@ -42,8 +42,8 @@ class ChangeFeed:
         self.standby, self.command, self.seen = standby, command, 0
 
     def deliver(self) -> None:
-        keys = wait_for(lambda: self.standby.run("SELECT key FROM changes WHERE id > %s", self.seen),
-                        "the standby to catch up")
+        query = "SELECT key FROM changes WHERE id > %s"
+        keys = wait_for(lambda: self.standby.run(query, self.seen), "the standby to catch up")
         subprocess.run(self.command, input="\n".join(keys), text=True, check=True)
         self.seen += len(keys)
 

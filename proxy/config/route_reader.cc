@@ -30,6 +30,7 @@ void ReadBroadcast(const Field& list, const Config& config, const std::vector<st
 
 RouteConfig ReadRoute(const Field& item, const Config& config) {
   std::vector<std::string> names;
+  names.reserve(config.pools.size());
   for (const PoolConfig& pool : config.pools) names.push_back(pool.name);
   std::vector<std::string> keys = {"prefix",  "pool",       "broadcast",
                                    "markers", "marker_ttl", "mark_deletes"};

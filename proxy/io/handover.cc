@@ -45,8 +45,9 @@ class Parcel {
  public:
   bool Send(int connection, int descriptor) {
     kind_ = kListener;
-    *CMSG_FIRSTHDR(&message_) = {CMSG_LEN(sizeof(int)), SOL_SOCKET, SCM_RIGHTS};
-    std::memcpy(CMSG_DATA(CMSG_FIRSTHDR(&message_)), &descriptor, sizeof(int));
+    const cmsghdr header{CMSG_LEN(sizeof(int)), SOL_SOCKET, SCM_RIGHTS};
+    std::memcpy(control_.data(), &header, sizeof(header));
+    std::memcpy(control_.data() + CMSG_LEN(0), &descriptor, sizeof(int));
     return sendmsg(connection, &message_, MSG_NOSIGNAL) == 1;
   }
 
@@ -75,6 +76,7 @@ Legacy::Legacy(const Address& name, std::vector<int> listeners, std::function<vo
     : listeners_(std::move(listeners)) {
   const Address place = MeetingPlace(name);
   const int door = MakeMeetingSocket();
+  if (door < 0) return;
   if (bind(door, place.get(), place.size()) != 0 || listen(door, 1) != 0) {
     close(door);
     return;

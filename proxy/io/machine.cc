@@ -69,6 +69,11 @@ size_t ResidentBytes() {
   return pages * sysconf(_SC_PAGESIZE);
 }
 
+size_t HeapBytes() {
+  const struct mallinfo2 heap = mallinfo2();
+  return heap.uordblks + heap.hblkhd;
+}
+
 void ReturnFreeMemory() { malloc_trim(0); }
 
 double CpuSeconds() { return static_cast<double>(std::clock()) / CLOCKS_PER_SEC; }

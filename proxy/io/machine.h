@@ -17,6 +17,8 @@ int UsableCores(const std::string& root = "");
 void PinThisThread(int core);
 
 size_t ResidentBytes();
+// Allocated and not freed, whether or not it has been touched.
+size_t HeapBytes();
 void ReturnFreeMemory();
 // Of all threads, in the kernel too.
 double CpuSeconds();

@@ -93,6 +93,8 @@ Job LeaseRoute::Settle(Operation& read) {
     read.outcome.status = Status::kMiss;
   } else if (read.ok() && !IsRead(read.request)) {
     co_await ChangeAsIfAbsent(workshop_, next_, read);
+    // The value went between the look and the touch, so this miss has no lease.
+    if (grants() && !read.ok()) book_.Note(read, MissOf(read));
   }
   read.Finish();
 }

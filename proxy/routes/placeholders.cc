@@ -151,6 +151,7 @@ class Change {
       // Also after a miss, since another replica may have the key.
       const OperationPtr removal = Spawn(Removal(request_.key, look_->outcome.cas));
       co_await Ask(route_, *removal);
+      if (removal->failed()) co_return operation_.TakeOutcome(*removal);
       if (removal->outcome.status == Status::kExists) continue;
       if (!request_.meta.Has('N')) co_return Answer(Status::kNotStored);
       co_await Send(request_);

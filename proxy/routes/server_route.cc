@@ -1,6 +1,24 @@
 #include "proxy/routes/server_route.h"
 
+#include "proxy/routes/job.h"
+
 namespace carpool {
+namespace {
+
+// For a write that was refused here while its client's earlier one is still on the way. The debt is
+// repaid on another connection, where it could overtake that one; a delete on this one cannot.
+Job OweInOrder(Upstream& upstream, Debtors& debtors, Operation& operation) {
+  const OperationPtr removal =
+      upstream.workshop().operations.Spawn(operation, DeleteRequest(operation.request.key));
+  Join join;
+  join.Expect(*removal);
+  upstream.Send(*removal);
+  co_await join;
+  operation.attempt.doubt = removal->attempt.doubt;
+  debtors.Owe(upstream.id(), operation);
+}
+
+}  // namespace
 
 bool IsUnconditional(const Request& request) {
   switch (request.command) {
@@ -41,6 +59,9 @@ void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
   ToggleTag(operation.outcome.cas);
   operation.origin.in_wire_order = false;
   if (!operation.failed() || KeepsValue(operation.request)) return operation.Finish();
+  if (operation.origin.follows_write && !operation.attempt.sent) {
+    return OweInOrder(*upstream_, debtors_, operation).Start();
+  }
   debtors_.Owe(upstream_->id(), operation);
 }
 

@@ -25,17 +25,22 @@ Doorman::Verdict Doorman::Read(std::string_view& input, Buffer& output) {
     if (event == Event::kData || event == Event::kLastData) login_.append(parser_.text());
     if (event == Event::kData || (event == Event::kRequest && IsStore(parser_.request().command)))
       continue;
-    const std::string login = std::exchange(login_, {});
-    const bool tries = event == Event::kLastData && parser_.request().command == Command::kSet;
-    if (tries && Knows(login)) {
-      if (!parser_.request().quiet) output.Append("STORED\r\n");
+    if (Answer(event == Event::kLastData && parser_.request().command == Command::kSet, output))
       return Verdict::kAdmitted;
-    }
-    output.Append(tries ? "CLIENT_ERROR authentication failure\r\n"
-                        : "CLIENT_ERROR unauthenticated\r\n");
-    ++refusals_;
   }
   return Verdict::kTurnedAway;
+}
+
+bool Doorman::Answer(bool tries, Buffer& output) {
+  const std::string login = std::exchange(login_, {});
+  if (tries && Knows(login)) {
+    if (!parser_.request().quiet) output.Append("STORED\r\n");
+    return true;
+  }
+  output.Append(tries ? "CLIENT_ERROR authentication failure\r\n"
+                      : "CLIENT_ERROR unauthenticated\r\n");
+  ++refusals_;
+  return false;
 }
 
 // The time that it takes says nothing of how much was right.

@@ -25,6 +25,8 @@ class Doorman {
  private:
   static constexpr size_t kMaxLoginBytes = 1024;
 
+  // Returns whether the request that has just ended admits the client.
+  bool Answer(bool tries, Buffer& output);
   bool Knows(std::string_view login) const;
 
   std::shared_ptr<const Secrets> secrets_;

@@ -148,6 +148,7 @@ std::string RenderMetrics(const Sight& sight) {
   for (size_t i = 0; i < topology.servers.size(); ++i)
     AddServer(topology.servers[i], sight.table->servers[i], page);
   page.Add("process_resident_memory_bytes", "Resident memory.", ResidentBytes());
+  page.Add("carpool_heap_bytes", "Memory allocated and not freed.", HeapBytes());
   page.Add("process_cpu_seconds_total", "User and system time.", CpuSeconds());
   page.Add("process_start_time_seconds", "When it started, in Unix time.", sight.started_unix);
   return page.Render();

@@ -27,7 +27,8 @@ Link::Link(Workshop& workshop, Upstream& upstream)
 
 void Link::Add(Operation& operation) {
   const size_t most_bytes = workshop_.short_of_memory ? kMaxValueBytesWhenShort : kMaxValueBytes;
-  if (load_.operations >= kMaxOperations ||
+  // What must line up behind a write is let in. The pipelines bound how much of that there is.
+  if ((load_.operations >= kMaxOperations && !operation.origin.follows_write) ||
       (load_.bytes >= most_bytes && !operation.data.empty())) {
     workshop_.counters.Add(Counter::kShedRequests);
     return operation.Fail(Failure::kOverloaded);

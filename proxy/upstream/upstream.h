@@ -38,6 +38,7 @@ class Upstream final : public Task {
   bool InDoubt(uint64_t key_hash) const {
     return status_.in_doubt != nullptr && status_.in_doubt->contains(key_hash);
   }
+  Workshop& workshop() const { return workshop_; }
   const ServerStatus& status() const { return status_; }
   const std::string& id() const { return id_; }
   // Whether it is what the constructor would make of these.

@@ -74,8 +74,9 @@ class Rig:
         began = time.monotonic()
         until = began + ROUND_SECONDS
         with ThreadPoolExecutor(len(self.witnesses)) as threads:
-            reports = [(pool, threads.submit(self.testify, witness, f"{pool}:{number}:", began, until))
-                       for witness, pool in zip(self.witnesses, itertools.cycle(SEVERAL_HOMES))]
+            reports = [
+                (pool, threads.submit(self.testify, witness, f"{pool}:{number}:", began, until))
+                for witness, pool in zip(self.witnesses, itertools.cycle(SEVERAL_HOMES))]
             self.cause_faults(kinds, until)
         hits = 0
         for pool, several_homes in SEVERAL_HOMES.items():
@@ -96,21 +97,26 @@ def test_every_promise_holds(lab):
     rig = Rig(lab)
     load = lab.start_load(rig.proxy, "--workload=mixed", "--keys=2000", "--rate=2000",
                           "--nopreload", f"--duration={SECONDS}s")
-    kinds, hits, memory, descriptors = itertools.cycle(range(4)), 0, [], []
+    kinds, hits, memory, heap, descriptors = itertools.cycle(range(4)), 0, [], [], []
     end = time.monotonic() + SECONDS
     while time.monotonic() < end or not hits:
         hits += rig.run_round(len(memory), kinds)
         memory.append(rig.proxy.resident_bytes() / 1e6)
+        metrics = rig.proxy.http("/metrics")[1]
+        heap.append(float(metrics.partition("\ncarpool_heap_bytes ")[2].split()[0]) / 1e6)
         descriptors.append(len(os.listdir(f"/proc/{rig.proxy.process.pid}/fd")))
     result = json.loads(load.communicate(timeout=120)[0])
     assert result["wrong_values"] == 0 < result["keys"]
     assert rig.proxy.stats()["upstream_failures"] > 0
 
     if SECONDS >= 60:
-        quarter = len(memory) // 4
-        for name, samples, slack in ("MB", memory, 2), ("descriptors", descriptors, 5):
-            early, late = (statistics.median(part)
-                           for part in (samples[quarter:2 * quarter], samples[-quarter:]))
-            print(f"{name}: {early:.1f} in the second quarter, {late:.1f} in the last")
-            assert late <= early + slack
         print(f"{len(memory)} rounds, {hits} hits checked, {result['keys']} more keys of load")
+        assert all([is_flat("resident MB", memory, 2), is_flat("heap MB", heap, 2),
+                    is_flat("descriptors", descriptors, 5)])
+
+
+def is_flat(name, samples, slack):
+    size = len(samples) // 4
+    quarters = [statistics.median(samples[i * size:(i + 1) * size]) for i in range(4)]
+    print(f"{name}, by quarter:", *(f"{median:.1f}" for median in quarters))
+    return quarters[3] <= quarters[1] + slack

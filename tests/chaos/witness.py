@@ -24,7 +24,8 @@ class Witness(random.Random):
         sent = time.monotonic_ns()
         self.client.send(b"".join(
             f"{verb} {prefix}{key}\r\n".encode() if verb in ("get", "delete")
-            else store_line(verb, f"{prefix}{key}", f" {number}") for number, key, verb in commands))
+            else store_line(verb, f"{prefix}{key}", f" {number}")
+            for number, key, verb in commands))
         lines = []
         for number, key, verb in commands:
             result, value = self.read(f"{prefix}{key}") if verb == "get" else self.outcome(verb)

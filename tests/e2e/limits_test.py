@@ -49,9 +49,9 @@ def test_a_flood_of_many_times_the_cap(lab, flood):
     def resisted():
         assert other.get("small") == b"v"
         stats = proxy.stats()
-        return stats["evicted_clients"] + stats["shed_requests"] > 0
+        return stats["evicted_clients"] + stats["shed_requests"] or stats["buffer_bytes"] > CAP / 2
 
-    wait_for(resisted, "the cap to be reached")
+    wait_for(resisted, "the flood to be held back")
     for _ in range(100):
         assert other.get("small") == b"v"
     frozen.thaw()

@@ -17,7 +17,8 @@ def become_root():
     """In a user namespace, for the rest of this process."""
     user, group = os.geteuid(), os.getegid()
     assert ctypes.CDLL(None).unshare(CLONE_NEWUSER) == 0, "user namespaces are turned off"
-    for name, text in ("setgroups", "deny"), ("uid_map", f"0 {user} 1"), ("gid_map", f"0 {group} 1"):
+    files = {"setgroups": "deny", "uid_map": f"0 {user} 1", "gid_map": f"0 {group} 1"}
+    for name, text in files.items():
         Path("/proc/self", name).write_text(text)
 
 

@@ -36,7 +36,7 @@ void CheckNumber(std::string_view word) {
 
   errno = 0;
   const uint64_t expected_cas = std::strtoull(text.c_str(), &end, 10);
-  const bool negative = text.find('-') < static_cast<size_t>(end - text.c_str());
+  const bool negative = text.find('-') != std::string::npos;
   const bool valid = was_read() && (!negative || expected_cas <= INT64_MAX);
   uint64_t cas = 0;
   Check(ParseLenient(word, cas) ? valid && cas == expected_cas : !valid);

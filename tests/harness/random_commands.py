@@ -19,6 +19,7 @@ BAD_LINES = [
     b"mg a Tx", b"mg a O" + b"x" * 40, b"mg !!!! b", b"mg " + b"k" * 251, b"ms a", b"ms a x",
     b"ms a 1 MX\r\nz", b"ms a 1 Fx\r\nz", b"md", b"md a ~", b"ma a Dx", b"ma a MX", b"me",
     b"mg a" + b" v" * 30, b"set a 0 0 1\r\nxyz", b"ms a 2\r\nxyzw", b"set a\0b 0 0 1\r\nx",
+    b"incr a 9223372036854775808\t-",
 ]
 
 

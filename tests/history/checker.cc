@@ -77,8 +77,8 @@ class KeyChecker {
   }
 
   // Only its own proxy keeps a write of unknown outcome from landing late, or not at all.
-  bool IsOverBefore(const Event& write, const Event& later) const {
-    return Precedes(write, later) && (write.certain() || !terms_.several_proxies);
+  bool IsOverBefore(const Event& first, const Event& second) const {
+    return Precedes(first, second) && (first.certain() || !terms_.several_proxies);
   }
 
   // While proxies disagree, one may build on a value that the other has replaced elsewhere, or copy

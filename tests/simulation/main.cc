@@ -29,11 +29,12 @@ void OnCrash(int signal) {
 int main(int argc, char** argv) {
   using carpool::simulation::Simulate;
   gflags::ParseCommandLineFlags(&argc, &argv, /*remove_flags=*/true);
-  for (const int signal : {SIGABRT, SIGSEGV}) std::signal(signal, OnCrash);
+  for (const int signal : {SIGABRT, SIGALRM, SIGSEGV}) std::signal(signal, OnCrash);
   size_t events = 0;
   size_t failures = 0;
   for (uint64_t seed = FLAGS_seed; seed < FLAGS_seed + FLAGS_seeds; ++seed) {
     last_words = fmt::format("replay it with: tools/simulate --seed={} --trace\n", seed);
+    alarm(120);  // for a loop that never ends
     carpool::simulation::Verdict verdict = Simulate(seed, FLAGS_trace);
     if (seed % 100 == 0 && Simulate(seed, false).digest != verdict.digest)
       verdict.failure = "it does not replay";

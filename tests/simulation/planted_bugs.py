@@ -10,8 +10,13 @@ from pathlib import Path
 # The file, the right code and the wrong code.
 BUGS = {
     "a get joins one that is in flight": (
-        "batching/coalescer.cc", "  if (batch.first == open_front_) CloseBatch();",
-        "  if (batch.first == open_front_) open_front_ = open_back_ = nullptr;"),
+        "proxy/upstream/link.cc", "  if (waiting_.Add(operation))",
+        "  for (auto* sent = const_cast<Rider*>(exchange_.front()); sent; sent = sent->next) {\n"
+        "    if (sent->request.command != Command::kGet || sent->hash != operation.hash ||\n"
+        "        operation.request.command != Command::kGet) continue;\n"
+        "    operation.twin = std::exchange(sent->twin, &operation);\n"
+        "    return;\n"
+        "  }\n  if (waiting_.Add(operation))"),
     "gets merge across a write": (
         "batching/coalescer.cc", "if (open_front_ != nullptr) Occupy(FindSeat(rider), rider);", ""),
     "a server is readmitted before the replay": (
@@ -53,8 +58,8 @@ def plant(copy, name):
     (copy / path).write_text(source.replace(right, wrong))
     result = simulate(copy)
     (copy / path).write_text(source)
-    print(f"{'caught' if result.returncode else 'MISSED'}: {name}\n  {result.stdout.splitlines()[0]}",
-          flush=True)
+    print(f"{'caught' if result.returncode else 'MISSED'}: {name}")
+    print(f"  {result.stdout.splitlines()[0]}", flush=True)
     return result.returncode != 0
 
 

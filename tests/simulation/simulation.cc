@@ -4,7 +4,7 @@
 
 #include <array>
 #include <deque>
-#include <optional>
+#include <memory>
 
 #include "proxy/io/log.h"
 #include "tests/simulation/customer.h"
@@ -57,7 +57,8 @@ class Run {
   }
 
   void Build() {
-    for (int i = 0; i < Layout::kServers; ++i) servers_[i].emplace(network_, kFirstServer + i);
+    for (int i = 0; i < Layout::kServers; ++i)
+      servers_[i] = std::make_unique<Server>(network_, kFirstServer + i);
     for (int i = 0; i < layout_.proxies; ++i) StartProxy(i);
     for (uint32_t i = 0, count = 2 + world_.Below(4); i < count; ++i) {
       customers_.emplace_back(network_, logbook_, 1 + i % layout_.proxies, i + 1);
@@ -70,7 +71,8 @@ class Run {
   }
 
   void StartProxy(int index) {
-    proxies_[index].emplace(network_, 1 + index, layout_.Draw(world_), disks_[index]);
+    proxies_[index] =
+        std::make_unique<Proxy>(network_, 1 + index, layout_.Draw(world_), disks_[index]);
   }
 
   // Clients act in clusters, so that their commands race.
@@ -92,7 +94,7 @@ class Run {
     for (Customer& customer : customers_) customer.may_lose_connection = true;
     network_.datagram_loss_odds = world_.Pick({3, 20});
     network_.latency = world_.Pick({microseconds(100), microseconds(5000)});
-    const Duration span = world_.Pick<Duration>({milliseconds(300), seconds(2), seconds(15)});
+    const auto span = world_.Pick<Duration>({milliseconds(300), seconds(2), seconds(15)});
     for (uint64_t faults = 1 + world_.Below(8); faults > 0; --faults) {
       const Duration begins = world_.UpTo(span);
       const Duration lasts =
@@ -124,8 +126,9 @@ class Run {
         say("the server restarts");
         if (!servers_[server]) return;
         servers_[server].reset();
-        return world_.After(
-            span, [this, server] { servers_[server].emplace(network_, kFirstServer + server); });
+        return world_.After(span, [this, server] {
+          servers_[server] = std::make_unique<Server>(network_, kFirstServer + server);
+        });
       case 1:
         say("the server freezes");
         if (servers_[server]) servers_[server]->thread().Freeze(span);
@@ -142,7 +145,9 @@ class Run {
         say("the proxy crashes");
         if (!proxies_[proxy]) return;
         proxies_[proxy].reset();
-        return world_.After(span / 10, [this, proxy] { StartProxy(proxy); });
+        // A new process does not know where ejections have put keys, until eject_ttl has passed.
+        return world_.After(span / 10 + seconds(layout_.kind == "ejecting" ? 12 : 0),
+                            [this, proxy] { StartProxy(proxy); });
       case 8:
         say("a thread of the proxy is descheduled");
         if (proxies_[proxy]) proxies_[proxy]->FreezeSomeThread(span / 20);
@@ -161,7 +166,7 @@ class Run {
     }
     vandal_.HangUp();
     world_.RunFor(seconds(15));
-    for (const std::optional<Proxy>& proxy : proxies_) {
+    for (const std::unique_ptr<Proxy>& proxy : proxies_) {
       if (proxy && !proxy->Unrest().empty()) world_.Fail("not back at rest: " + proxy->Unrest());
     }
     for (const history::Event& event : logbook_.events()) {
@@ -176,9 +181,9 @@ class Run {
   Network network_{world_};
   Layout layout_{world_};
   Logbook logbook_{world_.Pick<uint32_t>({3, 6, 12})};
-  std::array<std::optional<Server>, Layout::kServers> servers_;
+  std::array<std::unique_ptr<Server>, Layout::kServers> servers_;
   std::array<Disk, 2> disks_;
-  std::array<std::optional<Proxy>, 2> proxies_;
+  std::array<std::unique_ptr<Proxy>, 2> proxies_;
   std::deque<Customer> customers_;
   Vandal vandal_{network_, 1};
 };

@@ -109,6 +109,7 @@ void Thread::Wait(int /*completions*/, Instant deadline) {
 
 int Thread::Dispatch() {
   int count = 0;
+  // NOLINTNEXTLINE(modernize-loop-convert): callbacks add sockets.
   for (size_t i = 0, known = sockets_.size(); i < known; ++i) count += sockets_[i]->Dispatch();
   for (const auto& [listener, descriptor] : std::exchange(arrivals_, {})) {
     acceptors_[listener](descriptor);

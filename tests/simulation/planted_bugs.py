@@ -29,8 +29,7 @@ BUGS = {
         "    return const_cast<Upstream&>(Home(operation).upstream()).Send(operation);\n"
         "  }\n  if (IsRead(operation.request)) {"),
     "a write on an abandoned connection is not in doubt": (
-        "proxy/upstream/link.cc", "stream_ != nullptr && HoldsWrite(lost)",
-        "stream_ == nullptr && HoldsWrite(lost)"),
+        "proxy/upstream/link.cc", "attempt.doubt = doubt;", "attempt.doubt = doubt * 0;"),
     "racing copies are not repaired": (
         "proxy/routes/replicated_write.cc", "if (!in_line) co_await Repair();", ""),
     "a fill ignores its token": (
@@ -58,9 +57,11 @@ def plant(copy, name):
     (copy / path).write_text(source.replace(right, wrong))
     result = simulate(copy)
     (copy / path).write_text(source)
-    print(f"{'caught' if result.returncode else 'MISSED'}: {name}")
+    # A crash would say nothing of the checker.
+    caught = result.stdout.startswith("seed ")
+    print(f"{'caught' if caught else 'MISSED'}: {name}")
     print(f"  {result.stdout.splitlines()[0]}", flush=True)
-    return result.returncode != 0
+    return caught
 
 
 def main():

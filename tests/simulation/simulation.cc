@@ -27,7 +27,14 @@ class Run {
         fmt::print("{} {}\n", world_.nanos(), AsText(line));
       };
     }
-    RedirectLog([this](std::string_view line) { Trace(std::string(line)); });
+    // In every other run, clients crowd round a server at the moment of its return.
+    RedirectLog([this, crowds = seed % 2 == 1](std::string_view line) {
+      Trace(std::string(line));
+      if (!crowds || !line.ends_with("is up") || layout_.terms.storm_ends != history::kNever)
+        return;
+      for (Customer& customer : customers_)
+        world_.After(world_.UpTo(microseconds(200)), [&customer] { customer.Act(); });
+    });
   }
   Run(const Run&) = delete;
   Run& operator=(const Run&) = delete;

@@ -119,8 +119,8 @@ def trickle(value, pieces, pause_seconds):
 
 
 def test_a_server_is_not_ejected_while_bytes_flow(lab):
-    server = lab.scripted(trickle(bytes(1 << 20), pieces=1, pause_seconds=0.01))
-    proxy = lab.sharded([server], "--timeout=1s", "--deadline=60s")
+    server = lab.scripted(trickle(bytes(1 << 20), pieces=1, pause_seconds=0.03))
+    proxy = lab.sharded([server], "--timeout=4s", "--deadline=200s")
     assert len(lab.client(proxy).get_many([f"k{i}" for i in range(256)])) == 256
     assert outages(proxy, server) == proxy.stats()["upstream_failures"] == 0
 

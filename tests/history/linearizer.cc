@@ -37,8 +37,13 @@ class Search {
   bool Run(const Set& taken, const Value& state) {
     if (taken.count() == events_.size()) return true;
     if (!tried_[state].insert(taken).second) return false;
+    // What only looks, and fits now, can be no better placed later. So it needs no search.
     for (size_t i = 0; i < events_.size(); ++i) {
-      if (taken[i] || (predecessors_[i] & ~taken).any()) continue;
+      if (MayBeNext(i, taken) && OnlyLooks(*events_[i]) && Apply(*events_[i], state) == state)
+        return Run(Set(taken).set(i), state);
+    }
+    for (size_t i = 0; i < events_.size(); ++i) {
+      if (!MayBeNext(i, taken)) continue;
       const std::optional<Value> next = Apply(*events_[i], state);
       if (next && Run(Set(taken).set(i), *next)) return true;
     }
@@ -46,6 +51,15 @@ class Search {
   }
 
  private:
+  bool MayBeNext(size_t index, const Set& taken) const {
+    return !taken[index] && (predecessors_[index] & ~taken).none();
+  }
+
+  static bool OnlyLooks(const Event& event) {
+    return event.verb == Verb::kGet || event.verb == Verb::kTouch ||
+           event.result == Result::kAbsent || event.result == Result::kRefused;
+  }
+
   // The state after the event, or null if it cannot happen in this one. Empty is absent.
   std::optional<Value> Apply(const Event& event, Value state) const {
     const auto only_if = [](bool possible, Value next) {

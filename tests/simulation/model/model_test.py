@@ -32,12 +32,16 @@ def test_random_commands(servers, seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_leases_and_cas_values(servers, seed):
     draws = Commands(seed)
-    tokens = [0, 0]
+    tokens, may_be_stale = [0, 0], False
     for _ in range(3000):
         command = draws.choice([
             "mg k N100 s v f", "mg k s u", "mg k T100 s", "get k", "ms k 1 C{}\r\n7", "md k C{} I",
             "ms k 1 MA C{}\r\n7", "ms k 1 ME\r\n7", "cas k 3 0 1 {}\r\n7", "md k C{}", "md k",
             "ma k v", "touch k 100", "flush_all", "set k 0 0 0\r\n", "note the token"])
+        may_be_stale = command.endswith(" I") or may_be_stale and command != "md k"
+        # Whether memcached counts in place, and so keeps the mark, depends on timing.
+        if may_be_stale and command.startswith("ma"):
+            continue
         if command == "note the token":
             tokens = [server.meta("mg k c")[1].get("c", 0) for server in servers]
             continue

@@ -36,6 +36,7 @@ void Client::Drain() {
 
 void Client::Disconnect() {
   stream_.reset();
+  pipeline_.DropReads();
   stall_timer_.Cancel();
   Schedule();
 }
@@ -113,7 +114,7 @@ void Client::ReadBacklog() {
 void Client::Run() {
   WriteReplies();
   pipeline_.Resume();
-  // Requests that have arrived take effect even if nobody is left to hear of it.
+  // Writes that have arrived take effect even if nobody is left to hear of it.
   ReadBacklog();
 
   if (halt_ == Halt::kNeedMore && WantsNoMoreInput()) halt_ = Halt::kQuit;

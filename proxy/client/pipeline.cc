@@ -33,6 +33,7 @@ Operation& Pipeline::Enqueue(OperationPtr operation) {
 }
 
 void Pipeline::Submit(OperationPtr operation) {
+  if (drops_reads_ && IsRead(operation->request)) return;
   operation->origin.client = id_;
   waiting_ = &Enqueue(std::move(operation));
   Resume();

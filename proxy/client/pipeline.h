@@ -36,6 +36,8 @@ class Pipeline final : Step {
     return waiting_ == nullptr && open_ < depth_ && held_bytes_ + unsent_bytes < kBudgetBytes;
   }
 
+  // Nobody will hear the replies, so from now on only writes are carried out.
+  void DropReads() { drops_reads_ = true; }
   void Submit(OperationPtr operation);
   // Queues an operation that has its outcome already.
   void SubmitAnswered(OperationPtr operation);
@@ -62,6 +64,7 @@ class Pipeline final : Step {
   Operation* front_ = nullptr;
   Operation* back_ = nullptr;
   Operation* waiting_ = nullptr;  // is back_
+  bool drops_reads_ = false;
   int open_ = 0;
   int running_writes_ = 0;
   int depth_ = kFirstDepth;

@@ -112,6 +112,7 @@ def test_the_rest_of_a_value_that_comes_too_late_reaches_nobody(lab):
     with stalled.get() as late, pytest.raises(OSError):
         while True:
             late.sendall(b"67890\r\nEND\r\n")
+    proxy.await_log("is up")
     proxy.await_up(server)
     assert client.talk("get other\r\n") == b"VALUE other 0 2\r\nok\r\nEND\r\n"
 

@@ -164,6 +164,7 @@ def test_carpool_logs_in_for_traffic_probes_and_debts_and_logs_no_secret(lab, ce
     client = lab.client(proxy)
     assert client.ask("get k").startswith(b"SERVER_ERROR")
     proxy.await_log("does not take the login")
+    proxy.await_down(relay)
     login.write_text("ann:right-secret\n")
     proxy.await_up(relay)
     client.set_many({"k": b"old", "kept": b"old"})

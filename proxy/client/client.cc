@@ -12,6 +12,8 @@ constexpr size_t kMaxBacklogBytes = size_t{256} << 10;
 // A client that writes all its requests before it reads would deadlock if we stopped reading too.
 constexpr size_t kMaxBacklogWhileUnreadBytes = size_t{8} << 20;
 constexpr size_t kMaxIdleBacklogBytes = 1024;
+// Past this, the bytes cost more than the send does.
+constexpr size_t kMaxHeldOutputBytes = size_t{32} << 10;
 // Above a full pipeline of the largest values that memcached takes by default.
 constexpr size_t kEvictionBytes = size_t{160} << 20;
 
@@ -23,7 +25,8 @@ Client::Client(Lobby& lobby, uint64_t id, const Accepted& accepted)
       pipeline_(lobby, id, accepted.listener, *this),
       reader_(std::in_place_type<TextReader>, lobby, pipeline_),
       writer_(std::in_place_type<TextWriter>, lobby),
-      stall_timer_(lobby.workshop.loop, [this] { Evict(); }) {
+      stall_timer_(lobby.workshop.loop, [this] { Evict(); }),
+      hold_timer_(lobby.workshop.loop, [this] { Flush(Stream::Notice::kWhenConvenient); }) {
   const std::shared_ptr<const Secrets>& secrets = lobby.workshop.config->security.secrets;
   stream_ = AdoptSecurely(lobby.workshop.loop.engine(), accepted.descriptor, secrets.get(), *this);
   if (secrets != nullptr && !secrets->logins.empty()) doorman_ = std::make_unique<Doorman>(secrets);
@@ -37,6 +40,7 @@ void Client::Drain() {
 void Client::Disconnect() {
   stream_.reset();
   pipeline_.DropReads();
+  hold_timer_.Cancel();
   stall_timer_.Cancel();
   Schedule();
 }
@@ -146,12 +150,30 @@ void Client::Pace() {
   if (waits_for_peer && !stall_timer_.armed()) {
     stall_timer_.ArmAfter(lobby_.workshop.config->client_stall_timeout);
   }
-  if (!output.empty()) {
-    stream_->Flush(waits_for_peer ? Stream::Notice::kPromptly : Stream::Notice::kWhenConvenient);
+  if (waits_for_peer) {
+    Flush(Stream::Notice::kPromptly);
+  } else if (!output.empty() && !HoldsOutput()) {
+    Flush(Stream::Notice::kWhenConvenient);
   }
   size_t backlog_limit = waits_for_peer ? kMaxBacklogWhileUnreadBytes : kMaxBacklogBytes;
   if (short_of_memory) backlog_limit = 0;
   stream_->SetPaused(halt_ == Halt::kNoRoom && (backlog_bytes() > backlog_limit || draining_));
+}
+
+// A send costs more than all the work on ten keys, and requests that came together go to several
+// servers. So their replies wait for each other, but no longer than they have taken already.
+bool Client::HoldsOutput() {
+  const std::optional<Instant> arrived = pipeline_.UnfinishedBurst();
+  if (!arrived || stream_->output().size() >= kMaxHeldOutputBytes) return false;
+  if (hold_timer_.armed()) return true;
+  const Duration hold = std::min(lobby_.workshop.loop.now() - *arrived, lobby_.longest_hold);
+  if (hold > Duration()) hold_timer_.ArmAfter(hold);
+  return hold_timer_.armed();
+}
+
+void Client::Flush(Stream::Notice notice) {
+  hold_timer_.Cancel();
+  stream_->Flush(notice);
 }
 
 void Client::WriteReplies() {

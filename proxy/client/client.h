@@ -40,6 +40,8 @@ class Client final : Stream::Handler, Task {
   void ReadBacklog();
   void WriteReplies();
   void Pace();
+  bool HoldsOutput();
+  void Flush(Stream::Notice notice);
   bool Admit(std::string_view& input);
   size_t backlog_bytes() const { return backlog_.size() - backlog_read_; }
   bool WantsNoMoreInput() const;
@@ -59,6 +61,7 @@ class Client final : Stream::Handler, Task {
   bool input_ended_ = false;
   bool draining_ = false;
   Timer stall_timer_;
+  Timer hold_timer_;
 };
 
 }  // namespace carpool

@@ -22,7 +22,8 @@ struct Lobby {
   // Destroys the client with this id.
   std::function<void(uint64_t)> dismiss;
 
-  int busy_clients = 0;  // with a request open
+  Duration longest_hold{};  // of a reply, for the others of its burst
+  int busy_clients = 0;     // with a request open
   int peak_busy_clients = 0;
 };
 

@@ -28,6 +28,7 @@ Operation& Pipeline::Enqueue(OperationPtr operation) {
   }
   (empty() ? front_ : back_->ticket.later) = operation.get();
   back_ = operation.release();
+  back_->ticket.arrived = lobby_.workshop.loop.now();
   held_bytes_ += back_->data.size() + back_->body.size();
   return *back_;
 }
@@ -112,6 +113,7 @@ OperationPtr Pipeline::PopDone() {
   OperationPtr operation(std::exchange(front_, front_->ticket.later),
                          {&lobby_.workshop.operations});
   held_bytes_ -= operation->data.size() + operation->body.size();
+  last_arrival_ = operation->ticket.arrived;
   if (--open_ == 0) --lobby_.busy_clients;
   return operation;
 }

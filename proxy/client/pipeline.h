@@ -48,6 +48,11 @@ class Pipeline final : Step {
   bool GiveBackLeases();
   // The oldest operation, if it is done.
   OperationPtr PopDone();
+  // If the oldest operation came in the same turn as the one popped last, when that was.
+  std::optional<Instant> UnfinishedBurst() const {
+    if (empty() || front_->ticket.arrived != last_arrival_) return {};
+    return last_arrival_;
+  }
 
  private:
   static constexpr int kFirstDepth = 32;
@@ -70,6 +75,7 @@ class Pipeline final : Step {
   int depth_ = kFirstDepth;
   size_t held_bytes_ = 0;
   size_t large_reply_bytes_ = 0;  // the recent peak
+  Instant last_arrival_;
 };
 
 }  // namespace carpool

@@ -165,6 +165,8 @@ struct Config {
     return max_buffer_bytes != 0 ? max_buffer_bytes
                                  : std::max(size_t{256} << 20, 4 * max_value_bytes);
   }
+  // Servers answer further apart than clients ask.
+  Duration longest_hold() const { return 5 * linger; }
   bool uses_markers() const;
   bool broadcasts_to(const std::string& pool) const;
   // Whether they all have the same routes.

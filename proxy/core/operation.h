@@ -83,6 +83,7 @@ class Operation : public Rider {
     Operation* later = nullptr;
     RouteSet* routes = nullptr;
     PoolCounters* pool = nullptr;
+    Instant arrived;
     bool done = false;
     bool last_key = true;  // of its get
     // A constant line that is the reply, whatever the outcome. An empty one is not written.

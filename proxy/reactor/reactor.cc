@@ -19,6 +19,7 @@ Reactor::Reactor(Engine& engine, Switchboard& board, const Options& options)
       drain_timer_(workshop_.loop, [] {}) {
   AdoptTable();
   linger_ = Linger(workshop_.config->linger);
+  lobby_.longest_hold = workshop_.config->longest_hold();
   lobby_.dismiss = [this](uint64_t id) {
     clients_.erase(id);
     workshop_.counters.Set(Counter::kCurrConnections, clients_.size());

@@ -15,6 +15,8 @@ namespace {
 constexpr unsigned kMostEntries = 2048;
 constexpr unsigned kFewestEntries = 64;
 constexpr unsigned kCompletionsPerEntry = 4;
+constexpr size_t kFewestBuffers = 8;
+constexpr uint32_t kReturnsPerWithdrawal = 1024;
 
 // Linux 6.15 can stop counting an idle ring as iowait. liburing 2.3 has no names for this.
 constexpr unsigned kFeatureNoIowait = 1U << 17;
@@ -115,8 +117,9 @@ ReceiveBuffers::ReceiveBuffers(uint16_t group, uint16_t count, size_t block_byte
   shared_->tail = 0;
   for (uint16_t id = 0; id < count; ++id) {
     blocks_[id] = Block::Make(block_bytes);
-    Provide(id);
+    withheld_.push_back(id);
   }
+  ProvideMore();
 }
 
 ReceiveBuffers::~ReceiveBuffers() {
@@ -142,7 +145,21 @@ void ReceiveBuffers::Return(const Completion& completion) {
     block->Release();
     block = Block::Make(block_bytes_);
   }
+  if (++returns_ % kReturnsPerWithdrawal == 0 &&
+      blocks_.size() - withheld_.size() > kFewestBuffers) {
+    return withheld_.push_back(BufferId(completion));
+  }
   Provide(BufferId(completion));
+}
+
+bool ReceiveBuffers::ProvideMore() {
+  const size_t doubling = std::max(kFewestBuffers, blocks_.size() - withheld_.size());
+  const size_t count = std::min(doubling, withheld_.size());
+  for (size_t i = 0; i < count; ++i) {
+    Provide(withheld_.back());
+    withheld_.pop_back();
+  }
+  return count > 0;
 }
 
 void ReceiveBuffers::Provide(uint16_t id) {

@@ -48,6 +48,9 @@ class Ring {
 };
 
 // A group of provided buffers. Each is a Block, so a receiver can keep one instead of copying it.
+//
+// The kernel uses the buffers in turn, so it gets only as many as the load needs. Those stay in the
+// CPU's cache, and the rest are never touched.
 class ReceiveBuffers {
  public:
   ReceiveBuffers(uint16_t group, uint16_t count, size_t block_bytes);
@@ -62,6 +65,8 @@ class ReceiveBuffers {
   // The bytes of a receive's completion. Return() them when they have been handled.
   Slice Received(const Completion& completion) const;
   void Return(const Completion& completion);
+  // For when the kernel has run out. Returns false if it has them all.
+  bool ProvideMore();
 
  private:
   void Provide(uint16_t id);
@@ -69,6 +74,8 @@ class ReceiveBuffers {
   uint16_t group_;
   size_t block_bytes_;
   std::vector<Block*> blocks_;
+  std::vector<uint16_t> withheld_;
+  uint32_t returns_ = 0;
   io_uring_buf_ring* shared_;
 };
 

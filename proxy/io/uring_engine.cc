@@ -87,6 +87,8 @@ class UringEngine final : public Engine {
   void Wait(int completions, Instant deadline) override {
     deadline = std::min(deadline, ArmAcceptors());
     ArmDoorbell();
+    // The servers can then work while the clients' replies are being sent.
+    std::ranges::partition(yard_.due, &UringStream::dialed);
     for (UringStream* stream : yard_.due) stream->Submit();
     yard_.due.clear();
 
@@ -96,6 +98,7 @@ class UringEngine final : public Engine {
     now_ = Instant::clock::now();
     // After a stall, timeouts are about to fire. The replies that came meanwhile must go first.
     if (deadline < now_ - kStall) yard_.ring.CatchUp(completions_);
+    while (Feed(accepted_buffers_) || Feed(dialed_buffers_)) yard_.ring.CatchUp(completions_);
 
     for (const Completion& completion : completions_) {
       if (completion.tag >= kFirstStreamTag) UringStream::Preview(completion);
@@ -126,6 +129,20 @@ class UringEngine final : public Engine {
     bool armed = false;
     Instant paused_until;
   };
+
+  // Resumes the receives that ran out of `buffers`, if there are more. Returns whether it did.
+  bool Feed(ReceiveBuffers& buffers) {
+    bool fed = false;
+    for (Completion& completion : completions_) {
+      if (completion.tag < kFirstStreamTag || UringStream::Starved(completion) != &buffers)
+        continue;
+      if (!fed && !buffers.ProvideMore()) break;
+      fed = true;
+      UringStream::Resume(completion);
+      completion.tag = 0;
+    }
+    return fed;
+  }
 
   // Returns when a paused acceptor is next due.
   Instant ArmAcceptors() {

@@ -32,7 +32,7 @@ void UringStream::Connect(const Address& address) {
     io_uring_prep_connect(entry, descriptor_, extras_->address.get(), address.size());
   }
   entry->user_data = Tag(kConnect);
-  connecting_ = true;
+  dialed_ = connecting_ = true;
 }
 
 void UringStream::Flush(Notice notice) {
@@ -130,6 +130,12 @@ void UringStream::ConfirmSend() {
   if (unconfirmed_bytes_ == 0) return;
   output_.Consume(std::exchange(unconfirmed_bytes_, 0));
   sending_ = false;
+}
+
+ReceiveBuffers* UringStream::Starved(const Completion& completion) {
+  if (completion.result != -ENOBUFS || (completion.tag & kKindMask) != kReceive) return nullptr;
+  UringStream& stream = Owner(completion);
+  return stream.cancelling_ ? nullptr : &stream.buffers_;
 }
 
 void UringStream::Complete(const Completion& completion) {

@@ -41,6 +41,11 @@ class UringStream final : public Stream {
   // Notes that a send has a completion. The engine calls it before ConfirmSend().
   static void Preview(const Completion& completion);
   void ConfirmSend();
+  // The buffers for want of which this completion ends a receive, or null.
+  static ReceiveBuffers* Starved(const Completion& completion);
+  // Starts such a receive again, in place of Complete().
+  static void Resume(const Completion& completion) { Owner(completion).SubmitReceive(); }
+  bool dialed() const { return dialed_; }
   static void Complete(const Completion& completion);
 
  private:
@@ -72,6 +77,7 @@ class UringStream final : public Stream {
   int descriptor_;
   size_t unconfirmed_bytes_ = 0;  // of a send that has a completion only if it falls short
   bool due_ = false;
+  bool dialed_ = false;
   bool connecting_ = false;
   bool receiving_ = false;
   bool sending_ = false;

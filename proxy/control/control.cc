@@ -59,6 +59,7 @@ bool Control::Step() {
   }
   if (topology_ == nullptr) return !stopping_;
 
+  ChaseCopies();
   // A receipt promises that the debt is stored, and that the table keeps reactors from the key.
   if (!office_.journal.Commit() && !journal_timer_.armed()) journal_timer_.ArmAfter(kJournalRetry);
   if (std::exchange(office_.status_changed, false)) Publish();
@@ -175,6 +176,15 @@ void Control::FlushLeavers(const Topology& previous) {
         warden.ledger().OweFlush();
       }
     }
+  }
+}
+
+// Another proxy knows of no doubt, and may have copied a late write to the other replicas. A copy
+// that is still on its way needs no chasing: its maker asks the source again, and finds it gone.
+void Control::ChaseCopies() {
+  for (const auto& [server, key] : std::exchange(office_.acquitted, {})) {
+    for (const size_t other : OtherReplicas(*topology_, server, key))
+      WardenOf(topology_->servers[other].id).Owe(key);
   }
 }
 

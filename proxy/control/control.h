@@ -40,6 +40,7 @@ class Control {
   void Rebuild();
   void Reassign(const Topology* previous);
   void FlushLeavers(const Topology& previous);
+  void ChaseCopies();
   void DismissIdleWardens();
   void RetryJournal();
   void Publish();

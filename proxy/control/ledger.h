@@ -47,6 +47,7 @@ class Ledger {
 
   // One instalment at a time, of `max_keys` keys and those whose doubt is settled.
   const Instalment& BeginInstalment(size_t max_keys);
+  const Instalment& instalment() const { return instalment_; }
   void EndInstalment(bool confirmed);
 
   // Whether there is anything for an instalment to take.

@@ -209,4 +209,21 @@ std::vector<size_t> AllServers(const Topology& topology, size_t index) {
   return servers;
 }
 
+std::vector<size_t> OtherReplicas(const Topology& topology, const std::string& server,
+                                  std::string_view key) {
+  const auto is_server = [&](size_t index) { return topology.servers[index].id == server; };
+  std::vector<size_t> others;
+  for (size_t i = 0; i < topology.pools.size(); ++i) {
+    if (!topology.config.pools[i].replicated) continue;
+    std::vector<size_t> homes = topology.pools[i].servers;
+    for (const size_t other : topology.pools[i].replica_pools) {
+      const Topology::Pool& shards = topology.pools[other];
+      homes.push_back(shards.servers[shards.placement->Pick(key, Hash(key))]);
+    }
+    if (std::erase_if(homes, is_server) > 0)
+      others.insert(others.end(), homes.begin(), homes.end());
+  }
+  return others;
+}
+
 }  // namespace carpool

@@ -63,6 +63,12 @@ void Warden::OnDebt(const Debt& debt) {
   Schedule();
 }
 
+void Warden::Owe(const std::string& key) {
+  Record({.key = key});
+  office_.figures_changed = true;
+  Schedule();
+}
+
 void Warden::Record(const Debt& debt) {
   if (debt.key.empty()) return ledger_.OweFlush();
   if (debt.doubt != 0) {
@@ -130,6 +136,8 @@ void Warden::Repay() {
 
 void Warden::OnResult(const Conversation::Result& result) {
   if (!result.error.empty()) return Fail(result.error);
+  for (const std::string& key : ledger_.instalment().doubted_keys)
+    office_.acquitted.emplace_back(server_.id, key);
   ledger_.EndInstalment(/*confirmed=*/true);
   Release(in_instalment_);
   office_.status_changed = true;

@@ -27,6 +27,8 @@ class Warden final : Task {
     bool status_changed = false;   // must be published before the receipts go out
     bool figures_changed = false;  // can wait
     std::vector<Receipt> receipts;
+    // Servers and keys whose doubt has just ended, with a late write perhaps read meanwhile.
+    std::vector<std::pair<std::string, std::string>> acquitted;
   };
 
   // It is off duty, and only keeps the books, until it is assigned its server.
@@ -37,6 +39,8 @@ class Warden final : Task {
 
   void OnOutage(const Outage& outage);
   void OnDebt(const Debt& debt);
+  // A debt that no client waits for.
+  void Owe(const std::string& key);
   void OnDoubtSettled(uint64_t doubt);
 
   ServerStatus Status();

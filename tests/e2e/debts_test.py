@@ -103,6 +103,20 @@ def test_a_write_that_lands_after_the_replay_is_never_read(lab):
     assert direct.get("k") is None
 
 
+def test_a_late_write_that_another_proxy_has_copied_is_deleted_from_every_replica(lab):
+    server, other = lab.memcacheds(2)
+    relay = lab.relay(server)
+    proxy = lab.replicated([relay, other], "--timeout=1s")
+    hold = relay.hold_request(b"late")
+    assert lab.client(proxy).set("k", b"late") == b"STORED"
+    assert lab.client(proxy).set("k", b"newest") == b"STORED"
+    # What the other proxy would do once the write has landed.
+    direct = lab.client(other)
+    direct.set("k", b"late")
+    hold.release()
+    wait_for(lambda: direct.get("k") is None, "the copy to be deleted")
+
+
 def test_a_missed_flush_is_replayed(lab):
     outage = Outage(lab)
     assert outage.client.ask("flush_all") == b"OK"

@@ -119,6 +119,7 @@ bool EpollStream::Receive() {
     return datagrams_ || static_cast<size_t>(count) == room;
   }
   if (count == 0) {
+    if (datagrams_) return true;
     input_ended_ = true;
     yard_.events.push_back({this, EpollYard::Event::kEnded});
     MarkDue();

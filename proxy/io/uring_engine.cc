@@ -52,15 +52,16 @@ class UringEngine final : public Engine {
   int64_t UnixSeconds() const override { return std::time(nullptr); }
 
   StreamPtr Connect(const Address& address, Stream::Handler& handler) override {
-    auto* stream = new UringStream(yard_, dialed_buffers_, MakeStreamSocket(address, 0), handler);
+    auto* stream = new UringStream(yard_, dialed_buffers_, MakeStreamSocket(address, 0),
+                                   /*datagrams=*/false, handler);
     stream->Connect(address);
     return StreamPtr(stream);
   }
 
   StreamPtr OpenDatagrams(const Address& address, Stream::Handler& handler) override {
     // Without a socket, the first receive fails.
-    return StreamPtr(
-        new UringStream(yard_, accepted_buffers_, ConnectDatagramSocket(address), handler));
+    return StreamPtr(new UringStream(yard_, accepted_buffers_, ConnectDatagramSocket(address),
+                                     /*datagrams=*/true, handler));
   }
 
   void Listen(int listener, std::function<void(int)> on_accept) override {
@@ -76,7 +77,8 @@ class UringEngine final : public Engine {
   }
 
   StreamPtr Adopt(int descriptor, Stream::Handler& handler) override {
-    return StreamPtr(new UringStream(yard_, accepted_buffers_, descriptor, handler));
+    return StreamPtr(
+        new UringStream(yard_, accepted_buffers_, descriptor, /*datagrams=*/false, handler));
   }
 
   void Refuse(int descriptor, std::string_view farewell) override {

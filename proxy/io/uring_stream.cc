@@ -10,9 +10,13 @@
 
 namespace carpool {
 
-UringStream::UringStream(StreamYard& yard, ReceiveBuffers& buffers, int descriptor,
+UringStream::UringStream(StreamYard& yard, ReceiveBuffers& buffers, int descriptor, bool datagrams,
                          Handler& handler)
-    : Stream(handler), yard_(yard), buffers_(buffers), descriptor_(descriptor) {
+    : Stream(handler),
+      yard_(yard),
+      buffers_(buffers),
+      descriptor_(descriptor),
+      datagrams_(datagrams) {
   ++yard_.alive;
   MarkDue();
 }
@@ -164,7 +168,7 @@ void UringStream::OnReceived(const Completion& completion) {
   if (completion.result > 0 && !input_ended_) handler_->OnReceive(buffers_.Received(completion));
   if ((completion.flags & IORING_CQE_F_BUFFER) != 0) buffers_.Return(completion);
 
-  if (completion.result == 0) {
+  if (completion.result == 0 && !datagrams_) {
     if (!std::exchange(input_ended_, true)) handler_->OnEnd(0);
   } else if (completion.result < 0 && completion.result != -ENOBUFS &&
              completion.result != -ECANCELED) {

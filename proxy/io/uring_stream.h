@@ -27,7 +27,8 @@ struct StreamYard {
 class UringStream final : public Stream {
  public:
   // A negative `descriptor` is the errno value with which a connect is to fail.
-  UringStream(StreamYard& yard, ReceiveBuffers& buffers, int descriptor, Handler& handler);
+  UringStream(StreamYard& yard, ReceiveBuffers& buffers, int descriptor, bool datagrams,
+              Handler& handler);
 
   void Connect(const Address& address);
 
@@ -75,6 +76,7 @@ class UringStream final : public Stream {
   ReceiveBuffers& buffers_;
   std::unique_ptr<Extras> extras_;
   int descriptor_;
+  bool datagrams_;
   size_t unconfirmed_bytes_ = 0;  // of a send that has a completion only if it falls short
   bool due_ = false;
   bool dialed_ = false;

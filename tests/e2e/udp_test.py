@@ -2,6 +2,8 @@
 
 import ctypes
 import os
+import re
+import socket
 import subprocess
 from pathlib import Path
 
@@ -113,6 +115,20 @@ def test_a_late_reply_reaches_nobody(lab):
     server.thaw()
     client.set("a", b"new")
     assert wait_for(lambda: client.get("a"), "an answer in time") == b"new"
+
+
+def test_an_empty_datagram_is_ignored(lab):
+    server = lab.memcached()
+    with socket.socket(type=socket.SOCK_DGRAM) as port:
+        port.bind(("127.0.0.1", server.port.number))
+        port.settimeout(30)
+        client = lab.client(lab.sharded([server], "--udp", "--udp_timeout=10s"))
+        client.send("get k\r\n")
+        request, sender = port.recvfrom(2000)
+        port.sendto(b"", sender)
+        opaque = re.search(rb" O\w+", request)[0]
+        port.sendto(request[:8] + b"VA 3 f0 kk%s\r\nudp\r\n" % opaque, sender)
+        assert client.values() == {"k": b"udp"}
 
 
 def test_tcp_takes_over_from_a_closed_or_silent_port(lab):

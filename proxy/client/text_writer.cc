@@ -15,6 +15,27 @@ void WriteOutcome(const Operation& operation, Buffer& output) {
   output.Append("\r\n");
 }
 
+// The commonest reply, straight into the output. Returns false for any other, or if it has no room.
+bool WritePlainHit(const Operation& operation, Buffer& output) {
+  constexpr size_t kMostFraming = 32;
+  const std::string_view key = operation.request.key;
+  if (operation.request.command != Command::kGet || !operation.ok() ||
+      operation.body.slices().size() != 1)
+    return false;
+  const std::string_view value = operation.body.slices().front().bytes;
+  const size_t most = key.size() + value.size() + kMostFraming;
+  char* const start = most < Buffer::kLeastSharedBytes ? output.Reserve(most) : nullptr;
+  if (start == nullptr) return false;
+  const auto put = [](std::string_view text, char* at) {
+    return std::copy(text.begin(), text.end(), at);
+  };
+  char* at = put(" ", put(key, put("VALUE ", start)));
+  at = put(" ", std::to_chars(at, start + most, operation.outcome.flags).ptr);
+  at = std::to_chars(at, start + most, value.size()).ptr;
+  output.Commit(put("\r\n", put(value, put("\r\n", at))) - start);
+  return true;
+}
+
 }  // namespace
 
 void TextWriter::Write(Operation& operation, Buffer& output) {
@@ -28,7 +49,8 @@ void TextWriter::Write(Operation& operation, Buffer& output) {
   } else if (command == Command::kStats) {
     // Made now, so that it counts the commands that came before it.
     const std::optional<std::string> report = lobby_.report(operation.request.key);
-    output.Append(report ? *report + "END\r\n" : "ERROR\r\n");
+    const char* end = operation.request.key == "reset" ? "RESET\r\n" : "END\r\n";
+    output.Append(report ? *report + end : "ERROR\r\n");
   } else {
     // A delete that failed is owed to its server, so whoever passed it on need not send it again.
     const bool hides_failure =
@@ -42,7 +64,8 @@ void TextWriter::Write(Operation& operation, Buffer& output) {
 // A key whose server failed counts as a miss, unless that is true of all keys of the get.
 void TextWriter::WriteKeyOfGet(const Operation& operation, Buffer& output) {
   some_key_answered_ |= operation.outcome.status != Status::kError;
-  if (operation.outcome.status != Status::kError) WriteOutcome(operation, output);
+  if (operation.outcome.status != Status::kError && !WritePlainHit(operation, output))
+    WriteOutcome(operation, output);
   if (!operation.ticket.last_key) return;
   if (std::exchange(some_key_answered_, false) || lobby_.workshop.config->errors_as_misses) {
     output.Append("END\r\n");

@@ -77,6 +77,11 @@ inline constexpr auto kCounterNames = std::to_array<std::string_view>(
      "buffer_bytes"});
 static_assert(kCounterNames.size() == static_cast<size_t>(Counter::kCount));
 
+constexpr bool IsGauge(Counter counter) {
+  return counter == Counter::kCurrConnections || counter == Counter::kCurrRequests ||
+         counter == Counter::kBufferBytes;
+}
+
 // Clients' requests count towards the pool that their route names, once for each key.
 // NOLINTNEXTLINE(readability-enum-initial-value): a run of counters takes many values.
 enum class PoolCounter : uint8_t {

@@ -83,9 +83,16 @@ struct Switchboard {
 
   explicit Switchboard(std::function<void()> wake_control) : control(std::move(wake_control)) {}
 
+  uint64_t Total(Counter counter) const {
+    uint64_t sum = 0;
+    for (const Desk& reactor : reactors) sum += reactor.counters.Get(counter);
+    return sum;
+  }
+
   Published<Table> table;
   Mailbox<ControlMessage> control;
   std::deque<Desk> reactors;  // complete before any thread starts
+  Counters at_reset;  // the reactors' sums at the last `stats reset`, which any of them may take
 };
 
 }  // namespace carpool

@@ -5,6 +5,7 @@
 #include <bit>
 #include <new>
 #include <utility>
+#include <vector>
 
 namespace carpool {
 
@@ -59,8 +60,6 @@ namespace {
 
 thread_local BlockPool pool;
 
-// Below this a copy is cheaper than another entry in a send.
-constexpr size_t kLeastSharedBytes = 4096;
 constexpr size_t kMaxIdleSlices = 16;
 
 }  // namespace
@@ -101,11 +100,7 @@ void Buffer::AppendAcrossBlocks(std::string_view bytes) {
       slices_.push_back({{tail_, tail_}, block});
     }
     const size_t taken = bytes.copy(tail_, room_);
-    std::string_view& last = slices_.back().bytes;
-    last = {last.data(), last.size() + taken};
-    tail_ += taken;
-    room_ -= taken;
-    size_ += taken;
+    Commit(taken);
     bytes.remove_prefix(taken);
   }
 }
@@ -118,11 +113,12 @@ void Buffer::Consume(size_t bytes) {
     slice.bytes.remove_prefix(taken);
     bytes -= taken;
     if (!slice.bytes.empty()) break;
-    slice.block->Release();
+    if (slice.block != nullptr) slice.block->Release();
     ++first_;
   }
   if (size_ == 0) {
-    slices_.clear();
+    // Unlike clear(), this keeps the room.
+    slices_.resize(0);
     if (slices_.capacity() > kMaxIdleSlices) slices_.shrink_to_fit();
     first_ = 0;
     room_ = 0;

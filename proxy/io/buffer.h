@@ -5,12 +5,13 @@
 // counts are not atomic.
 #pragma once
 
+#include <absl/container/inlined_vector.h>
+
 #include <cstddef>
 #include <cstdint>
 #include <span>
 #include <string>
 #include <string_view>
-#include <vector>
 
 namespace carpool {
 
@@ -51,6 +52,9 @@ struct Slice {
 
 class Buffer {
  public:
+  // Below this a copy is cheaper than another entry in a send.
+  static constexpr size_t kLeastSharedBytes = 4096;
+
   // `least_block_bytes` suits a buffer that will be appended to many times.
   explicit Buffer(uint32_t least_block_bytes = 0) : least_block_bytes_(least_block_bytes) {}
   Buffer(const Buffer&) = delete;
@@ -65,18 +69,29 @@ class Buffer {
   // Appending never moves the bytes that are already here, so they can be on their way out.
   void Append(std::string_view bytes) {
     if (bytes.size() > room_ || bytes.empty()) return AppendAcrossBlocks(bytes);
-    std::string_view& last = slices_.back().bytes;
-    bytes.copy(tail_, bytes.size());
-    last = {last.data(), last.size() + bytes.size()};
-    tail_ += bytes.size();
-    room_ -= bytes.size();
-    size_ += bytes.size();
+    Commit(bytes.copy(tail_, bytes.size()));
   }
   void Append(const Slice& slice);
   void Append(const Buffer& other) {
     for (const Slice& slice : other.slices()) Append(slice);
   }
 
+  // Takes bytes in no block, which must stay as they are until they are consumed.
+  void Borrow(std::string_view bytes) {
+    slices_.push_back({bytes});
+    size_ += bytes.size();
+    tail_ = nullptr;
+    room_ = 0;
+  }
+  // Room for `bytes` in one piece, or null. Commit() appends what was written there.
+  char* Reserve(size_t bytes) { return bytes <= room_ ? tail_ : nullptr; }
+  void Commit(size_t bytes) {
+    std::string_view& last = slices_.back().bytes;
+    last = {last.data(), last.size() + bytes};
+    tail_ += bytes;
+    room_ -= bytes;
+    size_ += bytes;
+  }
   // Drops bytes from the front.
   void Consume(size_t bytes);
   void Clear() {
@@ -86,7 +101,7 @@ class Buffer {
  private:
   void AppendAcrossBlocks(std::string_view bytes);
 
-  std::vector<Slice> slices_;
+  absl::InlinedVector<Slice, 1> slices_;
   size_t size_ = 0;
   char* tail_ = nullptr;  // the free end of the last block, if this buffer made that block
   size_t room_ = 0;

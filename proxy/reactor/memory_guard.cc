@@ -32,9 +32,7 @@ void MemoryGuard::Review() {
   workshop_.short_of_memory = false;
   if (used * board_.reactors.size() <= cap / 2) return;
   if (!timer_.armed()) timer_.ArmAfter(kReviewInterval);
-  size_t total = 0;
-  for (const Switchboard::Desk& reactor : board_.reactors)
-    total += reactor.counters.Get(Counter::kBufferBytes);
+  const size_t total = board_.Total(Counter::kBufferBytes);
   workshop_.short_of_memory = total > cap / 2;
   const size_t share = cap / board_.reactors.size();
   // A sixteenth more, so that the clients are not gone through again in the next turn.

@@ -14,6 +14,15 @@ void Stat(std::string& lines, std::string_view name, const Value& value) {
   lines += fmt::format("STAT {} {}\r\n", name, value);
 }
 
+// The counters themselves run on, since the metrics must never fall.
+std::string ResetGeneral(Switchboard& board) {
+  for (size_t i = 0; i < kCounterNames.size(); ++i) {
+    const auto counter = static_cast<Counter>(i);
+    if (!IsGauge(counter)) board.at_reset.Set(counter, board.Total(counter));
+  }
+  return "";
+}
+
 std::string General(const Switchboard& board, const ProcessFacts& facts, int64_t unix_now) {
   std::string lines;
   Stat(lines, "pid", facts.pid);
@@ -24,9 +33,9 @@ std::string General(const Switchboard& board, const ProcessFacts& facts, int64_t
   Stat(lines, "threads", board.reactors.size());
   Stat(lines, "max_connections", facts.max_connections);
   for (size_t i = 0; i < kCounterNames.size(); ++i) {
-    uint64_t sum = 0;
-    for (const auto& reactor : board.reactors) sum += reactor.counters.Get(static_cast<Counter>(i));
-    Stat(lines, kCounterNames[i], sum);
+    const uint64_t total = board.Total(static_cast<Counter>(i));
+    Stat(lines, kCounterNames[i],
+         total - std::min(total, board.at_reset.Get(static_cast<Counter>(i))));
   }
   // Monitoring scripts expect these, and carpool itself stores nothing.
   for (const char* name : {"bytes", "curr_items", "total_items", "evictions", "limit_maxbytes"}) {
@@ -103,9 +112,10 @@ std::string Reactors(const Switchboard& board) {
 
 }  // namespace
 
-std::optional<std::string> Report(std::string_view topic, const Switchboard& board,
-                                  const Table& table, const ProcessFacts& facts, int64_t unix_now) {
+std::optional<std::string> Report(std::string_view topic, Switchboard& board, const Table& table,
+                                  const ProcessFacts& facts, int64_t unix_now) {
   if (topic.empty()) return General(board, facts, unix_now);
+  if (topic == "reset") return ResetGeneral(board);
   if (topic == "settings") return Settings(board, table.topology->config, facts);
   if (topic == "servers") return Servers(table);
   if (topic == "pools") return Pools(table);

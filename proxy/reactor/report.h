@@ -17,8 +17,9 @@ struct ProcessFacts {
   size_t max_connections = 0;
 };
 
-// The STAT lines for `topic`, which may be empty. Null for an unknown one.
-std::optional<std::string> Report(std::string_view topic, const Switchboard& board,
-                                  const Table& table, const ProcessFacts& facts, int64_t unix_now);
+// The STAT lines for `topic`, which may be empty. Null for an unknown one. "reset" has none, and
+// starts the general counts afresh.
+std::optional<std::string> Report(std::string_view topic, Switchboard& board, const Table& table,
+                                  const ProcessFacts& facts, int64_t unix_now);
 
 }  // namespace carpool

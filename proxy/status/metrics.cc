@@ -142,7 +142,7 @@ std::string RenderMetrics(const Sight& sight) {
            {{"version", std::string(kRelease)}, {"engine", std::string(sight.engine)}});
   page.Add("carpool_reactors", "Threads that serve clients.", sight.board.reactors.size());
   for (const Export& it : kExports)
-    page.Add(std::string("carpool_") + it.name, it.help, sight.Total(it.counter));
+    page.Add(std::string("carpool_") + it.name, it.help, sight.board.Total(it.counter));
   const Topology& topology = *sight.table->topology;
   for (size_t i = 0; i < topology.pools.size(); ++i) AddPool(sight, i, page);
   for (size_t i = 0; i < topology.servers.size(); ++i)

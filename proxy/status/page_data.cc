@@ -59,9 +59,10 @@ std::string RenderPageData(const Sight& sight) {
       {"uptime", std::time(nullptr) - sight.started_unix},
       {"clock", std::chrono::duration<double>(Instant::clock::now().time_since_epoch()).count()},
       {"memory", ResidentBytes()},
-      {"connections", sight.Total(Counter::kCurrConnections)},
-      {"batches", sight.Total(Counter::kBatches)},
-      {"mergedKeys", sight.Total(Counter::kBatchedKeys) + sight.Total(Counter::kCollapsedKeys)},
+      {"connections", sight.board.Total(Counter::kCurrConnections)},
+      {"batches", sight.board.Total(Counter::kBatches)},
+      {"mergedKeys",
+       sight.board.Total(Counter::kBatchedKeys) + sight.board.Total(Counter::kCollapsedKeys)},
       {"firstBucketNanos", 1 << kFirstLatencyBit}};
   for (size_t i = 0; i < sight.table->topology->pools.size(); ++i)
     data["pools"].push_back(PoolData(sight, i));

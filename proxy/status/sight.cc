@@ -4,12 +4,6 @@
 
 namespace carpool {
 
-uint64_t Sight::Total(Counter counter) const {
-  uint64_t sum = 0;
-  for (const Switchboard::Desk& reactor : board.reactors) sum += reactor.counters.Get(counter);
-  return sum;
-}
-
 std::vector<Sight::Member> Sight::Members(size_t pool) const {
   const Topology& topology = *table->topology;
   const Topology::Pool& layout = topology.pools[pool];

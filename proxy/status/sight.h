@@ -20,7 +20,6 @@ struct Sight {
     double share = 0;  // of the pool's keys, or of its reads
   };
 
-  uint64_t Total(Counter counter) const;
   std::vector<Member> Members(size_t pool) const;
 
   const Switchboard& board;

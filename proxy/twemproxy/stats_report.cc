@@ -17,12 +17,6 @@ uint64_t SumOfRun(const std::vector<CounterSet<Name>>& counters, Name first, siz
   return sum;
 }
 
-uint64_t Total(const Switchboard& board, Counter counter) {
-  uint64_t sum = 0;
-  for (const Switchboard::Desk& reactor : board.reactors) sum += reactor.counters.Get(counter);
-  return sum;
-}
-
 int64_t UnixMicros(const std::optional<Instant>& instant, const StatsFacts& facts) {
   if (!instant) return 0;
   return (facts.wall_now - (facts.now - *instant)).time_since_epoch() /
@@ -74,13 +68,13 @@ Json PoolStats(const Table& table, const Topology::Pool& pool, uint64_t clients,
 
 std::string TwemproxyStats(const Switchboard& board, const Table& table, const StatsFacts& facts) {
   constexpr std::chrono::seconds kSecond(1);
-  const uint64_t clients = Total(board, Counter::kCurrConnections);
+  const uint64_t clients = board.Total(Counter::kCurrConnections);
   Json stats = {{"service", "nutcracker"},
                 {"source", facts.host},
                 {"version", "0.5.0-carpool-" + std::string(kRelease)},
                 {"uptime", (facts.now - facts.started) / kSecond},
                 {"timestamp", facts.wall_now.time_since_epoch() / kSecond},
-                {"total_connections", Total(board, Counter::kTotalConnections)},
+                {"total_connections", board.Total(Counter::kTotalConnections)},
                 {"curr_connections", clients}};
   const Topology& topology = *table.topology;
   for (size_t i = 0; i < topology.pools.size(); ++i) {

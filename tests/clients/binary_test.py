@@ -80,6 +80,7 @@ def test_stat_and_version_say_what_the_text_commands_say(lab):
     lines = b"".join(b"STAT %s %s\r\n" % (stat.key, stat.value) for stat in stats)
     assert lines + b"END\r\n" == text.talk("stats settings\r\n")
     assert end == (Op.STAT, Status.OK, 7, 0, b"", b"", b"")
+    assert client.talk(frame(Op.STAT, b"reset", opaque=7)) == [end]
     general = {stat.key: stat.value for stat in client.talk(frame(Op.GETQ, b"k"), frame(Op.STAT))}
     assert general[b"get_misses"] == b"1"
 

@@ -82,6 +82,18 @@ def test_quiet_meta_replies_keep_their_order_over_a_slow_and_a_fast_server(lab):
     assert client.until(b"MN\r\n") == b"VA 3 O1\r\nold\r\nNS O2\r\nVA 3 O4\r\nnew\r\n"
 
 
+def test_a_reply_is_not_held_back_for_a_later_one_that_never_comes(lab):
+    slow, fast = lab.memcacheds(2)
+    proxy = lab.sharded([slow, fast])
+    [on_slow], [on_fast] = lab.keys_on(proxy, slow), lab.keys_on(proxy, fast)
+    client = lab.client(proxy)
+    slow.freeze()
+    client.send(f"get {on_fast}\r\nget {on_slow}\r\n")
+    assert client.values() == {on_fast: b"old"}
+    slow.thaw()
+    assert client.values() == {on_slow: b"old"}
+
+
 def test_clients_that_reset_in_mid_get_leave_nobody_a_foreign_value(lab):
     proxy = lab.sharded(lab.memcacheds(2), "--threads=1")
     values = {f"k{i}": b"%d" % i * 50 for i in range(1000)}
@@ -174,3 +186,15 @@ def test_stats_count_what_was_sent(lab):
     assert {name: stats[name] for name in expected} == expected
     assert client.talk("stats \r\n").startswith(b"STAT pid ")
     assert client.ask("stats nonsense") == b"ERROR"
+
+
+def test_stats_reset_restarts_the_counts_of_every_reactor_but_no_gauge_or_metric(lab):
+    proxy = lab.sharded([lab.memcached()], "--admin=127.0.0.1:0")
+    clients = [lab.client(proxy) for _ in range(4)]
+    for client in clients:
+        client.get("k")
+    assert clients[0].ask("stats reset") == b"RESET"
+    clients[1].get("k")
+    stats = proxy.stats()
+    assert stats["cmd_get"] == stats["get_misses"] == 1 and stats["curr_connections"] >= 5
+    assert "\ncarpool_batched_keys_total 5\n" in proxy.http("/metrics")[1]

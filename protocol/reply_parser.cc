@@ -93,7 +93,31 @@ bool ParseArguments(std::string_view rest, Reply& reply) {
   }
 }
 
+// The commonest line, spelt as memcached spells it, in one pass.
+bool ParsePlainValue(std::string_view line, Reply& reply) {
+  constexpr std::string_view kHead = "VALUE ";
+  if (!line.starts_with(kHead)) return false;
+  const size_t key_end = line.find(' ', kHead.size());
+  if (key_end == std::string_view::npos || key_end == kHead.size()) return false;
+  const char* at = line.begin() + key_end;
+  const auto take = [&](auto& number) {
+    if (at == line.end() || *at != ' ') return false;
+    const auto [end, error] = std::from_chars(at + 1, line.end(), number);
+    at = end;
+    return error == std::errc();
+  };
+  // Field by field: clearing the whole takes a string instruction, which is slow to start.
+  reply.kind = ReplyKind::kValue;
+  reply.line = line;
+  reply.key = {line.begin() + kHead.size(), line.begin() + key_end};
+  reply.opaque = {};
+  reply.outcome = {.has_body = true};
+  return take(reply.outcome.flags) && take(reply.value_bytes) &&
+         (at == line.end() || (take(reply.outcome.cas) && at == line.end()));
+}
+
 bool ParseLine(std::string_view line, Reply& reply) {
+  if (ParsePlainValue(line, reply)) return true;
   reply = Reply{.line = line};
   const std::string_view first = NextToken(line);
   const auto* const word = std::ranges::find(kWords, first, &Word::text);

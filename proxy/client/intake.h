@@ -29,8 +29,9 @@ class Intake {
     draw_ = static_cast<uint32_t>(Claim(pipeline_.id() * 0x2545f4914f6cdd1d, ++draws_));
   }
 
-  OperationPtr Make(const Request& request) {
-    OperationPtr operation = workshop_.operations.Make(request, Hash(request.key));
+  OperationPtr Make(const Request& request) { return Make(request, request.key); }
+  OperationPtr Make(const Request& request, std::string_view key) {
+    OperationPtr operation = workshop_.operations.Make(request, key, Hash(key));
     operation->origin.draw = draw_;
     return operation;
   }

@@ -112,6 +112,7 @@ OperationPtr Pipeline::PopDone() {
   if (empty() || !front_->ticket.done) return {};
   OperationPtr operation(std::exchange(front_, front_->ticket.later),
                          {&lobby_.workshop.operations});
+  if (front_ != nullptr) front_->Prefetch();
   held_bytes_ -= operation->data.size() + operation->body.size();
   last_arrival_ = operation->ticket.arrived;
   if (--open_ == 0) --lobby_.busy_clients;

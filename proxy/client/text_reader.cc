@@ -85,8 +85,7 @@ void TextReader::OnTooLarge(const Request& request) {
 
 void TextReader::SubmitNextKey() {
   const std::string_view key = NextToken(keys_);
-  const Request& request = parser_.request();
-  OperationPtr operation = Make({.command = request.command, .key = key, .ttl = request.ttl});
+  OperationPtr operation = Make(parser_.request(), key);
   operation->ticket.last_key = keys_.empty();
   pipeline_.Submit(std::move(operation));
   if (keys_.empty() && !kept_keys_.empty()) std::string().swap(kept_keys_);

@@ -5,6 +5,12 @@ namespace {
 
 constexpr size_t kMaxFreeOperations = 8192;
 
+// Assigning {} builds it on the stack first, and reading that back stalls the CPU.
+template <typename Part>
+void Renew(Part& part) {
+  std::construct_at(&part);
+}
+
 std::string_view ErrorLine(Failure failure) {
   switch (failure) {
     case Failure::kOverloaded: return "SERVER_ERROR server overloaded";
@@ -20,12 +26,18 @@ std::string_view ErrorLine(Failure failure) {
 
 }  // namespace
 
-void Operation::Assign(const Request& from, uint64_t key_hash) {
+void Operation::Assign(const Request& from, std::string_view key, uint64_t key_hash) {
   request = from;
   hash = key_hash;
-  request.key = {text_.data(), from.key.copy(text_.data(), kMaxKeyBytes)};
-  char* const opaque = text_.data() + kMaxKeyBytes;
-  request.opaque = {opaque, from.opaque.copy(opaque, kMaxOpaqueBytes)};
+  // Not memcpy(): for a bounded size it becomes a string instruction, which is slow to start.
+  const auto keep = [this](std::string_view text) {
+    char* const start = text_.data() + text_bytes_;
+    text_bytes_ += text.size();
+    return std::string_view(start, std::copy(text.begin(), text.end(), start));
+  };
+  text_bytes_ = 0;
+  request.key = keep(key.substr(0, kMaxKeyBytes));
+  request.opaque = keep(from.opaque.substr(0, kMaxOpaqueBytes));
 }
 
 void Operation::SetFailure(Failure failure) {
@@ -43,17 +55,17 @@ void Operation::TakeOutcome(const Operation& other) {
 }
 
 void Operation::Rewind() {
-  attempt = {};
-  outcome = {};
+  Renew(attempt);
+  Renew(outcome);
   body.Clear();
 }
 
-OperationPtr OperationPool::Make(const Request& request, uint64_t key_hash) {
+OperationPtr OperationPool::Make(const Request& request, std::string_view key, uint64_t key_hash) {
   if (free_.empty()) free_.push_back(std::make_unique<Operation>());
   OperationPtr operation(free_.back().release(), {this});
   free_.pop_back();
   ++in_use_;
-  operation->Assign(request, key_hash);
+  operation->Assign(request, key, key_hash);
   return operation;
 }
 
@@ -75,8 +87,8 @@ void OperationPool::Give(Operation* operation) {
   if (free_.size() == kMaxFreeOperations) return;
   operation->Rewind();
   operation->data.Clear();
-  operation->ticket = {};
-  operation->origin = {};
+  Renew(operation->ticket);
+  Renew(operation->origin);
   free_.push_back(std::move(owned));
 }
 

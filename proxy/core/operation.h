@@ -7,6 +7,7 @@
 
 #include <array>
 #include <cstdint>
+#include <cstring>
 #include <memory>
 #include <optional>
 #include <string_view>
@@ -90,8 +91,14 @@ class Operation : public Rider {
     std::optional<std::string_view> reply;
   };
 
-  // Takes a copy of what the request's views point to.
-  void Assign(const Request& from, uint64_t key_hash);
+  // Adds to the body. A small one is kept behind the key, where it costs no block.
+  void AppendBody(const Slice& slice) {
+    const size_t size = slice.bytes.size();
+    if (!body.empty() || size == 0 || size > text_.size() - text_bytes_) return body.Append(slice);
+    char* const spare = text_.data() + text_bytes_;
+    std::memmove(spare, slice.bytes.data(), size);  // see Assign()
+    body.Borrow({spare, size});
+  }
 
   // Asks for step.OnDone() when the routes below have finished the operation.
   void Then(Step& step, uint32_t note = 0) {
@@ -121,7 +128,7 @@ class Operation : public Rider {
 
   // An operation goes cold while it waits for its server.
   void Prefetch() const {
-    for (const char* line = reinterpret_cast<const char*>(this); line < text_.data() + 64;
+    for (const char* line = reinterpret_cast<const char*>(this); line < text_.data() + 128;
          line += 64) {
       __builtin_prefetch(line);
     }
@@ -150,7 +157,11 @@ class Operation : public Rider {
     uint32_t note;
   };
 
+  // Takes a copy of the key and of the request's opaque token.
+  void Assign(const Request& from, std::string_view key, uint64_t key_hash);
+
   uint32_t depth_ = 0;
+  uint32_t text_bytes_ = 0;
   std::array<Frame, 8> frames_{};
   std::array<char, kMaxKeyBytes + kMaxOpaqueBytes> text_{};
 };
@@ -167,7 +178,11 @@ class OperationPool {
   };
   using Pointer = std::unique_ptr<Operation, Returner>;
 
-  Pointer Make(const Request& request, uint64_t key_hash);
+  Pointer Make(const Request& request, uint64_t key_hash) {
+    return Make(request, request.key, key_hash);
+  }
+  // For one of the request's keys.
+  Pointer Make(const Request& request, std::string_view key, uint64_t key_hash);
   // A sub-request on the key of `parent`.
   Pointer Spawn(const Operation& parent, const Request& request);
   // A sub-request on a key of its own.

@@ -59,7 +59,7 @@ bool Exchange::Parse(std::string_view& input, Block* block) {
       if (!OnReply(parser_.reply())) return false;
       continue;
     }
-    if (!current_.oversized) AsOperation(*in_flight_.front()).body.Append({parser_.data(), block});
+    if (!current_.oversized) AsOperation(*in_flight_.front()).AppendBody({parser_.data(), block});
     if (event == Event::kLastData) {
       FinishFront();
       if (!current_.retrieval) EndRequest();
@@ -125,7 +125,7 @@ void Exchange::FinishFront() {
     Operation* twin = operation->twin == nullptr ? nullptr : &AsOperation(*operation->twin);
     if (twin != nullptr) {
       twin->outcome = operation->outcome;
-      twin->body.Append(operation->body);
+      for (const Slice& slice : operation->body.slices()) twin->AppendBody(slice);
     }
     ++finished_.operations;
     finished_.bytes += operation->data.size();

@@ -62,16 +62,25 @@ Coalescer::Batch Coalescer::Take(int max_keys, RiderQueue& sent) {
 Coalescer::Seat& Coalescer::FindSeat(const Rider& rider) {
   // The low bits of the hash chose the server, so they are alike here.
   for (uint64_t index = rider.hash >> 32;; ++index) {
-    Seat& seat = seats_[index % seats_.size()];
+    Seat& seat = seats_[index & (seats_.size() - 1)];
     if (seat.batch != batch_) return seat;
-    if (seat.rider->hash == rider.hash && seat.rider->request.key == rider.request.key) return seat;
+    if (seat.hash == static_cast<uint32_t>(rider.hash) &&
+        seat.rider->request.key == rider.request.key)
+      return seat;
   }
 }
 
 void Coalescer::Occupy(Seat& seat, Rider& rider) {
   if (seat.batch != batch_) ++open_seats_;
-  seat = {&rider, batch_};
+  seat = {&rider, batch_, static_cast<uint32_t>(rider.hash)};
   if (open_seats_ == kMaxBatchKeys || open_bytes_ + kMaxKeyBytes >= kMaxBatchBytes) CloseBatch();
+  if (2 * static_cast<size_t>(open_seats_) >= seats_.size()) AddSeats();
+}
+
+void Coalescer::AddSeats() {
+  for (const Seat& seat : std::exchange(seats_, std::vector<Seat>(2 * seats_.size()))) {
+    if (seat.batch == batch_) FindSeat(*seat.rider) = seat;
+  }
 }
 
 void Coalescer::CloseBatch() {
@@ -80,7 +89,7 @@ void Coalescer::CloseBatch() {
   open_bytes_ = 0;
   // When the number wraps, seats of long ago would look taken.
   if (++batch_ == 0) {
-    seats_.fill({});
+    seats_.assign(seats_.size(), {});
     batch_ = 1;
   }
 }

@@ -6,9 +6,9 @@
 // request that was sent before it arrived, and never crosses a write.
 #pragma once
 
-#include <array>
 #include <cstddef>
 #include <cstdint>
+#include <vector>
 
 #include "batching/rider.h"
 
@@ -42,10 +42,12 @@ class Coalescer {
   struct Seat {
     Rider* rider = nullptr;  // the last of its twins
     uint32_t batch = 0;      // the seat is free unless this is `batch_`
+    uint32_t hash = 0;       // its low bits, so that passing a seat does not touch its rider
   };
 
   Seat& FindSeat(const Rider& rider);
   void Occupy(Seat& seat, Rider& rider);
+  void AddSeats();
   void CloseBatch();
 
   RiderQueue waiting_;
@@ -54,7 +56,8 @@ class Coalescer {
   int open_seats_ = 0;
   size_t open_bytes_ = 0;
   uint32_t batch_ = 1;
-  std::array<Seat, size_t{2} * kMaxBatchKeys> seats_{};
+  // At most half full. It starts small, since with many servers most batches are.
+  std::vector<Seat> seats_ = std::vector<Seat>(8);
 };
 
 }  // namespace carpool

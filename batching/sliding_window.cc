@@ -8,11 +8,20 @@ namespace {
 constexpr auto kBaselinePeriod = std::chrono::seconds(5);
 // A server that is merely descheduled for a time slice is not congested.
 constexpr auto kDelayNoise = std::chrono::milliseconds(4);
-constexpr double kKeysGainedPerRoundTrip = 16;
+constexpr double kWindowsAtFullPace = 4;
+constexpr int kLeastKeys = 4;
 constexpr double kFactorOnDelay = 0.8;
 constexpr double kFactorOnLoss = 0.5;
 
 }  // namespace
+
+void SlidingWindow::ShareWith(int windows) {
+  const double share = std::min(1.0, kWindowsAtFullPace / std::max(windows, 1));
+  gain_ = std::max(1.0, kKeysGained * share);
+  limits_.min_keys =
+      std::max(std::min(kLeastKeys, own_min_keys_), static_cast<int>(own_min_keys_ * share));
+  size_ = std::max<double>(size_, limits_.min_keys);
+}
 
 void SlidingWindow::OnSent(int keys, Instant now) {
   in_flight_ += keys;
@@ -26,7 +35,7 @@ void SlidingWindow::OnReply(int keys, Instant sent, Instant now) {
   if (now - sent > timely) {
     if (smoothed_delay_ > timely) Shrink(kFactorOnDelay, sent, now);
   } else if (last_full_ >= sent) {
-    size_ = std::min<double>(limits_.max_keys, size_ + kKeysGainedPerRoundTrip * keys / size_);
+    size_ = std::min<double>(limits_.max_keys, size_ + gain_ * keys / size_);
   }
 }
 

@@ -25,6 +25,10 @@ class SlidingWindow {
   int in_flight() const { return in_flight_; }
   const Limits& limits() const { return limits_; }
 
+  // For when the replies to this many windows come down one link. Beyond four, their least sizes
+  // and their growth together stay those of four.
+  void ShareWith(int windows);
+
   void OnSent(int keys, Instant now);
   void OnReply(int keys, Instant sent, Instant now);
   void OnLoss(int keys, Instant sent, Instant now);
@@ -37,7 +41,11 @@ class SlidingWindow {
   void ObserveDelay(Duration delay, Instant now);
   void Shrink(double factor, Instant sent, Instant now);
 
+  static constexpr double kKeysGained = 16;
+
   Limits limits_;
+  int own_min_keys_ = limits_.min_keys;
+  double gain_ = kKeysGained;  // in each round trip
   double size_;
   int in_flight_ = 0;
   Instant last_full_ = Instant::min();

@@ -69,6 +69,7 @@ void Reactor::AdoptTable() {
   if (table == nullptr) return;
   if (table_ == nullptr || table->topology != table_->topology) {
     trees_.push_back(std::make_unique<RouteTree>(workshop_, upstreams_, books_, table->topology));
+    upstreams_.Index(*table->topology);
     lobby_.routes = trees_.back().get();
     workshop_.config = &table->topology->config;
     if (!sweep_timer_.armed()) sweep_timer_.ArmAfter(kSweepInterval);

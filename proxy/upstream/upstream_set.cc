@@ -1,5 +1,7 @@
 #include "proxy/upstream/upstream_set.h"
 
+#include <unordered_set>
+
 namespace carpool {
 
 std::shared_ptr<Upstream> UpstreamSet::Get(const Topology::Server& server,
@@ -11,14 +13,22 @@ std::shared_ptr<Upstream> UpstreamSet::Get(const Topology::Server& server,
       ->second;
 }
 
-void UpstreamSet::Update(const Table& table) {
+void UpstreamSet::Index(const Topology& topology) {
   for (const auto& [id, upstream] : by_server_) upstream->Retire();
-  for (size_t i = 0; i < table.servers.size(); ++i) {
-    for (auto [entry, end] = by_server_.equal_range(table.topology->servers[i].id); entry != end;
+  rows_.clear();
+  for (size_t i = 0; i < topology.servers.size(); ++i) {
+    for (auto [entry, end] = by_server_.equal_range(topology.servers[i].id); entry != end;
          ++entry) {
-      entry->second->Update(table.servers[i]);
+      Upstream& upstream = *entry->second;
+      if (upstream.config().window == 0)
+        upstream.window().ShareWith(static_cast<int>(topology.servers.size()));
+      rows_.emplace_back(&upstream, i);
     }
   }
+}
+
+void UpstreamSet::Update(const Table& table) {
+  for (const auto& [upstream, row] : rows_) upstream->Update(table.servers[row]);
   FailThoseDown();
 }
 
@@ -33,11 +43,13 @@ void UpstreamSet::FailThoseDown() {
 
 bool UpstreamSet::Prune() {
   bool unsettled = false;
+  std::unordered_set<const Upstream*> dropped;
   std::erase_if(by_server_, [&](const auto& entry) {
     if (entry.second.use_count() > 1) return false;
     unsettled |= !entry.second->settled();
-    return entry.second->settled();
+    return entry.second->settled() && dropped.insert(entry.second.get()).second;
   });
+  std::erase_if(rows_, [&](const auto& row) { return dropped.contains(row.first); });
   return unsettled;
 }
 

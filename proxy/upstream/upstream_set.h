@@ -5,6 +5,7 @@
 #include <memory>
 #include <string>
 #include <utility>
+#include <vector>
 
 #include "proxy/core/table.h"
 #include "proxy/upstream/upstream.h"
@@ -15,9 +16,11 @@ class UpstreamSet {
  public:
   explicit UpstreamSet(Workshop& workshop) : workshop_(workshop) {}
 
-  // Call Update() before the upstream is used.
+  // Call Index() and Update() before the upstream is used.
   std::shared_ptr<Upstream> Get(const Topology::Server& server, const UpstreamConfig& config);
 
+  // For each new topology, so that its many tables need no look-up by name.
+  void Index(const Topology& topology);
   // Passes on the health of every server, and fails what waits on those that are down.
   void Update(const Table& table);
   // Takes every server to be down.
@@ -30,6 +33,7 @@ class UpstreamSet {
 
   Workshop& workshop_;
   std::multimap<std::string, std::shared_ptr<Upstream>> by_server_;
+  std::vector<std::pair<Upstream*, size_t>> rows_;  // in the table
 };
 
 }  // namespace carpool

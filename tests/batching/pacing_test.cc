@@ -48,6 +48,17 @@ TEST_F(WindowTest, ShrinksOnALastingRiseInDelayButNotOnOneLateReply) {
   EXPECT_EQ(window.size(), 32);
 }
 
+TEST_F(WindowTest, AmongManyItShrinksFurtherAndClimbsMoreGently) {
+  window.ShareWith(1000);
+  RoundTrips(10, milliseconds(1), /*max_keys=*/1);
+  RoundTrips(50, milliseconds(20));
+  EXPECT_EQ(window.size(), 4);
+  RoundTrips(12, milliseconds(1));
+  EXPECT_NEAR(window.size(), 15, 1);
+  window.ShareWith(4);
+  EXPECT_EQ(window.size(), 32);
+}
+
 TEST_F(WindowTest, RecoversOnAPathThatStaysSlow) {
   RoundTrips(10, milliseconds(1));
   RoundTrips(600, milliseconds(20));

@@ -14,7 +14,8 @@ def run(target, *flags):
                            "--workload=idle", *flags], capture_output=True, text=True, timeout=60)
 
 
-@pytest.mark.parametrize("workload", ["idle", "fanin", "pipe", "multi", "hot", "mixed", "big"])
+@pytest.mark.parametrize("workload",
+                         ["idle", "fanin", "pipe", "multi", "hot", "mixed", "big", "meta"])
 def test_it_counts_what_the_server_counts(lab, workload):
     server = lab.memcached()
     result = lab.load(server, f"--workload={workload}", "--keys=100", "--duration=0.2s")
@@ -23,18 +24,22 @@ def test_it_counts_what_the_server_counts(lab, workload):
     assert 0 < result["latency_us"]["p50"] <= result["latency_us"]["p99"]
 
 
-def test_a_wrong_value_fails_the_run(lab):
+@pytest.mark.parametrize("workload, reply", [("idle", b"VALUE KEY 0 100\r\n%s\r\nEND\r\n"),
+                                             ("meta", b"VA 100 f0\r\n%s\r\n")])
+def test_a_wrong_value_fails_the_run(lab, workload, reply):
     def script(line, connection):
-        connection.sendall(b"VALUE %s 0 100\r\n%s\r\nEND\r\n" % (line.split()[1], bytes(100)))
+        connection.sendall(reply.replace(b"KEY", line.split()[1]) % bytes(100))
 
-    result = run(lab.scripted(script), "--nopreload", "--json")
+    result = run(lab.scripted(script), "--nopreload", "--json", f"--workload={workload}",
+                 "--connections=1")
     assert result.returncode == 1 and json.loads(result.stdout)["wrong_values"] > 0
 
 
-def test_a_miss_fails_the_run_unless_it_is_allowed(lab):
+@pytest.mark.parametrize("workload", ["--workload=idle", "--workload=meta"])
+def test_a_miss_fails_the_run_unless_it_is_allowed(lab, workload):
     server = lab.memcached()
-    assert run(server, "--nopreload").returncode == 1
-    assert run(server, "--nopreload", "--allow_misses").returncode == 0
+    assert run(server, workload, "--nopreload").returncode == 1
+    assert run(server, workload, "--nopreload", "--allow_misses").returncode == 0
 
 
 def test_it_names_a_dead_target_and_a_bad_flag():

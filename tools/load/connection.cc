@@ -29,7 +29,19 @@ void LoadConnection::Get(std::span<const uint32_t> keys, Instant due) {
     keys_.push_back(key);
   }
   output.Append("\r\n");
-  requests_.push_back({due, keys.size(), keys.size(), /*sets=*/false});
+  requests_.push_back({due, keys.size(), keys.size(), Kind::kGet});
+  stream_->Flush(Stream::Notice::kWhenConvenient);
+}
+
+void LoadConnection::MetaGet(std::span<const uint32_t> keys, Instant due) {
+  Buffer& output = stream_->output();
+  for (const uint32_t key : keys) {
+    output.Append("mg ");
+    output.Append(View(Dataset::KeyName(key)));
+    output.Append(" v f\r\n");
+    keys_.push_back(key);
+  }
+  requests_.push_back({due, keys.size(), keys.size(), Kind::kMetaGet});
   stream_->Flush(Stream::Notice::kWhenConvenient);
 }
 
@@ -51,7 +63,7 @@ void LoadConnection::Set(uint32_t key, Instant due) {
   for (const std::string_view part : {line.view(), value, std::string_view("\r\n")}) {
     stream_->output().Append(part);
   }
-  requests_.push_back({due, 1, 0, /*sets=*/true});
+  requests_.push_back({due, 1, 0, Kind::kSet});
   stream_->Flush(Stream::Notice::kWhenConvenient);
 }
 
@@ -92,10 +104,11 @@ bool LoadConnection::Parse(std::string_view& input) {
 
 bool LoadConnection::OnReply(const Reply& reply) {
   const Open& request = requests_.front();
+  if (request.kind == Kind::kMetaGet) return OnMetaReply(reply);
   if (reply.kind == ReplyKind::kValue) return OnValue(reply);
   if (reply.outcome.status == Status::kError) {
     results_.Note(results_.errors, reply.line);
-  } else if (reply.kind == (request.sets ? ReplyKind::kStored : ReplyKind::kEnd)) {
+  } else if (reply.kind == (request.kind == Kind::kSet ? ReplyKind::kStored : ReplyKind::kEnd)) {
     results_.misses += request.unanswered;
   } else {
     return false;
@@ -104,24 +117,48 @@ bool LoadConnection::OnReply(const Reply& reply) {
   return true;
 }
 
+bool LoadConnection::OnMetaReply(const Reply& reply) {
+  const uint32_t key = PopKey();
+  if (reply.kind == ReplyKind::kMetaValue) {
+    Expect(key, reply);
+    return true;
+  }
+  if (reply.outcome.status == Status::kError) {
+    results_.Note(results_.errors, reply.line);
+  } else if (reply.kind == ReplyKind::kMetaMiss) {
+    ++results_.misses;
+  } else {
+    return false;
+  }
+  if (requests_.front().unanswered == 0) FinishRequest();
+  return true;
+}
+
 bool LoadConnection::OnValue(const Reply& reply) {
   for (; requests_.front().unanswered > 0; ++results_.misses) {
     const uint32_t key = PopKey();
     if (View(Dataset::KeyName(key)) != reply.key) continue;
-    expected_ = data_.Value(key);
+    Expect(key, reply);
     // The bytes that follow are checked against these.
     if (Page* page = requests_.front().page.get()) page->Supply(reply.key, expected_);
-    matches_ = reply.value_bytes == expected_.size() && reply.outcome.flags == 0;
     return true;
   }
   return false;
 }
 
+void LoadConnection::Expect(uint32_t key, const Reply& reply) {
+  expected_ = data_.Value(key);
+  matches_ = reply.value_bytes == expected_.size() && reply.outcome.flags == 0;
+}
+
 void LoadConnection::OnData(std::string_view data, bool last) {
   matches_ = matches_ && expected_.starts_with(data);
   if (matches_) expected_.remove_prefix(data.size());
-  if (last && !matches_)
+  if (!last) return;
+  if (!matches_)
     results_.Note(results_.wrong_values, "a value is not the one that this workload stores");
+  if (requests_.front().kind == Kind::kMetaGet && requests_.front().unanswered == 0)
+    FinishRequest();
 }
 
 uint32_t LoadConnection::PopKey() {

@@ -24,6 +24,7 @@ class LoadConnection final : Stream::Handler {
 
   // Latency counts from `due`.
   void Get(std::span<const uint32_t> keys, Instant due);
+  void MetaGet(std::span<const uint32_t> keys, Instant due);
   void Fetch(std::unique_ptr<Page> page, Instant due);
   void Set(uint32_t key, Instant due);
   // Closes it, and counts an error.
@@ -34,11 +35,12 @@ class LoadConnection final : Stream::Handler {
   size_t open_requests() const { return requests_.size(); }
 
  private:
+  enum class Kind : uint8_t { kGet, kMetaGet, kSet };
   struct Open {
     Instant due;
     size_t keys;
     size_t unanswered;  // of a get
-    bool sets;
+    Kind kind;
     std::unique_ptr<Page> page;  // whose round this is
   };
 
@@ -48,7 +50,9 @@ class LoadConnection final : Stream::Handler {
 
   bool Parse(std::string_view& input);
   bool OnReply(const Reply& reply);
+  bool OnMetaReply(const Reply& reply);
   bool OnValue(const Reply& reply);
+  void Expect(uint32_t key, const Reply& reply);
   void OnData(std::string_view data, bool last);
   uint32_t PopKey();
   void FinishRequest();

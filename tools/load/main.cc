@@ -14,7 +14,7 @@
 #include "tools/load/run.h"
 
 DEFINE_string(target, "127.0.0.1:11311", "any memcached endpoint: HOST:PORT or a socket's path");
-DEFINE_string(workload, "fanin", "idle, fanin, pipe, multi, hot, mixed, big or page (fanin)");
+DEFINE_string(workload, "fanin", "idle, fanin, pipe, multi, hot, mixed, big, meta or page (fanin)");
 DEFINE_string(duration, "5s", "how long to measure; 0 only stores the keys (5s)");
 DEFINE_string(rate, "0",
               "requests per second; latency counts from when each was due (closed loop)");

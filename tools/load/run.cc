@@ -85,7 +85,7 @@ class Runner {
       connection.Fetch(std::make_unique<Page>(phase_.workload, data_.DrawKey()), due);
     } else {
       for (uint32_t& key : keys_) key = data_.DrawKey();
-      connection.Get(keys_, due);
+      phase_.workload.meta ? connection.MetaGet(keys_, due) : connection.Get(keys_, due);
     }
     ++issued_;
   }

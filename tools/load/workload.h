@@ -19,7 +19,8 @@ struct Workload {
   double zipf = 0;  // the exponent; 0 is uniform
   double set_percent = 0;
   uint32_t keys = 100'000;
-  int friends = 0;  // with any, a request is a page of three rounds
+  int friends = 0;    // with any, a request is a page of three rounds
+  bool meta = false;  // each key is asked for with `mg`
 };
 
 inline constexpr auto kWorkloads = std::to_array<Workload>({
@@ -35,6 +36,7 @@ inline constexpr auto kWorkloads = std::to_array<Workload>({
      .zipf = 0.99,
      .set_percent = 10},
     {.name = "big", .connections = 16, .depth = 2, .value_bytes = 100'000, .keys = 2'000},
+    {.name = "meta", .connections = 32, .depth = 32, .meta = true},
     {.name = "page", .connections = 64, .zipf = 0.99, .friends = 20},
 });
 

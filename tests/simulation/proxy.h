@@ -28,6 +28,7 @@ class Proxy {
 
   void Reload(const Config& config) { board_.control.Post(std::make_shared<const Config>(config)); }
   void FreezeSomeThread(Duration span);
+  uint64_t Total(Counter counter) const { return board_.Total(counter); }
   // The first gauge that is not back at rest, or nothing.
   std::string Unrest() const;
 

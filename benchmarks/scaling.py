@@ -1,41 +1,97 @@
-"""Measures how carpool's CPU and memory grow at ten times the usual size of each thing."""
+"""Measures how carpool's CPU and memory grow with the size of each thing."""
 
 import argparse
-import json
+import resource
+import statistics
 import subprocess
-from contextlib import ExitStack, closing
+import sys
+from dataclasses import dataclass, replace
 
-from tools.lab.servers import Carpool, Memcached
+from benchmarks import plots
+from benchmarks.rig import Rig, make_parser, parse, print_head, print_row
+from tools.lab import wire
+from tools.lab.servers import Server
 
-USUAL = {"connections": 256, "servers": 3, "keys_per_get": 24, "value_bytes": 1000}
+
+@dataclass(frozen=True)
+class Shape:
+    connections: int = 256
+    servers: int = 3
+    keys_per_get: int = 1
+    value_bytes: int = 100
+    reactors: int = 0  # 0 is one on a core of its own; others share both cores with the load
+
+    def load_flags(self) -> list[str]:
+        return ["--workload=fanin", "--keys=20000", f"--connections={self.connections}",
+                f"--keys_per_get={self.keys_per_get}", f"--value_bytes={self.value_bytes}"]
 
 
-def measure(options: argparse.Namespace, sizes: dict[str, int]) -> tuple[float, float]:
-    """Nanoseconds of CPU for each key, and megabytes resident."""
-    with ExitStack() as stack:
-        servers = [stack.enter_context(closing(Memcached("-m", "256"))).address
-                   for _ in range(sizes["servers"])]
-        proxy = stack.enter_context(closing(
-            Carpool(options.carpool, f"--servers={','.join(servers)}", "--threads=1")))
-        load = [options.load, f"--target={proxy.address}", "--json", "--noprogress", "--keys=10000",
-                *(f"--{name}={size}" for name, size in sizes.items() if name != "servers")]
-        subprocess.run([*load, "--duration=0"], check=True, stdout=subprocess.DEVNULL)
-        before = proxy.cpu_seconds()
-        result = json.loads(subprocess.run([*load, "--nopreload", "--duration=2s"], check=True,
-                                           stdout=subprocess.PIPE).stdout)
-        cpu_seconds, peak_bytes = proxy.cpu_seconds() - before, proxy.peak_bytes()
-    return 1e9 * cpu_seconds / result["keys"], peak_bytes / 1e6
+# What is varied, from which shape, and to which sizes.
+SWEEPS = {
+    "connections": (Shape(), [10, 100, 1_000, 10_000]),
+    "servers": (Shape(), [3, 10, 30, 100]),
+    "keys_per_get": (Shape(connections=64), [24, 240]),
+    "value_bytes": (Shape(), [1_000, 10_000]),
+    "reactors": (Shape(), [1, 2]),
+}
+
+
+def sample(rig: Rig, proxy: Server, shape: Shape) -> tuple[float, float, float]:
+    """Keys per second, CPU per key, and keys in a batch. Connecting and closing are left out."""
+    def await_keys(count: float) -> tuple[dict[str, float], float]:
+        wire.wait_for(lambda: load.poll() is not None or proxy.stats()["cmd_get"] >= count, "load")
+        return proxy.stats(), proxy.cpu_seconds()
+
+    keys_before = proxy.stats()["cmd_get"]
+    command = rig.load_command(proxy, *shape.load_flags(), "--nopreload", "--noprogress",
+                               f"--duration={rig.options.seconds + 0.3}s")
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as load:
+        first, first_cpu = await_keys(keys_before + shape.connections * shape.keys_per_get)
+        try:
+            load.wait(rig.options.seconds)
+        except subprocess.TimeoutExpired:
+            pass
+        last, last_cpu = await_keys(0)
+    if load.returncode != 0:
+        sys.exit(f"the load failed: {shape}\n{proxy.log()}")
+    keys, batches = (last[name] - first[name] for name in ("cmd_get", "batches"))
+    return keys / rig.options.seconds, 1e9 * (last_cpu - first_cpu) / keys, keys / batches
+
+
+def sweep(options: argparse.Namespace, name: str) -> dict[float, float]:
+    """Prints a row for each size, and returns CPU per key by size."""
+    base, sizes = SWEEPS[name]
+    shapes = [replace(base, **{name: size}) for size in sizes]
+    with Rig(options, servers=0) as rigs:
+        runs = []
+        for shape in shapes:
+            rig = rigs.enter_context(Rig(options, shape.servers))
+            proxy = rig.carpool(f"--threads={shape.reactors or 1}", "--timeout=10s",
+                                "--deadline=30s", pinned=shape.reactors == 0)
+            rig.warm_up(proxy, *shape.load_flags())
+            runs.append((rig, proxy, shape))
+        rounds = [[sample(*run) for run in runs] for _ in range(options.rounds)]
+        costs: dict[float, float] = {}
+        for size, (_, proxy, _), samples in zip(sizes, runs, zip(*rounds)):
+            rate, costs[size], batch = map(statistics.median, zip(*samples))
+            print_row(name.replace("_", " "), f"{size:,}", f"{rate:,.0f}", f"{costs[size]:,.0f}",
+                      f"{batch:.1f}", f"{proxy.peak_bytes() / 1e6:.0f}")
+    return costs
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--carpool", default="bazel-bin/proxy/carpool", metavar="PATH")
-    parser.add_argument("--load", default="bazel-bin/tools/load/carpool-load", metavar="PATH")
-    options = parser.parse_args()
-    print("| ten times the | ns/key | peak MB |\n|---|--:|--:|")
-    for name in "(none)", *USUAL:
-        sizes = {thing: size * (10 if thing == name else 1) for thing, size in USUAL.items()}
-        print("| {} | {:,.0f} | {:,.0f} |".format(name, *measure(options, sizes)), flush=True)
+    parser = make_parser("scaling", __doc__, seconds=1)
+    parser.add_argument("--sweeps", nargs="+", choices=list(SWEEPS), default=list(SWEEPS))
+    options = parse(parser)
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    print_head(["of"], ["number", "keys/s", "proxy ns/key", "keys in a batch", "peak MB"])
+    panels: list[plots.Bars | plots.Lines] = []
+    for name in options.sweeps:
+        costs = sweep(options, name)
+        panels.append(plots.Bars(f"ns/key by\n{name.replace('_', ' ')}", label="{:,.0f}", groups={
+            f"{size:,.0f}".replace(",000", "k"): {"carpool": cost} for size, cost in costs.items()}))
+    plots.save(options.plot, panels)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Runs Python tests, which drive the real programs, under Bazel."""
 
-def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = []):
+def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = [], tags = []):
     """Makes one test target of each file.
 
     Args:
@@ -9,6 +9,7 @@ def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = []
       data: the programs and other files that they use.
       engines: of carpool. Each file runs once on each.
       sanitized_on_all: the files that do so under the sanitizers too; the rest use the first.
+      tags: of every test.
     """
     tests = []
     for src in srcs:
@@ -20,6 +21,6 @@ def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = []
                 args = ["$(location %s)" % src],
                 data = [src, "//tests:harness"] + data,
                 env = {"CARPOOL_ENGINE": engine},
-                tags = [] if engine == engines[0] or src in sanitized_on_all else ["unsanitized"],
+                tags = tags + ([] if engine == engines[0] or src in sanitized_on_all else ["unsanitized"]),
             )
     native.test_suite(name = name, tests = tests)

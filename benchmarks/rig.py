@@ -1,0 +1,142 @@
+"""The servers, proxies and load of a measurement, each on its core. See docs/performance.md."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack, closing
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import Any, Mapping, Optional, Sequence, TypeVar
+
+from benchmarks.peers import MemcachedProxy, Twemproxy
+from tools.lab.servers import Carpool, Memcached, Server
+
+WORKLOADS = ["idle", "fanin", "pipe", "multi", "hot", "mixed", "big", "meta"]
+PROXY_CORE, LOAD_CORE = 0, 1
+
+Owned = TypeVar("Owned", bound=Server)
+
+
+@dataclass
+class Sample:
+    keys_per_second: float
+    proxy_ns_per_key: float
+    memcached_ns_per_key: float
+    p99_us: float
+
+
+def median(samples: Sequence[Sample]) -> Sample:
+    return Sample(*(statistics.median(column) for column in zip(*map(astuple, samples))))
+
+
+def on_core(index: int) -> list[str]:
+    return ["taskset", "-c", str(sorted(os.sched_getaffinity(0))[index])]
+
+
+def add_programs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--memcached", default="memcached", metavar="PATH", help="the servers")
+    parser.add_argument("--carpool", default="bazel-bin/proxy/carpool", metavar="PATH")
+    parser.add_argument("--load", default="bazel-bin/tools/load/carpool-load", metavar="PATH")
+
+
+def make_parser(name: str, description: Optional[str], seconds: float) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog=f"tools/bench {name}", description=description)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=seconds, help="of each run in each round")
+    parser.add_argument("--plot", type=Path, default=Path(f"results/{name}.svg"), metavar="FILE",
+                        help="%(default)s; its suffix gives the format")
+    add_programs(parser)
+    return parser
+
+
+def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    options = parser.parse_args()
+    if options.rounds < 1 or options.seconds <= 0:
+        parser.error("--rounds and --seconds must be positive")
+    if options.plot.suffix not in (".svg", ".png", ".pdf"):
+        parser.error("--plot must end in .svg, .png or .pdf")
+    if len(os.sched_getaffinity(0)) < 2:
+        sys.exit("the benchmark needs two cores")
+    return options
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_head(names: Sequence[str], figures: Sequence[str]) -> None:
+    print_row(*names, *figures)
+    print("|" + "---|" * len(names) + "--:|" * len(figures), flush=True)
+
+
+class Rig(ExitStack):
+    """Ends all that it has started."""
+
+    def __init__(self, options: argparse.Namespace, servers: int = 3) -> None:
+        super().__init__()
+        self.options = options
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
+        # As a batch process it does not preempt the load generator at every request, which a
+        # server on its own machine never does.
+        self.server_wrapper = [*on_core(LOAD_CORE), "chrt", "-b", "0"]
+        self.servers: list[Server] = [
+            self.own(Memcached("-m", "1024", binary=options.memcached, wrapper=self.server_wrapper,
+                               udp=True)) for _ in range(servers)]
+
+    def own(self, server: Owned) -> Owned:
+        return self.enter_context(closing(server))
+
+    def addresses(self) -> list[str]:
+        return [server.address for server in self.servers]
+
+    def carpool(self, *flags: str, pool: str = "servers", pinned: bool = True) -> Server:
+        return self.own(Carpool(self.options.carpool, f"--{pool}={','.join(self.addresses())}",
+                                *flags, wrapper=on_core(PROXY_CORE) if pinned else []))
+
+    def twemproxy(self) -> Server:
+        return self.own(Twemproxy(self.addresses(), self.folder, on_core(PROXY_CORE)))
+
+    def memcached_proxy(self, binary: str) -> Server:
+        return self.own(MemcachedProxy(binary, self.addresses(), self.folder, on_core(PROXY_CORE)))
+
+    def load_command(self, proxy: Server, *flags: str) -> list[str]:
+        return [*on_core(LOAD_CORE), self.options.load, f"--target={proxy.address}", "--json",
+                *flags]
+
+    def load(self, proxy: Server, *flags: str) -> Any:
+        """The generator fails on any miss, error or wrong value, and the benchmark with it."""
+        done = subprocess.run(self.load_command(proxy, "--noprogress", *flags),
+                              stdout=subprocess.PIPE)
+        if done.returncode != 0:
+            sys.exit(f"the load failed: {' '.join(flags)}\n{proxy.log()}")
+        return json.loads(done.stdout)
+
+    def warm_up(self, proxy: Server, *flags: str) -> None:
+        """Also stores the keys, which each proxy places in its own way."""
+        self.load(proxy, *flags, "--duration=0.5s")
+
+    def run(self, proxy: Server, *flags: str) -> Any:
+        return self.load(proxy, *flags, "--nopreload", f"--duration={self.options.seconds}s")
+
+    def cpu_seconds(self, proxy: Server) -> tuple[float, float]:
+        return proxy.cpu_seconds(), sum(server.cpu_seconds() for server in self.servers)
+
+    def measure(self, proxy: Server, *flags: str) -> Sample:
+        before = self.cpu_seconds(proxy)
+        result = self.run(proxy, *flags)
+        proxy_ns, memcached_ns = (1e9 * (end - start) / result["keys"]
+                                  for start, end in zip(before, self.cpu_seconds(proxy)))
+        return Sample(result["keys_per_second"], proxy_ns, memcached_ns,
+                      result["latency_us"]["p99"])
+
+    def compare(self, runs: Mapping[str, tuple[Server, str]]) -> dict[str, Sample]:
+        """The medians of interleaved rounds. A run is a proxy and its workload."""
+        for proxy, workload in runs.values():
+            self.warm_up(proxy, f"--workload={workload}")
+        rounds = [{name: self.measure(proxy, f"--workload={workload}")
+                   for name, (proxy, workload) in runs.items()} for _ in range(self.options.rounds)]
+        return {name: median([samples[name] for samples in rounds]) for name in runs}

@@ -24,8 +24,12 @@ class Linger {
   Plan Next(int completions, int busy_clients);
 
  private:
+  static constexpr double kCrowdForFullCap = 32;
+
   std::chrono::nanoseconds cap_;
   double crowd_ = 0;  // the recent peak of busy clients
+  // Their average, which a burst in light traffic hardly moves.
+  double usual_crowd_ = kCrowdForFullCap;
 };
 
 }  // namespace carpool

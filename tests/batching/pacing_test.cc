@@ -79,6 +79,14 @@ TEST(Linger, WaitsForACrowdUpToItsCapAndStopsWhenTheCrowdLeaves) {
   EXPECT_EQ(linger.Next(1, 1).completions, 1);
 }
 
+TEST(Linger, LetsABurstInLightTrafficPassButNotALastingCrowd) {
+  Linger linger(microseconds(200));
+  for (int turn = 0; turn < 1000; ++turn) linger.Next(1, 2);
+  for (int turn = 0; turn < 5; ++turn) EXPECT_EQ(linger.Next(100, 100).completions, 1);
+  for (int turn = 0; turn < 20; ++turn) linger.Next(100, 100);
+  EXPECT_EQ(linger.Next(100, 100).completions, 50);
+}
+
 TEST(Linger, IsOffWithACapOfZero) { EXPECT_EQ(Linger({}).Next(100, 100).completions, 1); }
 
 }  // namespace

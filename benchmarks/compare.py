@@ -23,7 +23,8 @@ def compare(options: argparse.Namespace, workload: str) -> dict[str, Sample]:
             runs["carpool, replicas"] = rig.carpool(pool="replicas"), workload
         for flags in options.variant:
             runs[f"carpool {flags}"] = rig.carpool(*flags.split()), workload
-        return rig.compare(runs)
+        medians = rig.compare(runs)
+    return medians
 
 
 def print_rows(workload: str, medians: dict[str, Sample]) -> None:

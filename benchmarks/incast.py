@@ -39,7 +39,9 @@ def build_link(rig: Rig, options: argparse.Namespace) -> list[str]:
     far = make_namespace(rig)[1]
     shell("ip link set lo up")
     shell("dd status=none of=/proc/sys/net/ipv4/ip_forward", router, text="1")
-    for name, host, gateway, end in ("near", NEAR, "192.0.2.2", []), ("far", FAR, "192.0.2.6", far):
+    ends: list[tuple[str, str, str, list[str]]] = [
+        ("near", NEAR, "192.0.2.2", []), ("far", FAR, "192.0.2.6", far)]
+    for name, host, gateway, end in ends:
         shell(f"ip link add uplink type veth peer name {name} netns {router_pid}", end)
         for device, address, wrapper in ("uplink", host, end), (name, gateway, router):
             shell(f"ip address add {address}/30 dev {device}", wrapper)

@@ -16,8 +16,9 @@ class Twemproxy(Server):
             f"main:\n  listen: {self.port.address}\n  hash: fnv1a_64\n  distribution: ketama\n"
             "  servers:\n" + "".join(f"    - {server}:1\n" for server in servers))
         binary = shutil.which("nutcracker") or "/usr/sbin/nutcracker"
-        super().__init__([*wrapper, binary, "-c", str(config), "-a", "127.0.0.1", "-o", "/dev/stderr",
-                          "-s", str(self.stats_port.number)], self.port.address)
+        super().__init__([*wrapper, binary, "-c", str(config), "-a", "127.0.0.1",
+                          "-o", "/dev/stderr", "-s", str(self.stats_port.number)],
+                         self.port.address)
 
 
 class MemcachedProxy(Memcached):

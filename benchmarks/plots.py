@@ -69,7 +69,7 @@ def save(path: Path, panels: Sequence[Bars | Lines], stacked: bool = False) -> N
     rows, columns = (len(panels), 1) if stacked else (1, len(panels))
     figure = Figure(figsize=(9, 1 + 2.2 * rows), layout="constrained")
     colours = dict(FIXED_COLOURS)
-    legend = {}
+    legend: dict[str, Any] = {}
     for panel, axes in zip(panels, figure.subplots(rows, columns, squeeze=False).flat):
         panel.draw(axes, colours)
         axes.set_title(panel.title, loc="left", fontsize=10)

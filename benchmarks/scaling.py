@@ -73,7 +73,7 @@ def sweep(options: argparse.Namespace, name: str) -> dict[float, float]:
         rounds = [[sample(*run) for run in runs] for _ in range(options.rounds)]
         costs: dict[float, float] = {}
         for size, (_, proxy, _), samples in zip(sizes, runs, zip(*rounds)):
-            rate, costs[size], batch = map(statistics.median, zip(*samples))
+            rate, costs[size], batch = (statistics.median(column) for column in zip(*samples))
             print_row(name.replace("_", " "), f"{size:,}", f"{rate:,.0f}", f"{costs[size]:,.0f}",
                       f"{batch:.1f}", f"{proxy.peak_bytes() / 1e6:.0f}")
     return costs
@@ -88,9 +88,9 @@ def main() -> None:
     print_head(["of"], ["number", "keys/s", "proxy ns/key", "keys in a batch", "peak MB"])
     panels: list[plots.Bars | plots.Lines] = []
     for name in options.sweeps:
-        costs = sweep(options, name)
-        panels.append(plots.Bars(f"ns/key by\n{name.replace('_', ' ')}", label="{:,.0f}", groups={
-            f"{size:,.0f}".replace(",000", "k"): {"carpool": cost} for size, cost in costs.items()}))
+        costs = {f"{size:,}".replace(",000", "k"): {"carpool": cost}
+                 for size, cost in sweep(options, name).items()}
+        panels.append(plots.Bars(f"ns/key by\n{name.replace('_', ' ')}", costs, label="{:,.0f}"))
     plots.save(options.plot, panels)
 
 

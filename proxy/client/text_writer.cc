@@ -1,5 +1,8 @@
 #include "proxy/client/text_writer.h"
 
+#include <algorithm>
+#include <charconv>
+
 #include "protocol/reply_writer.h"
 
 namespace carpool {
@@ -27,7 +30,7 @@ bool WritePlainHit(const Operation& operation, Buffer& output) {
   char* const start = most < Buffer::kLeastSharedBytes ? output.Reserve(most) : nullptr;
   if (start == nullptr) return false;
   const auto put = [](std::string_view text, char* at) {
-    return std::copy(text.begin(), text.end(), at);
+    return std::copy_n(text.begin(), text.size(), at);
   };
   char* at = put(" ", put(key, put("VALUE ", start)));
   at = put(" ", std::to_chars(at, start + most, operation.outcome.flags).ptr);

@@ -33,7 +33,7 @@ void Operation::Assign(const Request& from, std::string_view key, uint64_t key_h
   const auto keep = [this](std::string_view text) {
     char* const start = text_.data() + text_bytes_;
     text_bytes_ += text.size();
-    return std::string_view(start, std::copy(text.begin(), text.end(), start));
+    return std::string_view(start, std::copy_n(text.begin(), text.size(), start));
   };
   text_bytes_ = 0;
   request.key = keep(key.substr(0, kMaxKeyBytes));

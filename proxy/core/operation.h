@@ -5,9 +5,9 @@
 // again. It never leaves its reactor.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstdint>
-#include <cstring>
 #include <memory>
 #include <optional>
 #include <string_view>
@@ -96,7 +96,7 @@ class Operation : public Rider {
     const size_t size = slice.bytes.size();
     if (!body.empty() || size == 0 || size > text_.size() - text_bytes_) return body.Append(slice);
     char* const spare = text_.data() + text_bytes_;
-    std::memmove(spare, slice.bytes.data(), size);  // see Assign()
+    std::copy_n(slice.bytes.begin(), size, spare);
     body.Borrow({spare, size});
   }
 

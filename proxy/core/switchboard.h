@@ -1,6 +1,8 @@
 // All that threads share: the table, their mailboxes and their counters.
 #pragma once
 
+#include <array>
+#include <atomic>
 #include <cstdint>
 #include <deque>
 #include <functional>
@@ -92,7 +94,8 @@ struct Switchboard {
   Published<Table> table;
   Mailbox<ControlMessage> control;
   std::deque<Desk> reactors;  // complete before any thread starts
-  Counters at_reset;  // the reactors' sums at the last `stats reset`, which any of them may take
+  // The totals at the last `stats reset`, which any reactor may take.
+  std::array<std::atomic<uint64_t>, kCounterNames.size()> at_reset{};
 };
 
 }  // namespace carpool

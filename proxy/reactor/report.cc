@@ -18,7 +18,7 @@ void Stat(std::string& lines, std::string_view name, const Value& value) {
 std::string ResetGeneral(Switchboard& board) {
   for (size_t i = 0; i < kCounterNames.size(); ++i) {
     const auto counter = static_cast<Counter>(i);
-    if (!IsGauge(counter)) board.at_reset.Set(counter, board.Total(counter));
+    if (!IsGauge(counter)) board.at_reset[i] = board.Total(counter);
   }
   return "";
 }
@@ -34,8 +34,7 @@ std::string General(const Switchboard& board, const ProcessFacts& facts, int64_t
   Stat(lines, "max_connections", facts.max_connections);
   for (size_t i = 0; i < kCounterNames.size(); ++i) {
     const uint64_t total = board.Total(static_cast<Counter>(i));
-    Stat(lines, kCounterNames[i],
-         total - std::min(total, board.at_reset.Get(static_cast<Counter>(i))));
+    Stat(lines, kCounterNames[i], total - std::min(total, board.at_reset[i].load()));
   }
   // Monitoring scripts expect these, and carpool itself stores nothing.
   for (const char* name : {"bytes", "curr_items", "total_items", "evictions", "limit_maxbytes"}) {

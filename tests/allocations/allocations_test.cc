@@ -103,12 +103,13 @@ class Bench {
         Table{.topology = BuildTopology(config, Directory(resolver_), nullptr, 1),
               .servers = {{.up = true}, {.up = true}},
               .shares = {{0.5, 0.5}}}));
-    reactor_.emplace(
+    reactor_ = std::make_unique<Reactor>(
         engine, board_,
         Reactor::Options{.listeners = {listener_->descriptor()}, .max_clients = kClients});
     for (int i = 0; i < kClients; ++i) {
       const int descriptor = socket(AF_INET, SOCK_STREAM, 0);
-      Check(connect(descriptor, listener_->address().get(), listener_->address().size()) == 0);
+      Check(descriptor >= 0 &&
+            connect(descriptor, listener_->address().get(), listener_->address().size()) == 0);
       clients_.emplace_back(descriptor);
     }
   }
@@ -122,6 +123,7 @@ class Bench {
   size_t Round(const std::string& requests) {
     const std::string expected = twin_.Feed(twin_session_, requests, 0);
     std::vector<std::string> replies;
+    replies.reserve(kClients);
     for (End& client : clients_) replies.push_back(client.Trade(requests));
     size_t count = 0;
     const auto is_short = [&](const std::string& reply) { return reply.size() < expected.size(); };
@@ -149,7 +151,7 @@ class Bench {
   simulation::Model::Session twin_session_;
   std::unique_ptr<Listener> listener_ = ListenOnLoopback();
   Switchboard board_{[] {}};
-  std::optional<Reactor> reactor_;
+  std::unique_ptr<Reactor> reactor_;
   std::deque<End> clients_;
   size_t turns_ = 0;
 };

@@ -91,6 +91,14 @@ void Network::StallSomeConnection(Duration span) {
     connection->stalled_until = std::max(connection->stalled_until, world_.now() + span);
 }
 
+void Network::StallConnectionsTo(int host, Duration span) {
+  for (const std::weak_ptr<Connection>& weak : to_servers_) {
+    const std::shared_ptr<Connection> connection = weak.lock();
+    if (connection == nullptr || connection->ends[1].host != host) continue;
+    connection->stalled_until = std::max(connection->stalled_until, world_.now() + span);
+  }
+}
+
 Instant Network::OpensAt(const Connection& connection) const {
   const auto partition =
       partitions_.find(std::minmax(connection.ends[0].host, connection.ends[1].host));

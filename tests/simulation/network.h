@@ -60,6 +60,8 @@ class Network {
   void Partition(int one, int other, Duration span);
   void BreakSomeConnection();
   void StallSomeConnection(Duration span);
+  // Those that are open now, so that newer ones overtake them.
+  void StallConnectionsTo(int host, Duration span);
 
   uint64_t datagram_loss_odds = 0;  // one in so many; 0 for none
   Duration latency = microseconds(100);

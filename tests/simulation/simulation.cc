@@ -27,13 +27,12 @@ class Run {
         fmt::print("{} {}\n", world_.nanos(), AsText(line));
       };
     }
-    // In every other run, clients crowd round a server at the moment of its return.
     RedirectLog([this, crowds = seed % 2 == 1](std::string_view line) {
       Trace(std::string(line));
-      if (!crowds || !line.ends_with("is up") || layout_.terms.storm_ends != history::kNever)
-        return;
-      for (Customer& customer : customers_)
-        world_.After(world_.UpTo(microseconds(200)), [&customer] { customer.Act(); });
+      if (!crowds || layout_.terms.storm_ends != history::kNever) return;
+      for (int server = kFirstServer; server < kFirstServer + Layout::kServers; ++server) {
+        if (line.ends_with(fmt::format(":{} is up", server))) Crowd(server);
+      }
     });
   }
   Run(const Run&) = delete;
@@ -94,6 +93,14 @@ class Run {
       world_.After(delay + world_.UpTo(microseconds(1000)), [&customer] { customer.Act(); });
     }
     if (world_.OneIn(6)) world_.After(delay, [this] { vandal_.Act(); });
+  }
+
+  // Clients reach a server as it returns, ahead of whatever the proxy has yet to tell it.
+  void Crowd(int server) {
+    const auto span = world_.Pick<Duration>({microseconds(200), milliseconds(20)});
+    network_.StallConnectionsTo(server, span);
+    for (Customer& customer : customers_)
+      world_.After(world_.UpTo(span), [&customer] { customer.Act(); });
   }
 
   void Storm() {

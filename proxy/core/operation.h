@@ -77,6 +77,8 @@ class Operation : public Rider {
     bool minds_placeholders = false;  // a step above hides them from clients
     // A store of a value that is older than the store: a fill, or a copy.
     bool secondhand = false;
+    // A bid for a lease whose token the proxy keeps for the client, or the fill of such a lease.
+    bool leased = false;
   };
 
   // The state of a client's own operation in that client's queue.

@@ -139,6 +139,7 @@ Job LeaseRoute::MakeBid(const Operation& read, Bid& bid) {
   bid.look = workshop_.operations.Spawn(read, request);
   // A client that gets a cas value or a token will bring it to the first replica.
   bid.look->origin.refills = IsRead(read.request) && !AsMeta(read.request).meta.Has('c');
+  bid.look->origin.leased = read.request.command != Command::kLeaseGet;
   co_await Ask(next_, *bid.look);
   bid.granted = false;
   if (!IsPlaceholder(*bid.look)) co_return;
@@ -216,6 +217,7 @@ Job LeaseRoute::Fill(Operation& operation, LeaseBook::Miss miss) {
     const OperationPtr store = workshop_.operations.Spawn(operation, request);
     store->data.Append(operation.data);
     MarkAsFill(*store);
+    store->origin.leased = true;
     co_await Ask(next_, *store);
     operation.TakeOutcome(*store);
   }

@@ -137,7 +137,8 @@ void ReplicaRoute::Write(Operation& operation) {
     return Broadcast(workshop_.operations, operation, {homes.begin(), homes.end()}, Quorum::kOne)
         .Start();
   }
-  WriteToReplicas(workshop_, operation, std::move(homes), policy_).Start();
+  Reservations* reservations = operation.origin.leased && !misses_ ? &reservations_ : nullptr;
+  WriteToReplicas(workshop_, operation, std::move(homes), policy_, reservations).Start();
 }
 
 Job ReplicaRoute::Fill(Operation& operation, MissMemory::Miss miss) {

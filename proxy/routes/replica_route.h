@@ -12,6 +12,7 @@
 #include "proxy/core/workshop.h"
 #include "proxy/routes/job.h"
 #include "proxy/routes/miss_memory.h"
+#include "proxy/routes/reservations.h"
 
 namespace carpool {
 
@@ -47,6 +48,7 @@ class ReplicaRoute final : public Route, Step {
   std::vector<Replica> replicas_;
   WritePolicy policy_;
   std::optional<MissMemory> misses_;  // for cache_aside
+  Reservations reservations_;
 };
 
 }  // namespace carpool

@@ -11,13 +11,23 @@ namespace {
 
 using Operations = absl::InlinedVector<OperationPtr, 4>;
 
+// A placeholder or an item marked stale is not a value to copy.
+bool IsSettled(const Operation& look) { return look.ok() && !look.outcome.meta.HasAny("WXZ"); }
+
+bool AreAlike(const Operation& one, const Operation& other) {
+  return IsSettled(one) && IsSettled(other) && one.outcome.flags == other.outcome.flags &&
+         one.body.ToString() == other.body.ToString();
+}
+
 class ReplicatedWrite {
  public:
-  ReplicatedWrite(Workshop& workshop, const Operation& operation, Homes homes)
+  ReplicatedWrite(Workshop& workshop, const Operation& operation, Homes homes,
+                  Reservations* reservations)
       : workshop_(workshop),
         operation_(operation),
         request_(AsMeta(operation.request)),
-        followers_(std::move(homes)) {
+        followers_(std::move(homes)),
+        reservations_(reservations) {
     request_.meta.Add('c');
   }
 
@@ -30,6 +40,7 @@ class ReplicatedWrite {
       followers_.erase(followers_.begin());
       if (replica->Serves(operation_)) {
         verdict_ = Spawn(request_, &operation_.data);
+        verdict_->origin.leased = operation_.origin.leased;
         co_await Ask(*replica, *verdict_);
         // A set that one server has no room for may fit on the next.
         const bool refused =
@@ -51,8 +62,12 @@ class ReplicatedWrite {
   Job BringInLine(WritePolicy policy) {
     if (request_.command == Command::kMetaGet) {
       if (request_.meta.Has('T')) co_await Touch();
+      if (reservations_ != nullptr && decider_ != nullptr) co_await Reserve();
       co_return;
     }
+    const Reservations::Places places = reservations_ == nullptr
+                                            ? Reservations::Places()
+                                            : reservations_->Take(operation_, request_.cas);
     // Other writers may take these for the decider, so they get no copy to disagree with it.
     const bool changed = decider_ == nullptr || verdict_->ok() || DeciderLacksKey() || LostToCopy();
     if (changed) co_await Forget(passed_over_);
@@ -61,6 +76,10 @@ class ReplicatedWrite {
     if (policy == WritePolicy::kCacheAside || request_.command == Command::kMetaDelete ||
         request_.meta.Has('I')) {
       co_await Forget(followers_);
+      co_return;
+    }
+    if (reservations_ != nullptr && verdict_->ok()) {
+      co_await CopyFill(places);
       co_return;
     }
     bool in_line = false;
@@ -96,6 +115,7 @@ class ReplicatedWrite {
     OperationPtr spawned = workshop_.operations.Spawn(operation_, request);
     spawned->origin.refills = false;
     spawned->origin.replica = 0;
+    spawned->origin.leased = false;
     if (data != nullptr) spawned->data.Append(*data);
     return spawned;
   }
@@ -105,6 +125,14 @@ class ReplicatedWrite {
     // An item remembers how its key was spelt when it was stored.
     if (request_.meta.Has('b')) request.meta.Add('b');
     return request;
+  }
+
+  Request OwnStore() const {
+    Request store = Meta(Command::kMetaSet, "FT");
+    store.flags = request_.flags;
+    store.ttl = request_.ttl;
+    store.value_bytes = request_.value_bytes;
+    return store;
   }
 
   // The request that stores what `fetched` found, for the time that it has left.
@@ -156,18 +184,59 @@ class ReplicatedWrite {
     co_await Forget(filling);
   }
 
+  Job Reserve() {
+    if (!IsPlaceholder(*verdict_)) co_return;
+    Request bid = Meta(Command::kMetaGet, "Nscu");
+    bid.vivify_ttl = request_.vivify_ttl;
+    Operations looks;
+    Join join;
+    for (Route* follower : followers_) {
+      looks.push_back(Spawn(bid));
+      looks.back()->origin.leased = true;
+      join.Send(*follower, *looks.back());
+    }
+    co_await join;
+    Reservations::Places places;
+    for (size_t i = 0; i < looks.size(); ++i) {
+      if (looks[i]->ok()) places.push_back({followers_[i], looks[i]->outcome.cas});
+    }
+    reservations_->Note(operation_, verdict_->outcome.cas, std::move(places));
+  }
+
+  // A replica that has changed since the miss, or that was not looked at then, forgets the key.
+  Job CopyFill(const Reservations::Places& places) {
+    Operations swaps;
+    Join join;
+    for (Route* follower : followers_) {
+      const auto* place = std::ranges::find(places, follower, &Reservations::Place::replica);
+      if (place == places.end()) {
+        swaps.push_back(Spawn(DeleteRequest(request_.key)));
+      } else {
+        Request swap = OwnStore();
+        swap.meta.Add('C');
+        swap.cas = place->cas;
+        swaps.push_back(Spawn(swap, &operation_.data));
+        swaps.back()->origin.leased = true;
+      }
+      join.Send(*follower, *swaps.back());
+    }
+    co_await join;
+    Homes changed;
+    for (size_t i = 0; i < followers_.size(); ++i) {
+      const bool refused = !swaps[i]->ok() && !swaps[i]->failed();
+      if (refused && swaps[i]->outcome.status != Status::kMiss) changed.push_back(followers_[i]);
+    }
+    co_await Forget(changed);
+  }
+
   // Copies this write's own value. Nobody else's is ever stored unconditionally: its write may
   // have finished, and been overwritten, by the time that the copy lands. The result of an incr or
   // append is partly somebody else's, unless it made the item.
   Job Copy(bool& in_line) {
-    Request store = Meta(Command::kMetaSet, "FT");
+    Request store = OwnStore();
     const Buffer* value = &operation_.data;
     OperationPtr fetched;
-    if (request_.command == Command::kMetaSet && !Extends()) {
-      store.flags = request_.flags;
-      store.ttl = request_.ttl;
-      store.value_bytes = request_.value_bytes;
-    } else {
+    if (request_.command != Command::kMetaSet || Extends()) {
       if (!request_.meta.Has('N')) co_return;
       fetched = Spawn(Meta(Command::kMetaGet, "vftcu"));
       co_await Ask(*decider_, *fetched);
@@ -208,18 +277,22 @@ class ReplicatedWrite {
     Operations looks;
     const bool fills =
         operation_.origin.secondhand && operation_.origin.minds_placeholders && verdict_->ok();
-    Request look = Meta(Command::kMetaGet, fills ? "Ncu" : "cu");
+    // A refused write has no value of its own to spread, and the decider's may be one that another
+    // proxy has replaced on the others. So it only removes what differs.
+    const bool spreads = verdict_->ok();
+    Request look = Meta(Command::kMetaGet, spreads ? "cu" : "vfcu");
+    if (fills) look = Meta(Command::kMetaGet, "Ncu");
     look.vivify_ttl = kPlaceholderSeconds;
     co_await SendToEach(followers_, look, nullptr, looks);
     const OperationPtr latest = Spawn(Meta(Command::kMetaGet, "vftcu"));
     co_await Ask(*decider_, *latest);
     if (may_hand_over && Orphans(*latest)) co_return;
-    // A placeholder or an item marked stale is not a value to copy.
-    const bool copies = latest->ok() && !latest->outcome.meta.HasAny("WXZ");
+    const bool copies = spreads && IsSettled(*latest);
 
     Operations swaps(followers_.size());
     Join join;
     for (size_t i = 0; i < followers_.size(); ++i) {
+      if (!spreads && AreAlike(*looks[i], *latest)) continue;
       if (looks[i]->outcome.status == Status::kMiss) {
         // It removes nothing from a server. A pool whose first replica missed clears the others.
         swaps[i] = Spawn(Removal(request_.key, 0));
@@ -249,14 +322,16 @@ class ReplicatedWrite {
   Homes passed_over_;
   Route* decider_ = nullptr;
   Homes followers_;
+  Reservations* reservations_;
   OperationPtr verdict_;
   bool orphaned_ = false;
 };
 
 }  // namespace
 
-Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WritePolicy policy) {
-  ReplicatedWrite write(workshop, operation, std::move(homes));
+Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WritePolicy policy,
+                    Reservations* reservations) {
+  ReplicatedWrite write(workshop, operation, std::move(homes), reservations);
   do {
     co_await write.Decide();
     co_await write.BringInLine(policy);

@@ -11,13 +11,15 @@
 #include "proxy/core/route.h"
 #include "proxy/core/workshop.h"
 #include "proxy/routes/job.h"
+#include "proxy/routes/reservations.h"
 
 namespace carpool {
 
 // A key's replicas, first to last.
 using Homes = absl::InlinedVector<Route*, 4>;
 
-// Finishes `operation`.
-Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WritePolicy policy);
+// Finishes `operation`. With `reservations` it is a bid for a lease, or that lease's fill.
+Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WritePolicy policy,
+                    Reservations* reservations = nullptr);
 
 }  // namespace carpool

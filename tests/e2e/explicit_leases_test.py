@@ -66,14 +66,20 @@ def test_with_writes_to_all_only_the_first_live_replica_grants(lab):
     proxy = lab.replicated(servers, "--leases")
     client, direct = lab.client(proxy), {lab.client(server): server for server in servers}
     for _ in range(2):
-        granters = set()
-        for _ in range(20):
+        granters = []
+        for server in list(direct) * 7:
             client.ask("delete k")
             assert client.get("k") is None
-            granters.update(holders(direct, "k", b""))
             assert client.set("k", b"v") == b"STORED"
             assert len(holders(direct, "k", b"v")) == len(direct)
-        [first] = granters
+
+            client.ask("delete k")
+            assert client.get("k") is None
+            server.ask("delete k")
+            if client.set("k", b"v") == b"NOT_STORED":
+                granters.append(server)
+        first = granters[0]
+        assert granters == [first] * 7
         direct.pop(first).kill()
 
 

@@ -65,6 +65,36 @@ def test_a_fill_after_a_delete_leaves_no_stale_value(lab, kind, fill, leases, le
     assert {lab.client(server).get("k") for server in servers} - {None} == left
 
 
+def test_a_fill_is_copied_to_every_replica(lab):
+    servers = lab.memcacheds(3)
+    client = lab.client(start(lab, "replicated", servers))
+    assert client.get("k") is None
+    assert client.set("k", b"row") == b"STORED"
+    assert [lab.client(server).get("k") for server in servers] == [b"row"] * 3
+
+
+@pytest.mark.parametrize("write", [b"delete k\r\n", store_line("set", "k", b"new")])
+def test_a_fill_does_not_undo_the_write_of_a_proxy_that_cannot_reach_the_granter(lab, write):
+    servers = lab.memcacheds(3)
+    proxy = start(lab, "replicated", servers, lease_wait="1ms")
+    holder, waiter = clients(lab, proxy, 2)
+    holder.ask("mg k N100")  # a client's own lease shows which replica grants
+    others = [lab.client(s) for s in servers if lab.client(s).get("k") is None]
+    assert len(others) == 2
+    holder.ask("delete k")
+
+    assert holder.get("k") is None and waiter.get("k") is None
+    for other in others:
+        other.send(write)
+        other.line()
+    assert holder.set("k", b"old") == b"STORED"
+    assert b"old" not in [other.get("k") for other in others]
+    for other in others:
+        other.set("k", b"new")
+    assert waiter.set("k", b"old") == b"NOT_STORED"
+    assert b"old" not in [other.get("k") for other in others]
+
+
 @EVERY_POOL
 def test_a_fill_is_stored_with_its_flags_and_ttl(lab, kind):
     client = lab.client(start(lab, kind))

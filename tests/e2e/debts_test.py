@@ -6,6 +6,7 @@ from contextlib import closing
 
 import pytest
 
+from tests.harness.client import store_line
 from tests.harness.lab import CARPOOL
 from tools.lab.wire import wait_for
 
@@ -101,6 +102,36 @@ def test_a_write_that_lands_after_the_replay_is_never_read(lab):
     wait_for(settled, "the abandoned connection to end")
     assert server.stats()["cmd_set"] == 3
     assert direct.get("k") is None
+
+
+def put_in_doubt(lab):
+    """A shard on which a set of "k" has timed out, and lands when the hold is released."""
+    relay = lab.relay(lab.memcached())
+    proxy = lab.sharded([relay], "--timeout=1s")
+    client, hold = lab.client(proxy), relay.hold_request(b"late")
+    assert client.set("k", b"late") == b"SERVER_ERROR server timed out"
+    wait_for(lambda: client.set("other", b"v") == b"STORED", "a new connection")
+    return relay, proxy, client, hold
+
+
+@pytest.mark.parametrize("command", ["add", "append", "replace"])
+def test_a_conditional_write_to_a_key_in_doubt_fails(lab, command):
+    _, _, client, _ = put_in_doubt(lab)
+    assert client.store(command, "k", b"v").startswith(b"SERVER_ERROR")
+
+
+def test_the_debt_of_a_refused_write_does_not_overtake_the_write_before_it(lab):
+    relay, proxy, client, late = put_in_doubt(lab)
+    slow = relay.hold_request(b"slow")
+    client.send(store_line("set", "k", b"slow") + store_line("append", "k", b"!"))
+    slow.await_catch()
+    late.release()
+    wait_for(lambda: proxy.stats("servers")[f"{relay.address}:keys_in_doubt"] == 0,
+             "the doubt to end")
+    slow.release()
+    client.line()
+    assert client.line().startswith(b"SERVER_ERROR")
+    assert client.get("k") is None
 
 
 def test_a_late_write_that_another_proxy_has_copied_is_deleted_from_every_replica(lab):

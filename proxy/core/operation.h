@@ -56,6 +56,7 @@ class Operation : public Rider {
     bool lost = false;     // a miss only because no datagram came
     uint16_t replica = 0;  // that answered, counted from 1
     int batch_keys = 0;    // of the request that this operation leads
+    uint32_t issuer = 0;   // tells apart the servers of a key's homes, whose cas values differ
     uint64_t doubt = 0;    // the abandoned connection on which a failed write may still land
     Instant queued_at;
     Instant sent_at;

@@ -9,8 +9,6 @@
 namespace carpool {
 namespace {
 
-using Operations = absl::InlinedVector<OperationPtr, 4>;
-
 // A placeholder or an item marked stale is not a value to copy.
 bool IsSettled(const Operation& look) { return look.ok() && !look.outcome.meta.HasAny("WXZ"); }
 
@@ -19,71 +17,69 @@ bool AreAlike(const Operation& one, const Operation& other) {
          one.body.ToString() == other.body.ToString();
 }
 
-class ReplicatedWrite {
+class ReplicatedWrite : Errands {
  public:
   ReplicatedWrite(Workshop& workshop, const Operation& operation, Homes homes,
                   Reservations* reservations)
-      : workshop_(workshop),
-        operation_(operation),
-        request_(AsMeta(operation.request)),
-        followers_(std::move(homes)),
-        reservations_(reservations) {
-    request_.meta.Add('c');
-  }
+      : Errands(workshop, operation), followers_(std::move(homes)), reservations_(reservations) {}
 
   // The decider's answer, or the last failure. Null if no replica serves the key.
   const Operation* verdict() const { return verdict_.get(); }
 
   Job Decide() {
+    Homes absent;
     while (!followers_.empty()) {
       Route* replica = followers_.front();
       followers_.erase(followers_.begin());
-      if (replica->Serves(operation_)) {
-        verdict_ = Spawn(request_, &operation_.data);
-        verdict_->origin.leased = operation_.origin.leased;
+      if (replica->Serves(write())) {
+        if (!absent.empty()) co_await Disqualify(std::exchange(absent, {}), *replica);
+        verdict_ = Spawn(request(), &write().data);
+        verdict_->request.meta.Add('c');
+        verdict_->origin.leased = write().origin.leased;
         co_await Ask(*replica, *verdict_);
         // A set that one server has no room for may fit on the next.
         const bool refused =
-            verdict_->outcome.status == Status::kError && IsUnconditional(request_);
+            verdict_->outcome.status == Status::kError && IsUnconditional(request());
         if (!verdict_->failed() && !refused) {
           decider_ = replica;
           co_return;
         }
-        if (verdict_->attempt.sent && !IsRepeatable(request_)) {
+        if (verdict_->attempt.sent && !IsRepeatable(request())) {
           // It may have been applied and read, so no other replica keeps the value from before it.
           passed_over_.insert(passed_over_.end(), followers_.begin(), followers_.end());
           co_return;
         }
+      } else {
+        absent.push_back(replica);
       }
       passed_over_.push_back(replica);
     }
   }
 
   Job BringInLine(WritePolicy policy) {
-    if (request_.command == Command::kMetaGet) {
-      if (request_.meta.Has('T')) co_await Touch();
-      if (reservations_ != nullptr && decider_ != nullptr) co_await Reserve();
+    if (request().command == Command::kMetaGet) {
+      if (request().meta.Has('T')) co_await Touch();
+      if (reservations_ != nullptr && decider_ != nullptr && IsPlaceholder(*verdict_)) {
+        co_await reservations_->Reserve(*this, verdict_->outcome.cas, followers_);
+      }
       co_return;
     }
-    const Reservations::Places places = reservations_ == nullptr
-                                            ? Reservations::Places()
-                                            : reservations_->Take(operation_, request_.cas);
     // Other writers may take these for the decider, so they get no copy to disagree with it.
     const bool changed = decider_ == nullptr || verdict_->ok() || DeciderLacksKey() || LostToCopy();
     if (changed) co_await Forget(passed_over_);
     if (!changed || decider_ == nullptr || followers_.empty()) co_return;
 
-    if (policy == WritePolicy::kCacheAside || request_.command == Command::kMetaDelete ||
-        request_.meta.Has('I')) {
+    if (policy == WritePolicy::kCacheAside || request().command == Command::kMetaDelete ||
+        request().meta.Has('I')) {
       co_await Forget(followers_);
       co_return;
     }
     if (reservations_ != nullptr && verdict_->ok()) {
-      co_await CopyFill(places);
+      co_await reservations_->Copy(*this, followers_);
       co_return;
     }
     bool in_line = false;
-    if (verdict_->ok() && !operation_.origin.secondhand) co_await Copy(in_line);
+    if (verdict_->ok() && !write().origin.secondhand) co_await Copy(in_line);
     if (!in_line) co_await Repair();
   }
 
@@ -96,73 +92,45 @@ class ReplicatedWrite {
   }
 
  private:
-  bool Extends() const { return request_.mode == 'A' || request_.mode == 'P'; }
+  bool Extends() const { return request().mode == 'A' || request().mode == 'P'; }
 
   // Whoever sent the swap takes it that the winner has done the job, which may be true of the
   // decider alone so far.
   bool LostToCopy() const {
-    return operation_.origin.secondhand && verdict_->outcome.status == Status::kExists;
+    return write().origin.secondhand && verdict_->outcome.status == Status::kExists;
   }
 
   // Then the others should not have it either. After an error its state is unknown.
   bool DeciderLacksKey() const {
     const Status status = verdict_->outcome.status;
     return status == Status::kMiss || status == Status::kError ||
-           (status == Status::kNotStored && request_.mode != 'E');
+           (status == Status::kNotStored && request().mode != 'E');
   }
 
-  OperationPtr Spawn(const Request& request, const Buffer* data = nullptr) {
-    OperationPtr spawned = workshop_.operations.Spawn(operation_, request);
-    spawned->origin.refills = false;
-    spawned->origin.replica = 0;
-    spawned->origin.leased = false;
-    if (data != nullptr) spawned->data.Append(*data);
-    return spawned;
-  }
-
-  Request Meta(Command command, std::string_view flags) const {
-    Request request = MetaRequest(command, request_.key, flags);
-    // An item remembers how its key was spelt when it was stored.
-    if (request_.meta.Has('b')) request.meta.Add('b');
-    return request;
-  }
-
-  Request OwnStore() const {
-    Request store = Meta(Command::kMetaSet, "FT");
-    store.flags = request_.flags;
-    store.ttl = request_.ttl;
-    store.value_bytes = request_.value_bytes;
-    return store;
-  }
-
-  // The request that stores what `fetched` found, for the time that it has left.
-  Request StoreOf(const Operation& fetched) const {
-    Request store = Meta(Command::kMetaSet, "FT");
-    store.flags = fetched.outcome.flags;
-    store.value_bytes = fetched.body.size();
-    store.ttl = TtlForCopy(fetched.outcome.ttl, workshop_.loop.engine().UnixSeconds());
-    return store;
-  }
-
-  Job SendToEach(const Homes& homes, Request request, const Buffer* data, Operations& sent) {
-    Join join;
-    for (Route* home : homes) {
-      sent.push_back(Spawn(request, data));
-      join.Send(*home, *sent.back());
+  // A replica that ranks above `decider` may return at any moment, and decide an incr on the old
+  // value, whose copy would undo this write. So it loses the key before the write as well as after.
+  Job Disqualify(Homes absent, Route& decider) {
+    if (request().command == Command::kMetaGet) co_return;
+    if (request().mode == 'E' && request().command == Command::kMetaSet) {
+      // An add that will be refused must not cost the holder its lock.
+      const OperationPtr look = Spawn(Meta(Command::kMetaGet, "u"));
+      co_await Ask(decider, *look);
+      if (look->ok()) co_return;
     }
-    co_await join;
+    Operations deletes;
+    co_await DeleteFrom(absent, deletes);
   }
 
   Job Forget(const Homes& homes) {
     // A key that any replica had was there to delete.
-    const bool may_find = decider_ != nullptr && request_.command == Command::kMetaDelete &&
-                          IsUnconditional(request_) && !verdict_->ok();
+    const bool may_find = decider_ != nullptr && request().command == Command::kMetaDelete &&
+                          IsUnconditional(request()) && !verdict_->ok();
     Operations looks;
-    if (may_find && operation_.origin.minds_placeholders) {
+    if (may_find && write().origin.minds_placeholders) {
       co_await SendToEach(homes, Meta(Command::kMetaGet, "su"), nullptr, looks);
     }
     Operations deletes;
-    co_await SendToEach(homes, DeleteRequest(request_.key, request_.source), nullptr, deletes);
+    co_await DeleteFrom(homes, deletes);
     for (size_t i = 0; may_find && i < deletes.size(); ++i) {
       if (deletes[i]->ok() && (looks.empty() || !IsPlaceholder(*looks[i])))
         verdict_->outcome.status = Status::kOk;
@@ -171,7 +139,7 @@ class ReplicatedWrite {
 
   Job Touch() {
     Request touch = Meta(Command::kMetaGet, "Ts");
-    touch.ttl = request_.ttl;
+    touch.ttl = request().ttl;
     Homes others = followers_;
     others.insert(others.end(), passed_over_.begin(), passed_over_.end());
     Operations touches;
@@ -184,64 +152,19 @@ class ReplicatedWrite {
     co_await Forget(filling);
   }
 
-  Job Reserve() {
-    if (!IsPlaceholder(*verdict_)) co_return;
-    Request bid = Meta(Command::kMetaGet, "Nscu");
-    bid.vivify_ttl = request_.vivify_ttl;
-    Operations looks;
-    Join join;
-    for (Route* follower : followers_) {
-      looks.push_back(Spawn(bid));
-      looks.back()->origin.leased = true;
-      join.Send(*follower, *looks.back());
-    }
-    co_await join;
-    Reservations::Places places;
-    for (size_t i = 0; i < looks.size(); ++i) {
-      if (looks[i]->ok()) places.push_back({followers_[i], looks[i]->outcome.cas});
-    }
-    reservations_->Note(operation_, verdict_->outcome.cas, std::move(places));
-  }
-
-  // A replica that has changed since the miss, or that was not looked at then, forgets the key.
-  Job CopyFill(const Reservations::Places& places) {
-    Operations swaps;
-    Join join;
-    for (Route* follower : followers_) {
-      const auto* place = std::ranges::find(places, follower, &Reservations::Place::replica);
-      if (place == places.end()) {
-        swaps.push_back(Spawn(DeleteRequest(request_.key)));
-      } else {
-        Request swap = OwnStore();
-        swap.meta.Add('C');
-        swap.cas = place->cas;
-        swaps.push_back(Spawn(swap, &operation_.data));
-        swaps.back()->origin.leased = true;
-      }
-      join.Send(*follower, *swaps.back());
-    }
-    co_await join;
-    Homes changed;
-    for (size_t i = 0; i < followers_.size(); ++i) {
-      const bool refused = !swaps[i]->ok() && !swaps[i]->failed();
-      if (refused && swaps[i]->outcome.status != Status::kMiss) changed.push_back(followers_[i]);
-    }
-    co_await Forget(changed);
-  }
-
   // Copies this write's own value. Nobody else's is ever stored unconditionally: its write may
   // have finished, and been overwritten, by the time that the copy lands. The result of an incr or
   // append is partly somebody else's, unless it made the item.
   Job Copy(bool& in_line) {
     Request store = OwnStore();
-    const Buffer* value = &operation_.data;
+    const Buffer* value = &write().data;
     OperationPtr fetched;
-    if (request_.command != Command::kMetaSet || Extends()) {
-      if (!request_.meta.Has('N')) co_return;
+    if (request().command != Command::kMetaSet || Extends()) {
+      if (!request().meta.Has('N')) co_return;
       fetched = Spawn(Meta(Command::kMetaGet, "vftcu"));
       co_await Ask(*decider_, *fetched);
       const std::string made =
-          Extends() ? operation_.data.ToString() : std::to_string(request_.initial);
+          Extends() ? write().data.ToString() : std::to_string(request().initial);
       if (!IsOwn(*fetched) || fetched->body.ToString() != made) co_return;
       store = StoreOf(*fetched);
       value = &fetched->body;
@@ -255,7 +178,7 @@ class ReplicatedWrite {
   }
 
   bool Orphans(const Operation& look) {
-    orphaned_ = look.failed() && IsUnconditional(request_) && verdict_->ok();
+    orphaned_ = look.failed() && IsUnconditional(request()) && verdict_->ok();
     return orphaned_;
   }
 
@@ -276,7 +199,7 @@ class ReplicatedWrite {
   Job RepairRound(bool may_hand_over) {
     Operations looks;
     const bool fills =
-        operation_.origin.secondhand && operation_.origin.minds_placeholders && verdict_->ok();
+        write().origin.secondhand && write().origin.minds_placeholders && verdict_->ok();
     // A refused write has no value of its own to spread, and the decider's may be one that another
     // proxy has replaced on the others. So it only removes what differs.
     const bool spreads = verdict_->ok();
@@ -295,7 +218,7 @@ class ReplicatedWrite {
       if (!spreads && AreAlike(*looks[i], *latest)) continue;
       if (looks[i]->outcome.status == Status::kMiss) {
         // It removes nothing from a server. A pool whose first replica missed clears the others.
-        swaps[i] = Spawn(Removal(request_.key, 0));
+        swaps[i] = Spawn(Removal(request().key, 0));
       } else if (looks[i]->ok() && latest->outcome.status != Status::kError) {
         Request swap = copies ? StoreOf(*latest) : Meta(Command::kMetaDelete, "");
         swap.meta.Add('C');
@@ -303,22 +226,24 @@ class ReplicatedWrite {
         swaps[i] = Spawn(swap, copies ? &latest->body : nullptr);
         swaps[i]->origin.secondhand = true;
       } else {
-        swaps[i] = Spawn(DeleteRequest(request_.key));
+        swaps[i] = Spawn(DeleteRequest(request().key));
       }
       join.Send(*followers_[i], *swaps[i]);
     }
     co_await join;
 
     Homes lost;
+    Homes strayed;
     for (size_t i = 0; i < followers_.size(); ++i) {
-      if (swaps[i] && swaps[i]->outcome.status == Status::kExists) lost.push_back(followers_[i]);
+      if (!swaps[i] || swaps[i]->outcome.status != Status::kExists) continue;
+      // A pool may give the look to one server and the swap to another. Then nobody has won.
+      const bool raced = swaps[i]->attempt.issuer == looks[i]->attempt.issuer;
+      (raced ? lost : strayed).push_back(followers_[i]);
     }
     followers_ = std::move(lost);
+    co_await Forget(strayed);
   }
 
-  Workshop& workshop_;
-  const Operation& operation_;
-  Request request_;
   Homes passed_over_;
   Route* decider_ = nullptr;
   Homes followers_;

@@ -7,16 +7,12 @@
 // replicas only forget the key.
 #pragma once
 
-#include "absl/container/inlined_vector.h"
-#include "proxy/core/route.h"
 #include "proxy/core/workshop.h"
+#include "proxy/routes/errands.h"
 #include "proxy/routes/job.h"
 #include "proxy/routes/reservations.h"
 
 namespace carpool {
-
-// A key's replicas, first to last.
-using Homes = absl::InlinedVector<Route*, 4>;
 
 // Finishes `operation`. With `reservations` it is a bid for a lease, or that lease's fill.
 Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WritePolicy policy,

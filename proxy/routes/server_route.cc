@@ -57,6 +57,7 @@ void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
   ToggleTag(operation.request.cas);
   ToggleTag(operation.request.new_cas);
   ToggleTag(operation.outcome.cas);
+  operation.attempt.issuer = static_cast<uint32_t>(cas_tag_ ^ (cas_tag_ >> 32));
   operation.origin.in_wire_order = false;
   if (!operation.failed() || KeepsValue(operation.request)) return operation.Finish();
   if (operation.origin.follows_write && !operation.attempt.sent) {

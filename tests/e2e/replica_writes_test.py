@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.harness.client import store_line
+from tools.lab.wire import wait_for
 
 POLICIES = ["--writes=all", "--writes=cache_aside"]
 
@@ -88,6 +89,66 @@ def test_a_copy_that_is_overtaken_does_not_stay(lab):
     hold.release()
     assert slow.line() == b"STORED"
     assert copies(lab, servers, "k") == [b"later", b"later"]
+
+
+def ranked_pair(lab, pools=None, **settings):
+    """A proxy, and the relays before the replicas of "k": the decider's, then the follower's."""
+    relays = [lab.relay(server) for server in lab.memcacheds(2)]
+    proxy = lab.configured({"main": {"replicas": relays, **settings}, **(pools or {})})
+    lab.client(proxy).set("k", b"old")
+    return proxy, *sorted(relays, key=lambda relay: b"mg k" not in b"".join(relay.requests))
+
+
+def test_a_replica_that_returns_during_a_write_does_not_build_on_the_old_value(lab):
+    proxy, first, second = ranked_pair(lab)
+    writer, other = lab.client(proxy), lab.client(proxy)
+    first.cut()
+    proxy.await_down(first, lambda: other.gets("k"))
+    hold = second.hold_request(b"new")
+    writer.send(store_line("set", "k", b"new"))
+    hold.await_catch()
+    first.mend()
+    proxy.await_up(first)
+    assert lab.client(first).get("k") is None
+    hold.release()
+    assert writer.line() == b"STORED"
+
+
+def test_a_refused_add_leaves_the_key_on_an_absent_replica(lab):
+    proxy, first, _ = ranked_pair(lab)
+    client = lab.client(proxy)
+    first.cut()
+    proxy.await_down(first, lambda: client.gets("k"))
+    assert client.store("add", "k", b"mine") == b"NOT_STORED"
+    first.mend()
+    proxy.await_up(first)
+    assert client.store("add", "k", b"mine") == b"NOT_STORED"
+
+
+def test_a_swap_that_a_pool_gives_to_another_replica_does_not_pass_for_a_lost_race(lab):
+    warm = lab.relay(lab.memcached())
+    proxy, first, second = ranked_pair(lab, {"warm": {"servers": [warm]}}, warm_from="warm")
+    writer, other = lab.client(proxy), lab.client(proxy)
+    assert other.get("k") == lab.client(first).get("k") == lab.client(second).get("k") == b"old"
+
+    def lose_first():
+        first.cut()
+        proxy.await_down(first, lambda: other.get("k"))
+
+    lose_first()
+    # Each round of the repair looks at the cold pool, then reads the warm one, then swaps.
+    hold = warm.hold_request(b"mg k v f t c u")
+    writer.send(store_line("append", "k", b"+"))
+    hold.await_catch()
+    first.mend()
+    proxy.await_up(first)
+    again = warm.hold_request(b"mg k v f t c u")
+    hold.release()
+    wait_for(lambda: writer.has_input() or again.caught.is_set(), "the reply or a second round")
+    lose_first()
+    again.release()
+    assert writer.line() == b"STORED"
+    assert lab.client(second).get("k") != b"old"
 
 
 def test_a_set_whose_decider_dies_after_storing_it_is_kept_by_the_others(lab):

@@ -70,18 +70,18 @@ class Hold:
 
     def __init__(self, marker):
         self.marker = marker
-        self._caught = threading.Event()
+        self.caught = threading.Event()
         self._released = threading.Event()
 
     def await_catch(self):
-        assert self._caught.wait(wire.PATIENCE_SECONDS), f"{self.marker} never came"
+        assert self.caught.wait(wire.PATIENCE_SECONDS), f"{self.marker} never came"
 
     def release(self):
         self._released.set()
 
     def inspect(self, piece):
-        if self.marker in piece and not self._caught.is_set():
-            self._caught.set()
+        if self.marker in piece and not self.caught.is_set():
+            self.caught.set()
             self._released.wait()
 
 
@@ -128,7 +128,7 @@ class Relay(ThreadedServer):
             with suppress(OSError):
                 while piece := connection.recv(1 << 20):
                     self.requests.append(piece)
-                    for hold in self._request_holds:
+                    for hold in list(self._request_holds):  # a later hold is for a later piece
                         hold.inspect(piece)
                     if connection not in self._forgotten:
                         server.sendall(piece)

@@ -198,11 +198,10 @@ class ReplicatedWrite : Errands {
   // unless this is a fill, which may leave a placeholder there to swap with.
   Job RepairRound(bool may_hand_over) {
     Operations looks;
-    const bool fills =
-        write().origin.secondhand && write().origin.minds_placeholders && verdict_->ok();
     // A refused write has no value of its own to spread, and the decider's may be one that another
     // proxy has replaced on the others. So it only removes what differs.
     const bool spreads = verdict_->ok();
+    const bool fills = spreads && write().origin.secondhand && write().origin.minds_placeholders;
     Request look = Meta(Command::kMetaGet, spreads ? "cu" : "vfcu");
     if (fills) look = Meta(Command::kMetaGet, "Ncu");
     look.vivify_ttl = kPlaceholderSeconds;
@@ -231,17 +230,22 @@ class ReplicatedWrite : Errands {
       join.Send(*followers_[i], *swaps[i]);
     }
     co_await join;
+    const Homes strayed = KeepLosers(looks, swaps);
+    co_await Forget(strayed);
+  }
 
+  // A pool may give the look to one server and the swap to another. Then nobody has won, and that
+  // follower is returned.
+  Homes KeepLosers(const Operations& looks, const Operations& swaps) {
     Homes lost;
     Homes strayed;
     for (size_t i = 0; i < followers_.size(); ++i) {
       if (!swaps[i] || swaps[i]->outcome.status != Status::kExists) continue;
-      // A pool may give the look to one server and the swap to another. Then nobody has won.
       const bool raced = swaps[i]->attempt.issuer == looks[i]->attempt.issuer;
       (raced ? lost : strayed).push_back(followers_[i]);
     }
     followers_ = std::move(lost);
-    co_await Forget(strayed);
+    return strayed;
   }
 
   Homes passed_over_;

@@ -85,7 +85,12 @@ def test_clients_past_the_limit_are_refused_as_memcached_does(lab):
 def test_when_descriptors_run_out_servers_can_still_be_reached(lab):
     relay = lab.relay(lab.memcached())
     proxy = lab.sharded([relay], "--threads=1", wrapper=["prlimit", "--nofile=80"])
-    first, *crowd = [lab.client(proxy) for _ in range(150)]
+    first = lab.client(proxy)
+    # UBSan needs a pipe of its own the first time that it checks a type.
+    first.ask("version")
+    proxy.freeze()
+    crowd = [lab.client(proxy) for _ in range(150)]
+    proxy.thaw()
     assert crowd[-1].rest() == b"ERROR Too many open connections\r\n"
     assert first.set("k", b"v") == b"STORED"
     relay.drop_connections()

@@ -2,73 +2,94 @@
 
 import argparse
 import json
-from dataclasses import asdict
+import statistics
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Callable
 
 from benchmarks import plots
-from benchmarks.rig import WORKLOADS, Rig, Sample, make_parser, parse, print_head, print_row
+from benchmarks.rig import Rig, Sample, add_peers, make_parser, parse
+from benchmarks.rig import print_head, print_row, print_versions
+from benchmarks.shapes import ROWS, Shape, draw_shape, parse_shape
 
 Results = dict[str, dict[str, Sample]]
 
 
-def compare(options: argparse.Namespace, workload: str) -> dict[str, Sample]:
-    with Rig(options) as rig:
-        # twemproxy has no meta commands, so it gets the same load as plain gets.
-        runs = {"twemproxy": (rig.twemproxy(), "pipe" if workload == "meta" else workload)}
-        if options.memcached_proxy:
-            runs["memcached proxy"] = rig.memcached_proxy(options.memcached_proxy), workload
-        runs["carpool"] = rig.carpool(), workload
+def compare(options: argparse.Namespace, shape: Shape) -> dict[str, Sample]:
+    with Rig(options, shape.servers, shape.round_trip_us) as rig:
+        proxies = rig.proxies()
         if options.replicas:
-            runs["carpool, replicas"] = rig.carpool(pool="replicas"), workload
+            proxies["carpool, replicas"] = rig.carpool(pool="replicas")
         for flags in options.variant:
-            runs[f"carpool {flags}"] = rig.carpool(*flags.split()), workload
-        medians = rig.compare(runs)
-    return medians
+            proxies[f"carpool {flags}"] = rig.carpool(*flags.split())
+        # Two peers have no meta commands, so they get the same load as plain gets.
+        plain = replace(shape, workload="pipe") if shape.workload == "meta" else shape
+        return rig.compare({name: (proxy, (plain if name in ("twemproxy", "mcrouter")
+                                           else shape).load) for name, proxy in proxies.items()})
+
+
+def ratios(medians: dict[str, Sample], name: str) -> tuple[float, float, float]:
+    """Times the keys/s, times less CPU and times the p99 of whichever peer is best at each."""
+    peers = [sample for peer, sample in medians.items() if not peer.startswith("carpool")]
+    own = medians[name]
+    return (own.keys_per_second / max(peer.keys_per_second for peer in peers),
+            min(peer.proxy_ns_per_key for peer in peers) / own.proxy_ns_per_key,
+            own.p99_us / min(peer.p99_us for peer in peers))
 
 
 def print_rows(workload: str, medians: dict[str, Sample]) -> None:
-    base = medians["twemproxy"]
     for name, sample in medians.items():
-        print_row(workload, name, f"{sample.keys_per_second:,.0f}",
-                  f"{sample.keys_per_second / base.keys_per_second:.2f}",
-                  f"{sample.proxy_ns_per_key:,.0f}",
-                  f"{base.proxy_ns_per_key / sample.proxy_ns_per_key:.2f}",
-                  f"{sample.memcached_ns_per_key:,.0f}", f"{sample.p99_us:,.0f}")
+        speed, thrift, tail = (f"{ratio:.2f}" for ratio in ratios(medians, name))
+        print_row(workload, name, f"{sample.keys_per_second:,.0f}", speed,
+                  f"{sample.proxy_ns_per_key:,.0f}", thrift, f"{sample.p99_us:,.0f}", tail,
+                  f"{sample.memcached_ns_per_key:,.0f}")
+
+
+def print_means(results: Results) -> None:
+    for name in next(iter(results.values())):
+        speed, thrift, tail = (f"{statistics.geometric_mean(column):.2f}" for column
+                               in zip(*(ratios(medians, name) for medians in results.values())))
+        print_row("geometric mean", name, "", speed, "", thrift, "", tail, "")
 
 
 def draw(path: Path, results: Results) -> None:
-    def panel(title: str, merit: Callable[[Sample], float]) -> plots.Bars:
-        return plots.Bars(title, {
-            workload: {name: merit(sample) / merit(medians["twemproxy"])
-                       for name, sample in medians.items()}
-            for workload, medians in results.items()})
-
+    titles = ["Keys per second, times the best peer's",
+              "Proxy CPU per key, times less than the best peer's"]
     plots.save(path, stacked=True, panels=[
-        panel("Keys per second, times twemproxy's", lambda it: it.keys_per_second),
-        panel("Proxy CPU per key, times less than twemproxy's", lambda it: 1 / it.proxy_ns_per_key),
-        panel("memcached's CPU per key, times less than behind twemproxy",
-              lambda it: 1 / it.memcached_ns_per_key)])
+        plots.Bars(title, {workload: {name: ratios(medians, name)[column] for name in medians}
+                           for workload, medians in results.items()}, labelled="carpool")
+        for column, title in enumerate(titles)])
 
 
 def main() -> None:
-    parser = make_parser("compare", __doc__, seconds=2)
-    parser.epilog = "The other benchmarks are tools/bench limit, latency, incast and scaling."
-    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=WORKLOADS)
+    parser = make_parser("compare", __doc__, seconds=1)
+    parser.epilog = ("The other benchmarks are tools/bench limit, trips, isolation, latency, "
+                     "incast and scaling.")
+    parser.add_argument("--workloads", nargs="+", default=[], metavar="SHAPE",
+                        help=f"of {', '.join(ROWS)} (the default), meta, or one of your own, such "
+                        "as servers=8,round_trip_us=500,connections=14,keys_per_get=40")
+    parser.add_argument("--random", nargs="+", type=int, default=[], metavar="SEED",
+                        help="a shape drawn from each seed")
     parser.add_argument("--replicas", action="store_true",
                         help="also measure carpool with the servers as replicas")
     parser.add_argument("--variant", action="append", default=[], metavar="FLAGS",
                         help="also measure carpool with these flags, as --variant=--linger=0")
-    parser.add_argument("--memcached-proxy", metavar="PATH",
-                        help="also measure this memcached's built-in proxy")
+    add_peers(parser)
     parser.add_argument("--json", type=Path, metavar="FILE", help="write the medians here too")
     options = parse(parser)
-    print_head(["workload", "proxy"],
-               ["keys/s", "× twemproxy", "proxy ns/key", "× less", "memcached ns/key", "p99 µs"])
+    try:
+        shapes = {name: parse_shape(name)
+                  for name in [*options.workloads, *map(draw_shape, options.random)] or ROWS}
+    except ValueError as error:
+        parser.error(str(error))
+    print_versions(options)
+    print_head(["workload", "proxy"], ["keys/s", "× best peer", "proxy ns/key", "× less", "p99 µs",
+                                       "× best peer", "memcached ns/key"])
     results: Results = {}
-    for workload in options.workloads:
-        results[workload] = compare(options, workload)
-        print_rows(workload, results[workload])
+    for name, shape in shapes.items():
+        results[name] = compare(options, shape)
+        print_rows(name, results[name])
+    if len(results) > 1:
+        print_means(results)
     if options.json:
         options.json.write_text(json.dumps(results, default=asdict, indent=2) + "\n")
     draw(options.plot, results)

@@ -18,7 +18,8 @@ from pathlib import Path
 from typing import Optional, Sequence
 
 from benchmarks import stacks
-from benchmarks.rig import LOAD_CORE, WORKLOADS, Rig, add_programs, on_core
+from benchmarks.rig import LOAD_CORE, Rig, add_programs, on_core
+from benchmarks.shapes import NAMED
 
 DEBIANS_RENDERER = "/usr/share/perl5/Devel/NYTProf/flamegraph.pl"
 PERMISSION = "It takes root, or kernel.perf_event_paranoid at 1 and kernel.kptr_restrict at 0."
@@ -41,11 +42,11 @@ def record(pid: int, seconds: float, wrapper: Sequence[str] = ()) -> stacks.Prof
 def record_workload(options: argparse.Namespace) -> stacks.Profile:
     if len(os.sched_getaffinity(0)) < 2:
         sys.exit("a workload needs two cores")
-    workload = f"--workload={options.what}"
-    with Rig(options) as rig:
+    shape = NAMED[options.what]
+    with Rig(options, shape.servers, shape.round_trip_us) as rig:
         proxy = rig.carpool(*options.flags.split())
-        rig.warm_up(proxy, workload)
-        command = rig.load_command(proxy, workload, "--nopreload", "--noprogress",
+        rig.warm_up(proxy, *shape.load)
+        command = rig.load_command(proxy, *shape.load, "--nopreload", "--noprogress",
                                    f"--duration={options.seconds + 1}s")
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as load:
             profile = record(proxy.process.pid, options.seconds, on_core(LOAD_CORE))
@@ -55,12 +56,12 @@ def record_workload(options: argparse.Namespace) -> stacks.Profile:
 
 
 def obtain(options: argparse.Namespace) -> stacks.Profile:
-    if options.what in WORKLOADS:
+    if options.what in NAMED:
         return record_workload(options)
     if options.what.endswith(".folded"):
         return stacks.read(Path(options.what))
     if not options.what.isdigit():
-        sys.exit(f"'{options.what}' is no pid, no .folded file, and none of {', '.join(WORKLOADS)}")
+        sys.exit(f"'{options.what}' is no pid, no .folded file, and none of {', '.join(NAMED)}")
     if not Path(f"/proc/{options.what}").exists():
         sys.exit(f"there is no process {options.what}")
     return record(int(options.what), options.seconds)

@@ -1,11 +1,14 @@
 """The proxies that carpool is measured beside, each with one thread."""
 
+import json
 import shutil
 from pathlib import Path
 from typing import Sequence
 
 from tools.lab import wire
 from tools.lab.servers import Memcached, Server
+
+NUTCRACKER = shutil.which("nutcracker") or "/usr/sbin/nutcracker"
 
 
 class Twemproxy(Server):
@@ -15,8 +18,7 @@ class Twemproxy(Server):
         config.write_text(
             f"main:\n  listen: {self.port.address}\n  hash: fnv1a_64\n  distribution: ketama\n"
             "  servers:\n" + "".join(f"    - {server}:1\n" for server in servers))
-        binary = shutil.which("nutcracker") or "/usr/sbin/nutcracker"
-        super().__init__([*wrapper, binary, "-c", str(config), "-a", "127.0.0.1",
+        super().__init__([*wrapper, NUTCRACKER, "-c", str(config), "-a", "127.0.0.1",
                           "-o", "/dev/stderr", "-s", str(self.stats_port.number)],
                          self.port.address)
 
@@ -32,3 +34,14 @@ class MemcachedProxy(Memcached):
                           'routes{ default = route_direct{ child = "main" } }\n')
         super().__init__("-c", "4096", "-o", f"proxy_config=routelib,proxy_arg={config}",
                          binary=binary, wrapper=wrapper)
+
+
+class Mcrouter(Server):
+    def __init__(self, binary: str, servers: Sequence[str], folder: Path,
+                 wrapper: Sequence[str]) -> None:
+        self.port = wire.Port()
+        config = {"pools": {"main": {"servers": list(servers)}}, "route": "PoolRoute|main"}
+        super().__init__([*wrapper, binary, "--listen-addresses=127.0.0.1",
+                          f"--port={self.port.number}", "--num-proxies=1",
+                          f"--config-str={json.dumps(config)}", f"--stats-root={folder}",
+                          f"--async-dir={folder}", "--debug-fifo-root="], self.port.address)

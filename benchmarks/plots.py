@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 # Told apart by the colour-blind too.
-FIXED_COLOURS = {"carpool": "#0072b2", "twemproxy": "#999999", "memcached proxy": "#e69f00"}
-SPARE_COLOURS = ["#56b4e9", "#009e73", "#cc79a7", "#d55e00", "#f0e442"]
+FIXED_COLOURS = {"carpool": "#0072b2", "twemproxy": "#999999", "memcached proxy": "#e69f00",
+                 "mcrouter": "#cc79a7"}
+SPARE_COLOURS = ["#56b4e9", "#009e73", "#d55e00", "#f0e442"]
 
 
 @dataclass
@@ -19,6 +20,7 @@ class Bars:
     title: str
     groups: Mapping[str, Mapping[str, float]]  # by group, then by series
     label: str = "{:.1f}"
+    labelled: str = ""  # the one series that bears its values, if not all do
 
     def draw(self, axes: Any, colours: dict[str, str]) -> None:
         width = 0.84 / max(map(len, self.groups.values()))
@@ -26,7 +28,8 @@ class Bars:
             for index, (series, value) in enumerate(group.items()):
                 bar = axes.bar(place + (index - (len(group) - 1) / 2) * width, value, width,
                                color=colour_of(series, colours), label=series)
-                axes.bar_label(bar, [self.label.format(value)], fontsize=7)
+                if self.labelled in ("", series):
+                    axes.bar_label(bar, [self.label.format(value)], fontsize=7)
         axes.set_xticks(range(len(self.groups)), list(self.groups))
         axes.margins(y=0.1)
 

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import shlex
 import statistics
 import subprocess
 import sys
@@ -12,10 +13,10 @@ from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any, Mapping, Optional, Sequence, TypeVar
 
-from benchmarks.peers import MemcachedProxy, Twemproxy
+from benchmarks.peers import NUTCRACKER, Mcrouter, MemcachedProxy, Twemproxy
+from tools.lab import wire
 from tools.lab.servers import Carpool, Memcached, Server
 
-WORKLOADS = ["idle", "fanin", "pipe", "multi", "hot", "mixed", "big", "meta"]
 PROXY_CORE, LOAD_CORE = 0, 1
 
 Owned = TypeVar("Owned", bound=Server)
@@ -41,6 +42,24 @@ def add_programs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--memcached", default="memcached", metavar="PATH", help="the servers")
     parser.add_argument("--carpool", default="bazel-bin/proxy/carpool", metavar="PATH")
     parser.add_argument("--load", default="bazel-bin/tools/load/carpool-load", metavar="PATH")
+    parser.add_argument("--relay", default="bazel-bin/benchmarks/relay", metavar="PATH")
+
+
+def add_peers(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--memcached-proxy", metavar="PATH",
+                        help="also measure this memcached's built-in proxy")
+    parser.add_argument("--mcrouter", metavar="PATH", help="also measure this mcrouter")
+    parser.add_argument("--baseline", metavar="PATH", help="also measure this other carpool")
+
+
+def print_versions(options: argparse.Namespace) -> None:
+    programs = {"servers": (options.memcached, "-V"), "twemproxy": (NUTCRACKER, "-V"),
+                "memcached proxy": (options.memcached_proxy, "-V"),
+                "mcrouter": (options.mcrouter, "--version")}
+    for name, command in programs.items():
+        if command[0]:
+            print(f"{name}: {subprocess.getoutput(shlex.join(command)).splitlines()[0]}",
+                  file=sys.stderr)
 
 
 def make_parser(name: str, description: Optional[str], seconds: float) -> argparse.ArgumentParser:
@@ -76,7 +95,8 @@ def print_head(names: Sequence[str], figures: Sequence[str]) -> None:
 class Rig(ExitStack):
     """Ends all that it has started."""
 
-    def __init__(self, options: argparse.Namespace, servers: int = 3) -> None:
+    def __init__(self, options: argparse.Namespace, servers: int = 3,
+                 round_trip_us: int = 0) -> None:
         super().__init__()
         self.options = options
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
@@ -86,22 +106,41 @@ class Rig(ExitStack):
         self.servers: list[Server] = [
             self.own(Memcached("-m", "1024", binary=options.memcached, wrapper=self.server_wrapper,
                                udp=True)) for _ in range(servers)]
+        self.relay_ports = [wire.Port() for _ in self.servers if round_trip_us]
+        if self.relay_ports:
+            pairs = [address.rpartition(":")[2] for port, server
+                     in zip(self.relay_ports, self.servers)
+                     for address in (port.address, server.address)]
+            self.own(Server([*on_core(LOAD_CORE), options.relay, str(round_trip_us), *pairs],
+                            self.relay_ports[-1].address))
 
     def own(self, server: Owned) -> Owned:
         return self.enter_context(closing(server))
 
     def addresses(self) -> list[str]:
-        return [server.address for server in self.servers]
+        return ([port.address for port in self.relay_ports]
+                or [server.address for server in self.servers])
 
-    def carpool(self, *flags: str, pool: str = "servers", pinned: bool = True) -> Server:
-        return self.own(Carpool(self.options.carpool, f"--{pool}={','.join(self.addresses())}",
-                                *flags, wrapper=on_core(PROXY_CORE) if pinned else []))
+    def carpool(self, *flags: str, pool: str = "servers", pinned: bool = True,
+                binary: str = "") -> Server:
+        return self.own(Carpool(binary or self.options.carpool,
+                                f"--{pool}={','.join(self.addresses())}", *flags,
+                                wrapper=on_core(PROXY_CORE) if pinned else []))
 
     def twemproxy(self) -> Server:
         return self.own(Twemproxy(self.addresses(), self.folder, on_core(PROXY_CORE)))
 
-    def memcached_proxy(self, binary: str) -> Server:
-        return self.own(MemcachedProxy(binary, self.addresses(), self.folder, on_core(PROXY_CORE)))
+    def proxies(self) -> dict[str, Server]:
+        """carpool, and all that the options of `add_peers` put beside it."""
+        options, place = self.options, (self.addresses(), self.folder, on_core(PROXY_CORE))
+        proxies = {"twemproxy": self.twemproxy()}
+        if options.memcached_proxy:
+            proxies["memcached proxy"] = self.own(MemcachedProxy(options.memcached_proxy, *place))
+        if options.mcrouter:
+            proxies["mcrouter"] = self.own(Mcrouter(options.mcrouter, *place))
+        if options.baseline:
+            proxies["carpool, baseline"] = self.carpool(binary=options.baseline)
+        return {**proxies, "carpool": self.carpool()}
 
     def load_command(self, proxy: Server, *flags: str) -> list[str]:
         return [*on_core(LOAD_CORE), self.options.load, f"--target={proxy.address}", "--json",
@@ -133,10 +172,10 @@ class Rig(ExitStack):
         return Sample(result["keys_per_second"], proxy_ns, memcached_ns,
                       result["latency_us"]["p99"])
 
-    def compare(self, runs: Mapping[str, tuple[Server, str]]) -> dict[str, Sample]:
-        """The medians of interleaved rounds. A run is a proxy and its workload."""
-        for proxy, workload in runs.values():
-            self.warm_up(proxy, f"--workload={workload}")
-        rounds = [{name: self.measure(proxy, f"--workload={workload}")
-                   for name, (proxy, workload) in runs.items()} for _ in range(self.options.rounds)]
+    def compare(self, runs: Mapping[str, tuple[Server, Sequence[str]]]) -> dict[str, Sample]:
+        """The medians of interleaved rounds. A run is a proxy and the flags of its load."""
+        for proxy, load in runs.values():
+            self.warm_up(proxy, *load)
+        rounds = [{name: self.measure(proxy, *load) for name, (proxy, load) in runs.items()}
+                  for _ in range(self.options.rounds)]
         return {name: median([samples[name] for samples in rounds]) for name in runs}

@@ -15,6 +15,7 @@ std::string_view View(const Dataset::Key& key) { return {key.data(), key.size()}
 LoadConnection::LoadConnection(Loop& loop, const Address& target, const Dataset& data,
                                Results& results, std::function<void(LoadConnection&)> on_change)
     : loop_(loop),
+      target_(target),
       data_(data),
       results_(results),
       on_change_(std::move(on_change)),
@@ -67,6 +68,12 @@ void LoadConnection::Set(uint32_t key, Instant due) {
   stream_->Flush(Stream::Notice::kWhenConvenient);
 }
 
+void LoadConnection::Reconnect() {
+  stream_->StopSending();
+  stream_ = loop_.engine().Connect(target_, *this);
+  finished_requests_ = 0;
+}
+
 void LoadConnection::Lose(const std::string& reason) {
   results_.Note(results_.errors, reason);
   stream_.reset();
@@ -75,8 +82,7 @@ void LoadConnection::Lose(const std::string& reason) {
 }
 
 void LoadConnection::OnConnect() {
-  connected_ = true;
-  on_change_(*this);
+  if (!std::exchange(connected_, true)) on_change_(*this);
 }
 
 void LoadConnection::OnEnd(int error) {
@@ -179,6 +185,7 @@ void LoadConnection::FinishRequest() {
 
 void LoadConnection::Complete(Instant due) {
   ++results_.requests;
+  ++finished_requests_;
   results_.latency.Record(loop_.now() - due);
   on_change_(*this);
 }

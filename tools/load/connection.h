@@ -27,12 +27,16 @@ class LoadConnection final : Stream::Handler {
   void MetaGet(std::span<const uint32_t> keys, Instant due);
   void Fetch(std::unique_ptr<Page> page, Instant due);
   void Set(uint32_t key, Instant due);
+  // Closes it as a client that has finished would, and connects again. Requests may follow at once.
+  void Reconnect();
   // Closes it, and counts an error.
   void Lose(const std::string& reason);
 
   bool connected() const { return connected_; }
   bool lost() const { return stream_ == nullptr; }
   size_t open_requests() const { return requests_.size(); }
+  // Since it last connected.
+  int finished_requests() const { return finished_requests_; }
 
  private:
   enum class Kind : uint8_t { kGet, kMetaGet, kSet };
@@ -59,11 +63,13 @@ class LoadConnection final : Stream::Handler {
   void Complete(Instant due);
 
   Loop& loop_;
+  Address target_;
   const Dataset& data_;
   Results& results_;
   std::function<void(LoadConnection&)> on_change_;
   StreamPtr stream_;
   bool connected_ = false;
+  int finished_requests_ = 0;
   LineFeed feed_;
   ReplyParser parser_;
   std::deque<Open> requests_;

@@ -14,7 +14,8 @@
 #include "tools/load/run.h"
 
 DEFINE_string(target, "127.0.0.1:11311", "any memcached endpoint: HOST:PORT or a socket's path");
-DEFINE_string(workload, "fanin", "idle, fanin, pipe, multi, hot, mixed, big, meta or page (fanin)");
+DEFINE_string(workload, "fanin", "idle, fanin, pipe, multi, hot, mixed, big, few, some, lan, wide, deep, region, short, "
+"meta or page (fanin)");
 DEFINE_string(duration, "5s", "how long to measure; 0 only stores the keys (5s)");
 DEFINE_string(rate, "0",
               "requests per second; latency counts from when each was due (closed loop)");
@@ -31,6 +32,8 @@ DEFINE_string(keys_per_get, "", "overrides the workload's");
 DEFINE_string(value_bytes, "", "overrides the workload's");
 DEFINE_string(zipf, "", "overrides the workload's exponent of popularity; 0 is uniform");
 DEFINE_string(set_percent, "", "overrides the workload's share of sets");
+DEFINE_string(requests_per_connection, "", "overrides the workload's; 0 never reconnects");
+DEFINE_string(first_key, "0", "the number of the first key, to keep two loads apart (0)");
 
 namespace carpool {
 namespace {
@@ -58,6 +61,8 @@ Complaint ReadFlags(Phase& phase, uint64_t& seed) {
   check("value_bytes", ReadBytes(FLAGS_value_bytes, 0, 1 << 30, workload.value_bytes));
   check("zipf", ReadNumber(FLAGS_zipf, 0, 10, workload.zipf));
   check("set_percent", ReadNumber(FLAGS_set_percent, 0, 100, workload.set_percent));
+  check("requests_per_connection", ReadCount(FLAGS_requests_per_connection, 0, 1'000'000'000, workload.requests_per_connection));
+  check("first_key", ReadCount(FLAGS_first_key, 0, 1'000'000'000, workload.first_key));
   return first;
 }
 
@@ -76,8 +81,9 @@ Phase Preload(Phase phase) {
   phase.preloads = true;
   phase.rate = 0;
   phase.workload.connections = 8;
+  phase.workload.requests_per_connection = 0;
   phase.workload.depth = static_cast<int>(
-      std::clamp<size_t>(kBytesPerConnection / (phase.workload.value_bytes + 1), 1, 64));
+      std::clamp<size_t>(kBytesPerConnection / (phase.workload.value_bytes + 1), 1, 256));
   phase.on_second = Progress("storing");
   return phase;
 }

@@ -24,6 +24,7 @@ class Page {
   std::vector<std::string> Links(FetchPlan::Value value, int count) const;
 
   uint32_t keys_;
+  uint32_t first_key_;
   FetchPlan plan_;
 };
 

@@ -30,7 +30,7 @@ class Runner {
     start_ = loop_.now();
     if (!phase_.preloads) end_.ArmAfter(phase_.duration);
     issuing_ = true;
-    for (int depth = 0; depth < phase_.workload.depth; ++depth) {
+    for (int depth = 0; depth < Depth(); ++depth) {
       for (LoadConnection& connection : connections_) OnChange(connection);
     }
     while (issuing_ && lost_ < connections_.size()) Turn();
@@ -55,11 +55,26 @@ class Runner {
     last_change_ = loop_.now();
     if (connection.lost()) {
       ++lost_;
-    } else if (issuing_ && phase_.rate > 0) {
-      free_places_.push_back(&connection);
     } else if (issuing_) {
-      Issue(connection, loop_.now());
+      for (int places = FreePlaces(connection); places > 0; --places) {
+        phase_.rate > 0 ? free_places_.push_back(&connection) : Issue(connection, loop_.now());
+      }
     }
+  }
+
+  // For a connection that has finished a request. One that has had its last is replaced.
+  int FreePlaces(LoadConnection& connection) const {
+    const int most = phase_.workload.requests_per_connection;
+    if (most == 0 || connection.finished_requests() + Depth() <= most) return 1;
+    if (connection.finished_requests() < most) return 0;
+    connection.Reconnect();
+    return Depth();
+  }
+
+  int Depth() const {
+    const Workload& workload = phase_.workload;
+    const int most = workload.requests_per_connection;
+    return most == 0 ? workload.depth : std::min(workload.depth, most);
   }
 
   Instant DueAt(uint64_t request) const {
@@ -77,7 +92,7 @@ class Runner {
 
   void Issue(LoadConnection& connection, Instant due) {
     if (phase_.preloads) {
-      connection.Set(issued_, due);
+      connection.Set(phase_.workload.first_key + issued_, due);
       issuing_ = issued_ + 1 < phase_.workload.keys;
     } else if (data_.DrawSet()) {
       connection.Set(data_.DrawKey(), due);

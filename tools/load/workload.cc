@@ -10,6 +10,7 @@ namespace carpool {
 
 Dataset::Dataset(const Workload& workload, uint64_t seed)
     : keys_(workload.keys),
+      first_key_(workload.first_key),
       value_bytes_(workload.value_bytes),
       set_fraction_(workload.set_percent / 100),
       seed_(Claim(seed, 0)),
@@ -32,8 +33,8 @@ uint64_t Dataset::Draw() { return Claim(seed_, ++draws_); }
 uint32_t Dataset::DrawKey() {
   const uint64_t bits = Draw();
   const auto index = static_cast<uint32_t>((bits >> 32) * keys_ >> 32);
-  if (columns_.empty() || Fraction(bits) < columns_[index].own_share) return index;
-  return columns_[index].alias;
+  if (columns_.empty() || Fraction(bits) < columns_[index].own_share) return first_key_ + index;
+  return first_key_ + columns_[index].alias;
 }
 
 void Dataset::BuildColumns(double exponent) {

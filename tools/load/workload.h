@@ -19,8 +19,10 @@ struct Workload {
   double zipf = 0;  // the exponent; 0 is uniform
   double set_percent = 0;
   uint32_t keys = 100'000;
+  uint32_t first_key = 0;
   int friends = 0;    // with any, a request is a page of three rounds
   bool meta = false;  // each key is asked for with `mg`
+  int requests_per_connection = 0;  // after which it connects anew; 0 is never
 };
 
 inline constexpr auto kWorkloads = std::to_array<Workload>({
@@ -36,6 +38,13 @@ inline constexpr auto kWorkloads = std::to_array<Workload>({
      .zipf = 0.99,
      .set_percent = 10},
     {.name = "big", .connections = 16, .depth = 2, .value_bytes = 100'000, .keys = 2'000},
+    {.name = "few", .connections = 10},
+    {.name = "some", .connections = 32},
+    {.name = "lan", .connections = 48, .zipf = 0.99, .set_percent = 5},
+    {.name = "wide", .connections = 4, .keys_per_get = 500},
+    {.name = "deep", .connections = 2, .depth = 500, .set_percent = 25},
+    {.name = "region", .connections = 256, .keys_per_get = 50},
+    {.name = "short", .connections = 32, .keys_per_get = 5, .requests_per_connection = 4},
     {.name = "meta", .connections = 32, .depth = 32, .meta = true},
     {.name = "page", .connections = 64, .zipf = 0.99, .friends = 20},
 });
@@ -49,7 +58,7 @@ class Dataset {
   static Key KeyName(uint32_t index);
   // A window on one random string, so that checking costs one comparison and little cache.
   std::string_view Value(uint32_t index) const {
-    return std::string_view(noise_).substr(index, value_bytes_);
+    return std::string_view(noise_).substr(index - first_key_, value_bytes_);
   }
 
   uint32_t DrawKey();
@@ -67,6 +76,7 @@ class Dataset {
   void BuildColumns(double exponent);
 
   uint32_t keys_;
+  uint32_t first_key_;
   size_t value_bytes_;
   double set_fraction_;
   uint64_t seed_;

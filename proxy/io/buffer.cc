@@ -60,8 +60,6 @@ namespace {
 
 thread_local BlockPool pool;
 
-constexpr size_t kMaxIdleSlices = 16;
-
 }  // namespace
 
 Block* Block::Make(size_t bytes) { return pool.Take(bytes); }
@@ -117,9 +115,7 @@ void Buffer::Consume(size_t bytes) {
     ++first_;
   }
   if (size_ == 0) {
-    // Unlike clear(), this keeps the room.
-    slices_.resize(0);
-    if (slices_.capacity() > kMaxIdleSlices) slices_.shrink_to_fit();
+    slices_.clear();
     first_ = 0;
     room_ = 0;
   } else if (first_ > slices_.size() / 2) {

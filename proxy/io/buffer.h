@@ -9,6 +9,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <memory>
 #include <span>
 #include <string>
 #include <string_view>
@@ -42,6 +43,26 @@ class alignas(std::max_align_t) Block {
 
   uint32_t references_ = 1;
   uint32_t capacity_;
+};
+
+// Takes a container's memory from the thread's blocks, so that it can grow and shrink at no cost.
+template <typename Element>
+struct BlockAllocator {
+  // NOLINTBEGIN(readability-identifier-naming): the standard library chooses these names.
+  using value_type = Element;
+
+  static Element* allocate(size_t count) {
+    if (!Fits(count)) return std::allocator<Element>().allocate(count);
+    return reinterpret_cast<Element*>(Block::Make(count * sizeof(Element))->data());
+  }
+  static void deallocate(Element* elements, size_t count) {
+    if (!Fits(count)) return std::allocator<Element>().deallocate(elements, count);
+    (reinterpret_cast<Block*>(elements) - 1)->Release();
+  }
+  // NOLINTEND(readability-identifier-naming)
+
+  static bool Fits(size_t count) { return count * sizeof(Element) <= Block::kMaxCapacity; }
+  bool operator==(const BlockAllocator&) const = default;
 };
 
 // Borrowed bytes, and the block that they lie in, if any.
@@ -101,7 +122,7 @@ class Buffer {
  private:
   void AppendAcrossBlocks(std::string_view bytes);
 
-  absl::InlinedVector<Slice, 1> slices_;
+  absl::InlinedVector<Slice, 1, BlockAllocator<Slice>> slices_;
   size_t size_ = 0;
   char* tail_ = nullptr;  // the free end of the last block, if this buffer made that block
   size_t room_ = 0;

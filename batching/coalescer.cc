@@ -21,14 +21,14 @@ bool Coalescer::Add(Rider& rider) {
     return false;
   }
 
-  Seat* seat = &FindSeat(rider);
-  if (seat->batch == batch_) {
-    if (Merges(*seat->rider)) {
-      std::exchange(seat->rider, &rider)->twin = &rider;
+  size_t seat = FindSeat(rider);
+  if (taken_[seat]) {
+    if (Merges(*seats_[seat].rider)) {
+      std::exchange(seats_[seat].rider, &rider)->twin = &rider;
       return true;
     }
     CloseBatch();
-    seat = &FindSeat(rider);
+    seat = FindSeat(rider);
   }
   rider.starts_batch = open_front_ == nullptr;
   if (rider.starts_batch) {
@@ -39,7 +39,7 @@ bool Coalescer::Add(Rider& rider) {
   }
   open_back_ = &rider;
   open_bytes_ += rider.request.key.size() + 1;
-  Occupy(*seat, rider);
+  Occupy(seat, rider);
   return false;
 }
 
@@ -59,27 +59,32 @@ Coalescer::Batch Coalescer::Take(int max_keys, RiderQueue& sent) {
   return batch;
 }
 
-Coalescer::Seat& Coalescer::FindSeat(const Rider& rider) {
+size_t Coalescer::FindSeat(const Rider& rider) const {
   // The low bits of the hash chose the server, so they are alike here.
   for (uint64_t index = rider.hash >> 32;; ++index) {
-    Seat& seat = seats_[index & (seats_.size() - 1)];
-    if (seat.batch != batch_) return seat;
-    if (seat.hash == static_cast<uint32_t>(rider.hash) &&
-        seat.rider->request.key == rider.request.key)
+    const size_t seat = index & (seats_.size() - 1);
+    if (!taken_[seat] ||
+        (seats_[seat].hash == rider.hash && seats_[seat].rider->request.key == rider.request.key))
       return seat;
   }
 }
 
-void Coalescer::Occupy(Seat& seat, Rider& rider) {
-  if (seat.batch != batch_) ++open_seats_;
-  seat = {&rider, batch_, static_cast<uint32_t>(rider.hash)};
+void Coalescer::Occupy(size_t seat, Rider& rider) {
+  if (!taken_[seat]) ++open_seats_;
+  taken_[seat] = true;
+  seats_[seat] = {&rider, rider.hash};
   if (open_seats_ == kMaxBatchKeys || open_bytes_ + kMaxKeyBytes >= kMaxBatchBytes) CloseBatch();
-  if (2 * static_cast<size_t>(open_seats_) >= seats_.size()) AddSeats();
+  if (4 * static_cast<size_t>(open_seats_) > seats_.size()) AddSeats();
 }
 
 void Coalescer::AddSeats() {
-  for (const Seat& seat : std::exchange(seats_, std::vector<Seat>(2 * seats_.size()))) {
-    if (seat.batch == batch_) FindSeat(*seat.rider) = seat;
+  const std::vector<Seat> old = std::exchange(seats_, std::vector<Seat>(2 * seats_.size()));
+  const std::bitset<kMaxSeats> was_taken = std::exchange(taken_, {});
+  for (size_t i = 0; i < old.size(); ++i) {
+    if (!was_taken[i]) continue;
+    const size_t seat = FindSeat(*old[i].rider);
+    taken_[seat] = true;
+    seats_[seat] = old[i];
   }
 }
 
@@ -87,11 +92,7 @@ void Coalescer::CloseBatch() {
   open_front_ = open_back_ = nullptr;
   open_seats_ = 0;
   open_bytes_ = 0;
-  // When the number wraps, seats of long ago would look taken.
-  if (++batch_ == 0) {
-    seats_.assign(seats_.size(), {});
-    batch_ = 1;
-  }
+  taken_.reset();
 }
 
 }  // namespace carpool

@@ -6,6 +6,7 @@
 // request that was sent before it arrived, and never crosses a write.
 #pragma once
 
+#include <bitset>
 #include <cstddef>
 #include <cstdint>
 #include <vector>
@@ -41,12 +42,14 @@ class Coalescer {
   // A key that the open batch holds or must not take.
   struct Seat {
     Rider* rider = nullptr;  // the last of its twins
-    uint32_t batch = 0;      // the seat is free unless this is `batch_`
-    uint32_t hash = 0;       // its low bits, so that passing a seat does not touch its rider
+    uint64_t hash = 0;       // so that passing a seat does not touch its rider
   };
 
-  Seat& FindSeat(const Rider& rider);
-  void Occupy(Seat& seat, Rider& rider);
+  static constexpr size_t kMaxSeats = size_t{4} * kMaxBatchKeys;
+
+  // The seat of its key, or else a free one.
+  size_t FindSeat(const Rider& rider) const;
+  void Occupy(size_t seat, Rider& rider);
   void AddSeats();
   void CloseBatch();
 
@@ -55,8 +58,9 @@ class Coalescer {
   Rider* open_back_ = nullptr;
   int open_seats_ = 0;
   size_t open_bytes_ = 0;
-  uint32_t batch_ = 1;
-  // At most half full. It starts small, since with many servers most batches are.
+  // Apart from the seats, which have gone cold since the last batch and so are slow to read.
+  std::bitset<kMaxSeats> taken_;
+  // At most a quarter full. It starts small, since with many servers most batches are.
   std::vector<Seat> seats_ = std::vector<Seat>(8);
 };
 

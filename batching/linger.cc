@@ -8,19 +8,30 @@ namespace {
 constexpr double kLeastCrowd = 8;
 constexpr double kDecayPerTurn = 0.9;
 constexpr double kTurnsAveraged = 64;
+constexpr int kRepliesAveraged = 32;
+constexpr int kQueueingPerWait = 5;
+constexpr double kLeastKeys = 128;
 
 }  // namespace
 
-Linger::Plan Linger::Next(int completions, int busy_clients) {
+void Linger::OnQueueing(std::chrono::nanoseconds delay) {
+  // Each is capped, so that one slow server does not slow the requests to the others.
+  wait_ += (std::min(delay / kQueueingPerWait, cap_) - wait_) / kRepliesAveraged;
+}
+
+Linger::Plan Linger::Next(int completions, int busy_clients, size_t open_keys) {
   crowd_ = std::max<double>(busy_clients, crowd_ * kDecayPerTurn);
+  keys_ = std::max(static_cast<double>(open_keys), keys_ * kDecayPerTurn);
   usual_crowd_ +=
       (std::min<double>(busy_clients, kCrowdForFullCap) - usual_crowd_) / kTurnsAveraged;
   // After a linger that gathered nothing, sleep until there is work.
-  if (std::min(crowd_, usual_crowd_) < kLeastCrowd || completions == 0 || cap_.count() == 0)
+  if (std::min(crowd_, usual_crowd_) < kLeastCrowd || keys_ < kLeastKeys || completions == 0 ||
+      cap_.count() == 0)
     return {};
   const double scale = std::min(1.0, crowd_ / kCrowdForFullCap);
-  return {.completions = static_cast<int>(crowd_ / 2),
-          .limit = std::chrono::duration_cast<std::chrono::nanoseconds>(cap_ * scale)};
+  return {
+      .completions = static_cast<int>(crowd_ / 2),
+      .limit = std::min(wait_, std::chrono::duration_cast<std::chrono::nanoseconds>(cap_ * scale))};
 }
 
 }  // namespace carpool

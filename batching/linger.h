@@ -2,10 +2,13 @@
 //
 // A proxy that is faster than its clients wakes for every packet and sends batches of one. While
 // many clients are waiting, a short wait buys large batches and few wake-ups. With few clients it
-// would only add delay, so there is none.
+// would only add delay, so there is none. It is a small part of the time that requests stand in
+// queues anyway, so that it costs nothing while the servers keep up, however far away they are.
 #pragma once
 
 #include <chrono>
+#include <cstddef>
+#include <cstdint>
 
 namespace carpool {
 
@@ -17,18 +20,24 @@ class Linger {
     std::chrono::nanoseconds limit{};
   };
 
-  explicit Linger(std::chrono::nanoseconds cap) : cap_(cap) {}
+  explicit Linger(std::chrono::nanoseconds cap) : cap_(cap), wait_(cap) {}
+
+  // Takes the time by which a reply was later than its path allows. Without any, only the crowd and
+  // the cap set the wait.
+  void OnQueueing(std::chrono::nanoseconds delay);
 
   // Called after each loop turn, with the completions that it handled and the most clients that
-  // had requests open during it.
-  Plan Next(int completions, int busy_clients);
+  // had requests open during it. With few `open_keys` the servers would run dry during a wait.
+  Plan Next(int completions, int busy_clients, size_t open_keys = SIZE_MAX);
 
  private:
   static constexpr double kCrowdForFullCap = 32;
 
   std::chrono::nanoseconds cap_;
-  double crowd_ = 0;  // the recent peak of busy clients
-  // Their average, which a burst in light traffic hardly moves.
+  std::chrono::nanoseconds wait_;  // that the queueing of recent replies would hide
+  double crowd_ = 0;               // the recent peak of busy clients
+  double keys_ = 0;                // and of open keys
+  // The clients' average, which a burst in light traffic hardly moves.
   double usual_crowd_ = kCrowdForFullCap;
 };
 

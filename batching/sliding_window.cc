@@ -8,6 +8,10 @@ namespace {
 constexpr auto kBaselinePeriod = std::chrono::seconds(5);
 // A server that is merely descheduled for a time slice is not congested.
 constexpr auto kDelayNoise = std::chrono::milliseconds(4);
+constexpr auto kLossMemory = std::chrono::seconds(10);
+constexpr int kLeastKeysWithoutLoss = 512;
+// A long path has a large window and few round trips, so a fixed gain would take too long.
+constexpr double kLeastGrowth = 1.0 / 16;
 constexpr double kWindowsAtFullPace = 4;
 constexpr int kLeastKeys = 4;
 constexpr double kFactorOnDelay = 0.8;
@@ -25,22 +29,30 @@ void SlidingWindow::ShareWith(int windows) {
 
 void SlidingWindow::OnSent(int keys, Instant now) {
   in_flight_ += keys;
+  peak_in_flight_ = std::max(peak_in_flight_, in_flight_);
   if (Room() == 0) last_full_ = now;
+}
+
+bool SlidingWindow::IsLate(Duration delay) const {
+  return (delay - kDelayNoise) / 2 > path_delay();
 }
 
 void SlidingWindow::OnReply(int keys, Instant sent, Instant now) {
   in_flight_ -= keys;
   ObserveDelay(now - sent, now);
-  const Duration timely = 2 * std::min(least_delay_, earlier_least_delay_) + kDelayNoise;
-  if (now - sent > timely) {
-    if (smoothed_delay_ > timely) Shrink(kFactorOnDelay, sent, now);
+  if (IsLate(now - sent)) {
+    if (IsLate(smoothed_delay_)) Shrink(kFactorOnDelay, sent, now);
   } else if (last_full_ >= sent) {
-    size_ = std::min<double>(limits_.max_keys, size_ + gain_ * keys / size_);
+    const double growth = lossy(now) ? std::max(gain_ / size_, kLeastGrowth) : 1;
+    size_ = std::min<double>(limits_.max_keys, size_ + growth * keys);
   }
 }
 
+void SlidingWindow::OnPacketLoss(Instant now) { lossy_until_ = now + kLossMemory; }
+
 void SlidingWindow::OnLoss(int keys, Instant sent, Instant now) {
   in_flight_ -= keys;
+  OnPacketLoss(now);
   Shrink(kFactorOnLoss, sent, now);
 }
 
@@ -57,7 +69,11 @@ void SlidingWindow::Shrink(double factor, Instant sent, Instant now) {
   // What was sent before the last cut says nothing about the present size.
   if (sent < last_shrunk_) return;
   last_shrunk_ = now;
-  size_ = std::max<double>(limits_.min_keys, size_ * factor);
+  const int least =
+      lossy(now) ? limits_.min_keys : std::max(limits_.min_keys, kLeastKeysWithoutLoss);
+  // Only the part that was in use can have caused it.
+  const double used = std::min<double>(size_, std::exchange(peak_in_flight_, 0));
+  size_ = std::min(size_, std::max<double>(least, used * factor));
 }
 
 }  // namespace carpool

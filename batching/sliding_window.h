@@ -1,5 +1,10 @@
-// Limits the keys in flight to one upstream. Grows while it is the limit and replies are timely;
-// shrinks on a loss or a clear rise in delay, at most once per round trip.
+// Limits the keys in flight to one upstream. It starts wide open, and shrinks on a loss or a clear
+// rise in delay, at most once per round trip. It grows again while it is the limit and replies are
+// timely.
+//
+// Delay alone is a queue, most often the server's own, and small batches would only make that
+// longer. So it leaves room for full batches, and the window then reopens by doubling. While
+// packets are being lost, it can shrink much further, and grows gently.
 #pragma once
 
 #include <algorithm>
@@ -13,8 +18,8 @@ class SlidingWindow {
 
   struct Limits {
     int min_keys = 32;
-    int initial_keys = 300;
-    int max_keys = 2048;
+    int initial_keys = 65536;
+    int max_keys = 65536;
   };
 
   SlidingWindow() : SlidingWindow(Limits()) {}
@@ -24,6 +29,12 @@ class SlidingWindow {
   int size() const { return static_cast<int>(size_); }
   int in_flight() const { return in_flight_; }
   const Limits& limits() const { return limits_; }
+  // Whether the path has lost something lately.
+  bool lossy(Instant now) const { return now < lossy_until_; }
+  // The least that a reply has taken of late.
+  Instant::duration path_delay() const { return std::min(least_delay_, earlier_least_delay_); }
+  // Whether a reply that took this long is a sign of congestion.
+  bool IsLate(Instant::duration delay) const;
 
   // For when the replies to this many windows come down one link. Beyond four, their least sizes
   // and their growth together stay those of four.
@@ -32,6 +43,8 @@ class SlidingWindow {
   void OnSent(int keys, Instant now);
   void OnReply(int keys, Instant sent, Instant now);
   void OnLoss(int keys, Instant sent, Instant now);
+  // The transport had to recover packets. Call it before OnReply() for the reply that they delayed.
+  void OnPacketLoss(Instant now);
   // The keys were given up for a reason that says nothing about congestion.
   void OnAbort(int keys) { in_flight_ -= keys; }
 
@@ -48,6 +61,8 @@ class SlidingWindow {
   double gain_ = kKeysGained;  // in each round trip
   double size_;
   int in_flight_ = 0;
+  int peak_in_flight_ = 0;  // since it last shrank
+  Instant lossy_until_ = Instant::min();
   Instant last_full_ = Instant::min();
   Instant last_shrunk_ = Instant::min();
   Duration smoothed_delay_{};

@@ -10,13 +10,14 @@ from benchmarks.rig import Rig, add_peers, make_parser, parse
 from benchmarks.rig import print_head, print_row, print_versions
 from tools.lab.servers import Server
 
-SMALL = ["--workload=idle", "--keys=1000"]
+# At a fixed rate, since a closed loop would take most of its samples in the quiet moments.
+SMALL = ["--workload=idle", "--keys=1000", "--connections=16", "--rate=100"]
 HUGE = ["--workload=idle", "--connections=8", "--keys_per_get=8", "--value_bytes=800000",
         "--keys=200", "--first_key=1000"]
 
 
 def sample(rig: Rig, target: Server) -> tuple[float, float, float]:
-    """The small get's median and p99 in µs, and the huge values read in a second."""
+    """The small get's median and p95 in µs, and the huge values read in a second."""
     command = rig.load_command(target, *HUGE, "--nopreload", "--noprogress",
                                f"--duration={rig.options.seconds + 0.3}s")
     with subprocess.Popen(command, stdout=subprocess.PIPE) as readers:
@@ -24,11 +25,11 @@ def sample(rig: Rig, target: Server) -> tuple[float, float, float]:
         report = readers.communicate()[0]
     if readers.returncode != 0:
         sys.exit(f"the load failed\n{target.log()}")
-    return small["p50"], small["p99"], json.loads(report)["keys_per_second"]
+    return small["p50"], small["p95"], json.loads(report)["keys_per_second"]
 
 
 def main() -> None:
-    parser = make_parser("isolation", __doc__, seconds=1)
+    parser = make_parser("isolation", __doc__, seconds=2)
     add_peers(parser)
     options = parse(parser)
     print_versions(options)
@@ -41,9 +42,9 @@ def main() -> None:
                   for _ in range(options.rounds)]
     medians = {name: [statistics.median(column) for column in zip(*(it[name] for it in rounds))]
                for name in targets}
-    print_head(["through"], ["small get p50 µs", "× no proxy", "p99 µs", "huge values/s"])
-    for name, (p50, p99, huge) in medians.items():
-        print_row(name, f"{p50:,.0f}", f"{p50 / medians['no proxy'][0]:.2f}", f"{p99:,.0f}",
+    print_head(["through"], ["small get p50 µs", "× no proxy", "p95 µs", "huge values/s"])
+    for name, (p50, p95, huge) in medians.items():
+        print_row(name, f"{p50:,.0f}", f"{p50 / medians['no proxy'][0]:.2f}", f"{p95:,.0f}",
                   f"{huge:,.0f}")
     plots.save(options.plot, [plots.Bars(
         "A small get beside readers of huge values, µs",

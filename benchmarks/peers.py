@@ -44,4 +44,5 @@ class Mcrouter(Server):
         super().__init__([*wrapper, binary, "--listen-addresses=127.0.0.1",
                           f"--port={self.port.number}", "--num-proxies=1",
                           f"--config-str={json.dumps(config)}", f"--stats-root={folder}",
-                          f"--async-dir={folder}", "--debug-fifo-root="], self.port.address)
+                          f"--async-dir={folder}", f"--config-dump-root={folder}",
+                          "--debug-fifo-root="], self.port.address)

@@ -141,6 +141,12 @@ constexpr bool IsRead(const Request& request) {
          (request.command == Command::kMetaGet && !request.meta.HasAny("NRT"));
 }
 
+// Whether it looks an item up, whatever else it does to it.
+constexpr bool ReturnsItem(const Request& request) {
+  return IsRetrieval(request.command) || request.command == Command::kMetaGet ||
+         request.command == Command::kMetaDebug;
+}
+
 // Whether every item keeps its value and TTL. The request may still hand out a lease.
 constexpr bool KeepsValue(const Request& request) {
   return IsRead(request) || (request.command == Command::kMetaGet && !request.meta.Has('T'));

@@ -22,9 +22,9 @@ std::string Alias(std::string_view key) {
 BinaryReader::BinaryReader(Lobby& lobby, Pipeline& pipeline)
     : Intake(lobby, pipeline), parser_(workshop_.config->max_value_bytes) {}
 
-Halt BinaryReader::Read(std::string_view& input, Block* block, size_t unsent_bytes) {
+Halt BinaryReader::Read(std::string_view& input, Block* block) {
   // A value that has begun is read to its end: its operation has been admitted.
-  while (store_ != nullptr || pipeline_.HasRoom(unsent_bytes)) {
+  while (store_ != nullptr || pipeline_.HasRoom()) {
     const BinaryParser::Event event = parser_.Next(input);
     if (event == BinaryParser::Event::kNeedMore) return Halt::kNeedMore;
     if (!Handle(event, block)) return Halt::kQuit;

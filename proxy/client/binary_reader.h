@@ -13,7 +13,7 @@ class BinaryReader : Intake {
   BinaryReader(Lobby& lobby, Pipeline& pipeline);
 
   // Takes what it can off `input`, whose bytes lie in `block` if that is not null.
-  Halt Read(std::string_view& input, Block* block, size_t unsent_bytes);
+  Halt Read(std::string_view& input, Block* block);
 
   // Whether the client has begun something that it has yet to finish.
   bool inside_request() const { return parser_.inside_data() || inside_run_; }

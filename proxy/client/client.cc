@@ -14,7 +14,7 @@ constexpr size_t kMaxBacklogWhileUnreadBytes = size_t{8} << 20;
 constexpr size_t kMaxIdleBacklogBytes = 1024;
 // Past this, the bytes cost more than the send does.
 constexpr size_t kMaxHeldOutputBytes = size_t{32} << 10;
-// Above a full pipeline of the largest values that memcached takes by default.
+// Above the budget and all pinned replies, with the largest values that memcached takes by default.
 constexpr size_t kEvictionBytes = size_t{160} << 20;
 
 }  // namespace
@@ -29,6 +29,7 @@ Client::Client(Lobby& lobby, uint64_t id, const Accepted& accepted)
       hold_timer_(lobby.workshop.loop, [this] { Flush(Stream::Notice::kWhenConvenient); }) {
   const std::shared_ptr<const Secrets>& secrets = lobby.workshop.config->security.secrets;
   stream_ = AdoptSecurely(lobby.workshop.loop.engine(), accepted.descriptor, secrets.get(), *this);
+  pipeline_.SetOutput(&stream_->output());
   if (secrets != nullptr && !secrets->logins.empty()) doorman_ = std::make_unique<Doorman>(secrets);
 }
 
@@ -39,7 +40,7 @@ void Client::Drain() {
 
 void Client::Disconnect() {
   stream_.reset();
-  pipeline_.DropReads();
+  pipeline_.SetOutput(nullptr);
   hold_timer_.Cancel();
   stall_timer_.Cancel();
   Schedule();
@@ -101,9 +102,7 @@ bool Client::Admit(std::string_view& input) {
 
 void Client::Read(std::string_view& input, Block* block) {
   if (doorman_ != nullptr && !Admit(input)) return;
-  const size_t unsent_bytes = stream_ == nullptr ? 0 : stream_->output().size();
-  halt_ =
-      std::visit([&](auto& reader) { return reader.Read(input, block, unsent_bytes); }, reader_);
+  halt_ = std::visit([&](auto& reader) { return reader.Read(input, block); }, reader_);
 }
 
 void Client::ReadBacklog() {
@@ -144,9 +143,9 @@ void Client::Pace() {
   if (held_bytes > std::max(kEvictionBytes, 2 * lobby_.workshop.config->max_value_bytes)) {
     return Evict();
   }
+  const bool blocked = over || halt_ == Halt::kNoRoom || pipeline_.has_deferred();
   const bool waits_for_peer =
-      !output.empty() && (held_bytes >= Pipeline::kBudgetBytes ||
-                          ((over || halt_ == Halt::kNoRoom) && pipeline_.empty()));
+      pipeline_.backed_up() || (!output.empty() && blocked && pipeline_.idle());
   if (waits_for_peer && !stall_timer_.armed()) {
     stall_timer_.ArmAfter(lobby_.workshop.config->client_stall_timeout);
   }

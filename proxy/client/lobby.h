@@ -5,8 +5,11 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <utility>
 #include <vector>
 
+#include "absl/container/flat_hash_map.h"
+#include "proxy/client/value_sizes.h"
 #include "proxy/core/route.h"
 #include "proxy/core/workshop.h"
 
@@ -21,6 +24,10 @@ struct Lobby {
   std::function<std::vector<OperationPtr>(uint64_t)> leave;
   // Destroys the client with this id.
   std::function<void(uint64_t)> dismiss;
+
+  // For KeyOrder, by client and the key's hash. Shared, so that a new client allocates nothing.
+  absl::flat_hash_map<std::pair<uint64_t, uint64_t>, Operation*> latest_on_key;
+  ValueSizes value_sizes;
 
   Duration longest_hold{};  // of a reply, for the others of its burst
   int busy_clients = 0;     // with a request open

@@ -7,55 +7,117 @@
 namespace carpool {
 namespace {
 
-// The size of a reply is not known until it comes, and a shared upstream is never paused. So the
-// depth is what bounds a client's memory: it starts low, and grows only while replies are small.
-constexpr int kMaxDepth = 128;
-constexpr int kLeastDepth = 2;
+using State = Operation::Ticket::State;
 
-bool IsBarrier(const Operation& operation) {
-  return operation.request.command == Command::kFlushAll;
+// Whoever asks a second time is told that somebody else has won.
+void RestoreWin(Outcome& outcome) {
+  const MetaFlags told = std::exchange(outcome.meta, {});
+  for (const char letter : told.letters()) outcome.meta.Add(letter == 'Z' ? 'W' : letter);
 }
 
-bool IsMarker(const Operation& operation) {
-  return operation.request.key.starts_with(kMarkerPrefix);
+// Whether the TTL that it sets may have run out before a slow client has room to ask again.
+bool ExpiresItem(const Request& request, const Engine& engine) {
+  constexpr int64_t kSoonSeconds = 60;
+  if (request.ttl == 0 || !ReturnsItem(request)) return false;
+  return request.ttl - (request.ttl > kMaxRelativeTtl ? engine.UnixSeconds() : 0) < kSoonSeconds;
 }
 
 }  // namespace
+
+void Pipeline::SetOutput(const Buffer* output) {
+  budget_.set_output(output);
+  drops_reads_ = output == nullptr;
+}
 
 Operation& Pipeline::Enqueue(OperationPtr operation) {
   if (open_++ == 0) {
     lobby_.peak_busy_clients = std::max(lobby_.peak_busy_clients, ++lobby_.busy_clients);
   }
+  if (open_ > limits().interactive_keys) wide_ = was_wide_ = true;
   (empty() ? front_ : back_->ticket.later) = operation.get();
   back_ = operation.release();
+  if (unlinked_ == nullptr) unlinked_ = back_;
+  back_->origin.client = id_;
   back_->ticket.arrived = lobby_.workshop.loop.now();
-  held_bytes_ += back_->data.size() + back_->body.size();
+  budget_.Hold(back_->data.size());
   return *back_;
 }
 
-void Pipeline::Submit(OperationPtr operation) {
-  if (drops_reads_ && IsRead(operation->request)) return;
-  operation->origin.client = id_;
-  waiting_ = &Enqueue(std::move(operation));
+void Pipeline::Submit(OperationPtr submitted) {
+  const bool reads = IsRead(submitted->request);
+  if (drops_reads_ && reads) return;
+  Operation& operation = Enqueue(std::move(submitted));
+  operation.ticket.is_marker =
+      operation.request.key.starts_with(kMarkerPrefix) && lobby_.workshop.config->uses_markers();
+  ++unfinished_;
+  unfinished_writes_ += static_cast<int>(!reads);
+  if (!reads && ExpiresItem(operation.request, lobby_.workshop.loop.engine()))
+    order_.Pin(operation);
+  unfinished_markers_ += static_cast<int>(operation.ticket.is_marker);
+  if (!operation.ticket.is_marker && operation.request.command != Command::kFlushAll) {
+    return Admit(operation);
+  }
+  barrier_ = &operation;
   Resume();
 }
 
 void Pipeline::SubmitAnswered(OperationPtr operation) {
-  Enqueue(std::move(operation)).ticket.done = true;
+  budget_.Hold(operation->body.size());
+  Enqueue(std::move(operation)).ticket.state = State::kDone;
   owner_.Schedule();
 }
 
 void Pipeline::Resume() {
-  if (waiting_ == nullptr || !MayStart(*waiting_)) return;
-  Start(*std::exchange(waiting_, nullptr));
+  if (deferred_ > 0) RestartDeferred();
+  while (!woken_.empty()) {
+    Operation* operation = woken_.back();
+    woken_.pop_back();
+    StartInOrder(operation);
+  }
+  if (barrier_ == nullptr || barrier_->ticket.state != State::kWaiting) return;
+  if (!barrier_->ticket.is_marker) {
+    if (unfinished_ == 1) Start(*barrier_);
+  } else if (unfinished_ == unfinished_markers_) {
+    Admit(*std::exchange(barrier_, nullptr));
+  }
+}
+
+void Pipeline::Admit(Operation& operation, size_t known_bytes) {
+  budget_.Reserve(operation, known_bytes);
+  TrafficClass traffic = wide_ ? TrafficClass::kWide : TrafficClass::kInteractive;
+  if (operation.origin.expected_bytes + operation.data.size() >= limits().large_value_bytes) {
+    traffic = TrafficClass::kBulk;
+  }
+  operation.origin.traffic = traffic;
+  const bool changes_connection = std::exchange(last_traffic_, traffic) != traffic;
+  if (unfinished_ > 1 && (unfinished_writes_ > 0 || changes_connection || !order_.empty())) {
+    LinkAll();
+    return StartInOrder(&operation);
+  }
+  Start(operation);
+}
+
+void Pipeline::LinkAll() {
+  for (; unlinked_ != nullptr; unlinked_ = unlinked_->ticket.later) {
+    if (unlinked_->ticket.state != State::kDone) order_.Link(*unlinked_);
+  }
+}
+
+// And those on its key that waited for it.
+void Pipeline::StartInOrder(Operation* operation) {
+  while (operation != nullptr && operation != barrier_ &&
+         operation->ticket.state == State::kWaiting && order_.MayStart(*operation)) {
+    Start(*std::exchange(operation, operation->ticket.later_on_key));
+  }
 }
 
 void Pipeline::Start(Operation& operation) {
-  const bool writes = !IsRead(operation.request);
-  running_writes_ += static_cast<int>(writes);
+  ++running_;
+  operation.ticket.state = State::kRunning;
   operation.ticket.routes = lobby_.routes;
+  operation.origin.may_recall = IsRead(operation.request) && !operation.ticket.is_marker;
   ++lobby_.routes->operations;
-  operation.Then(*this, static_cast<uint32_t>(writes));
+  operation.Then(*this);
   const auto [root, pool] = lobby_.routes->Root(listener_);
   operation.ticket.pool = pool;
   if (IsLeaseCommand(operation.request.command) && !root->GrantsLeases(operation)) {
@@ -67,55 +129,89 @@ void Pipeline::Start(Operation& operation) {
 bool Pipeline::GiveBackLeases() {
   for (OperationPtr& release : lobby_.leave(id_)) {
     release->ticket.reply = "";
-    Enqueue(std::move(release));
-    Start(*back_);
+    ++unfinished_;
+    ++unfinished_writes_;
+    Start(Enqueue(std::move(release)));
   }
   return !empty();
 }
 
-bool Pipeline::MayStart(Operation& operation) const {
-  const bool reads = IsRead(operation.request);
-  const bool is_marker = IsMarker(operation) && lobby_.workshop.config->uses_markers();
-  if (reads && running_writes_ == 0 && !is_marker) return true;
-  bool follows_write = false;
-  for (const Operation* earlier = front_; earlier != &operation; earlier = earlier->ticket.later) {
-    if (earlier->ticket.done) continue;
-    if (IsBarrier(operation) || IsBarrier(*earlier)) return false;
-    if (is_marker && !IsMarker(*earlier)) return false;
-    if (earlier->hash != operation.hash || (reads && IsRead(earlier->request))) continue;
-    if (!earlier->origin.in_wire_order || earlier->ticket.routes != lobby_.routes) return false;
-    follows_write = true;
-  }
-  // A retry could read the key before the failed write's delete has reached the server.
-  operation.origin.may_retry = !follows_write;
-  operation.origin.follows_write = follows_write;
-  return true;
+void Pipeline::OnDone(Operation& operation, uint32_t /*note*/) {
+  --running_;
+  --operation.ticket.routes->operations;
+  budget_.Release(operation);
+  owner_.Schedule();
+  if (MustRunAgain(operation)) return Defer(operation);
+  if (operation.ticket.won) RestoreWin(operation.outcome);
+  TallyForPool(operation);
+  Complete(operation);
 }
 
-void Pipeline::OnDone(Operation& operation, uint32_t note) {
-  operation.ticket.done = true;
-  TallyForPool(operation);
-  --operation.ticket.routes->operations;
-  running_writes_ -= static_cast<int>(note);
-  held_bytes_ += operation.body.size();
+// A hit has changed nothing that asking again would not change in the same way.
+bool Pipeline::MustRunAgain(const Operation& operation) const {
+  if (operation.recalled() || operation.ticket.overtakes) return true;
+  return !budget_.Covers(operation, &operation == front_) && !operation.ticket.pinned &&
+         operation.ok() && ReturnsItem(operation.request);
+}
 
-  large_reply_bytes_ =
-      std::max(operation.body.size(), large_reply_bytes_ - large_reply_bytes_ / 16);
-  depth_ = std::min(depth_ + 1, kMaxDepth);
-  if (large_reply_bytes_ * depth_ > kBudgetBytes) {
-    depth_ = std::max(kLeastDepth, static_cast<int>(kBudgetBytes / large_reply_bytes_));
+void Pipeline::Defer(Operation& operation) {
+  LinkAll();
+  KeyOrder::OnDeferred(operation);
+  ++deferred_;
+  Operation::Ticket& ticket = operation.ticket;
+  ticket.state = State::kDeferred;
+  ticket.overtakes = false;
+  ticket.won |= operation.outcome.meta.Has('W');
+  operation.origin = {
+      .client = id_,
+      .draw = operation.origin.draw,
+      .expected_bytes = static_cast<uint32_t>(operation.ok() ? operation.body.size() : 0)};
+  operation.Rewind();
+}
+
+void Pipeline::RestartDeferred() {
+  for (Operation* operation = front_; operation != nullptr && deferred_ > 0;
+       operation = operation->ticket.later) {
+    if (operation->ticket.state != State::kDeferred) continue;
+    // Later replies may have taken all the room, and they wait for this one.
+    const bool is_due = operation == front_ && !budget_.backed_up();
+    if (!drops_reads_ && !is_due && !budget_.HasRoom()) return;
+    --deferred_;
+    if (drops_reads_) {
+      operation->ticket.reply = "";
+      Complete(*operation);
+      owner_.Schedule();
+    } else {
+      lobby_.workshop.counters.Add(Counter::kRefetchedKeys);
+      operation->ticket.state = State::kWaiting;
+      Admit(*operation, operation->origin.expected_bytes);
+    }
   }
-  owner_.Schedule();
+}
+
+void Pipeline::Complete(Operation& operation) {
+  operation.ticket.state = State::kDone;
+  budget_.Hold(operation.body.size());
+  --unfinished_;
+  unfinished_writes_ -= static_cast<int>(!IsRead(operation.request));
+  unfinished_markers_ -= static_cast<int>(operation.ticket.is_marker);
+  if (barrier_ == &operation) barrier_ = nullptr;
+  Operation* next = order_.Unlink(operation);
+  if (next != nullptr && next->ticket.state == State::kWaiting) woken_.push_back(next);
 }
 
 OperationPtr Pipeline::PopDone() {
-  if (empty() || !front_->ticket.done) return {};
+  if (empty() || front_->ticket.state != State::kDone) return {};
+  if (unlinked_ == front_) unlinked_ = front_->ticket.later;
   OperationPtr operation(std::exchange(front_, front_->ticket.later),
                          {&lobby_.workshop.operations});
   if (front_ != nullptr) front_->Prefetch();
-  held_bytes_ -= operation->data.size() + operation->body.size();
+  budget_.Free(operation->data.size() + operation->body.size());
   last_arrival_ = operation->ticket.arrived;
-  if (--open_ == 0) --lobby_.busy_clients;
+  if (--open_ == 0) {
+    --lobby_.busy_clients;
+    wide_ = std::exchange(was_wide_, false);
+  }
   return operation;
 }
 

@@ -1,47 +1,54 @@
-// One client's open operations, in the order asked. Whatever its protocol, it decides how many may
-// be open, and when each may start.
+// One client's open operations, in the order asked. Whatever its protocol, it starts each as soon
+// as the order of its key and the client's budget allow.
 //
-// A command waits for the client's earlier commands on its key unless both only read, or the
-// earlier one is a write that it will follow down the same connection. flush_all waits for
-// everything, and everything for it. A remote marker is read only after the keys before it have
-// missed. While a command waits, no later one is admitted.
+// Two things wait for more than their own key, and nothing is admitted behind them. flush_all waits
+// for everything. A remote marker is read only after the keys before it have missed.
 #pragma once
 
 #include <cstddef>
 #include <cstdint>
+#include <vector>
 
+#include "proxy/client/key_order.h"
 #include "proxy/client/lobby.h"
+#include "proxy/client/reply_budget.h"
 #include "proxy/core/operation.h"
 
 namespace carpool {
 
 class Pipeline final : Step {
  public:
-  // No more requests are admitted while this much waits for one client.
-  static constexpr size_t kBudgetBytes = size_t{4} << 20;
-
   // Schedules `owner` whenever there may be something to write or to start.
   Pipeline(Lobby& lobby, uint64_t id, size_t listener, Task& owner)
       : lobby_(lobby), id_(id), listener_(listener), owner_(owner) {}
 
+  // Where its replies wait to be sent. With null nobody will hear them, so from then on only writes
+  // are carried out.
+  void SetOutput(const Buffer* output);
+
   uint64_t id() const { return id_; }
   bool empty() const { return front_ == nullptr; }
-  // The values of open stores, and of replies that wait their turn.
-  size_t held_bytes() const { return held_bytes_; }
+  size_t held_bytes() const { return budget_.held_bytes(); }
+  size_t footprint() const { return held_bytes() + open_ * sizeof(Operation); }
+  // Whether no server's reply will wake the owner.
+  bool idle() const { return running_ == 0; }
+  bool backed_up() const { return budget_.backed_up(); }
+  bool has_deferred() const { return deferred_ > 0; }
 
-  size_t footprint() const { return held_bytes_ + open_ * sizeof(Operation); }
-
-  bool HasRoom(size_t unsent_bytes) const {
-    if (lobby_.workshop.short_of_memory) return empty() && unsent_bytes == 0;
-    return waiting_ == nullptr && open_ < depth_ && held_bytes_ + unsent_bytes < kBudgetBytes;
+  bool HasRoom() const {
+    const Workshop& workshop = lobby_.workshop;
+    if (workshop.short_of_memory) return empty() && budget_.unsent_bytes() == 0;
+    return barrier_ == nullptr && deferred_ == 0 && budget_.HasRoom() && order_.MayPin() &&
+           (open_ < limits().interactive_keys ||
+            (open_ < kMaxOpenKeys && workshop.operations.in_use() < workshop.max_operations));
   }
 
-  // Nobody will hear the replies, so from now on only writes are carried out.
-  void DropReads() { drops_reads_ = true; }
+  // Says that roughly this many are about to be submitted, so that all of them take one connection.
+  void Expect(size_t keys) { wide_ |= keys > limits().interactive_keys; }
   void Submit(OperationPtr operation);
   // Queues an operation that has its outcome already.
   void SubmitAnswered(OperationPtr operation);
-  // Starts the operation that waits, if now it may.
+  // Starts the operations that wait, if now they may.
   void Resume();
 
   // For a client that has ended. Returns whether that has opened operations, which have no reply.
@@ -55,26 +62,42 @@ class Pipeline final : Step {
   }
 
  private:
-  static constexpr int kFirstDepth = 32;
+  static constexpr size_t kMaxOpenKeys = (size_t{12} << 20) / sizeof(Operation);
 
+  const FlowLimits& limits() const { return lobby_.workshop.config->flow; }
   void OnDone(Operation& operation, uint32_t note) override;
   Operation& Enqueue(OperationPtr operation);
+  void Admit(Operation& operation, size_t known_bytes = 0);
+  void LinkAll();
+  void StartInOrder(Operation* operation);
   void Start(Operation& operation);
-  bool MayStart(Operation& operation) const;
+  bool MustRunAgain(const Operation& operation) const;
+  void Defer(Operation& operation);
+  void RestartDeferred();
+  void Complete(Operation& operation);
 
   Lobby& lobby_;
   uint64_t id_;
   size_t listener_;
   Task& owner_;
+  KeyOrder order_{lobby_};
+  ReplyBudget budget_{lobby_};
   Operation* front_ = nullptr;
   Operation* back_ = nullptr;
-  Operation* waiting_ = nullptr;  // is back_
+  // The first that `order_` has not seen. Reads that take one connection need never be shown to it.
+  Operation* unlinked_ = nullptr;
+  Operation* barrier_ = nullptr;   // a flush_all that is not done, or a marker that waits
+  std::vector<Operation*> woken_;  // waiting, and an earlier one on the key has finished
+  size_t open_ = 0;
+  int unfinished_ = 0;
+  int unfinished_writes_ = 0;
+  int unfinished_markers_ = 0;
+  int running_ = 0;
+  int deferred_ = 0;
   bool drops_reads_ = false;
-  int open_ = 0;
-  int running_writes_ = 0;
-  int depth_ = kFirstDepth;
-  size_t held_bytes_ = 0;
-  size_t large_reply_bytes_ = 0;  // the recent peak
+  bool wide_ = false;      // it has or has lately had many keys open
+  bool was_wide_ = false;  // since it last had none
+  TrafficClass last_traffic_ = TrafficClass::kInteractive;
   Instant last_arrival_;
 };
 

@@ -16,9 +16,9 @@ bool IsSilenced(const Request& request) { return request.quiet && !IsMeta(reques
 TextReader::TextReader(Lobby& lobby, Pipeline& pipeline)
     : Intake(lobby, pipeline), parser_(workshop_.config->max_value_bytes) {}
 
-Halt TextReader::Read(std::string_view& input, Block* block, size_t unsent_bytes) {
+Halt TextReader::Read(std::string_view& input, Block* block) {
   // A value that has begun is read to its end: its operation has been admitted.
-  while (parser_.inside_data() || pipeline_.HasRoom(unsent_bytes)) {
+  while (parser_.inside_data() || pipeline_.HasRoom()) {
     if (!keys_.empty()) {
       SubmitNextKey();
       continue;
@@ -53,6 +53,8 @@ bool TextReader::OnRequest(const Request& request) {
   if (IsRetrieval(request.command)) {
     keys_ = request.key;
     if (keys_.empty()) Answer("END");
+    // The keys of one get are mostly alike in length.
+    if (keys_.size() > kMaxKeyBytes) pipeline_.Expect(keys_.size() / keys_.find(' '));
     return true;
   }
   switch (request.command) {

@@ -14,7 +14,7 @@ class TextReader : Intake {
   TextReader(Lobby& lobby, Pipeline& pipeline);
 
   // Takes what it can off `input`, whose bytes lie in `block` if that is not null.
-  Halt Read(std::string_view& input, Block* block, size_t unsent_bytes);
+  Halt Read(std::string_view& input, Block* block);
 
   bool inside_request() const { return parser_.inside_data(); }
   size_t kept_bytes() const { return kept_keys_.size(); }

@@ -13,6 +13,7 @@
 
 #include "balancer/placement.h"
 #include "balancer/shares.h"
+#include "proxy/config/flow_limits.h"
 #include "proxy/io/address.h"
 #include "proxy/io/engine.h"
 
@@ -155,6 +156,7 @@ struct Config {
   Duration client_stall_timeout = std::chrono::seconds(10);
   Duration drain_timeout = std::chrono::seconds(5);
   Duration dns_refresh = std::chrono::seconds(5);
+  FlowLimits flow;
 
   // What the file asks for and does not get, for the log.
   std::vector<std::string> warnings;

@@ -24,7 +24,7 @@ inline std::string ListFlags(std::string_view source_file) {
   std::string lines;
   for (const gflags::CommandLineFlagInfo& flag : flags) {
     if (flag.filename == source_file)
-      lines += fmt::format("  --{:<21} {}\n", flag.name, flag.description);
+      lines += fmt::format("  --{:<20}  {}\n", flag.name, flag.description);
   }
   return lines;
 }

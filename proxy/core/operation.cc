@@ -3,7 +3,7 @@
 namespace carpool {
 namespace {
 
-constexpr size_t kMaxFreeOperations = 8192;
+constexpr size_t kMaxFreeOperations = 16384;
 
 // Assigning {} builds it on the stack first, and reading that back stalls the CPU.
 template <typename Part>
@@ -77,6 +77,7 @@ OperationPtr OperationPool::Spawn(const Operation& parent, const Request& reques
                                   uint64_t key_hash) {
   OperationPtr operation = Make(request, key_hash);
   operation->origin = parent.origin;
+  operation->origin.may_recall = false;
   return operation;
 }
 

@@ -36,7 +36,16 @@ enum class Failure : uint8_t {
   kTooLarge,
   kNoRoute,
   kNoLeases,
+  kRecalled,  // no failure to a client: its pipeline starts the read again
 };
+
+// Each class has its own connections to a server, so that no request waits behind far larger ones.
+enum class TrafficClass : uint8_t {
+  kInteractive,
+  kWide,  // of a client with many keys open, whose replies may turn out to be of any size
+  kBulk,  // values that are known to be large
+};
+inline constexpr size_t kTrafficClasses = 3;
 
 class Step {
  public:
@@ -65,12 +74,14 @@ class Operation : public Rider {
   // What routes may know of the client.
   struct Origin {
     uint64_t client = 0;
-    uint32_t draw = 0;      // random, and the same for all keys of one get
-    bool may_retry = true;  // the step that takes charge of the one retry clears it
-    // A write that stands in a connection's queue, where the next command on its key will line up
-    // behind it.
+    uint32_t draw = 0;            // random, and the same for all keys of one get
+    uint32_t expected_bytes = 0;  // of the reply; the client's budget has room for that many
+    TrafficClass traffic = TrafficClass::kInteractive;
+    bool may_recall = false;  // it is a read that may be taken back from its server
+    bool may_retry = true;    // the step that takes charge of the one retry clears it
+    // It stands in a connection's queue, where the next command on its key will line up behind it.
     bool in_wire_order = false;
-    bool follows_write = false;  // it must line up behind such a write
+    bool follows_earlier = false;  // it must line up behind such a command
     // A step's own work on a placeholder. In a cache_aside pool that stays on one replica: this
     // one, or with 0 the one that the draw picks.
     bool refills = false;
@@ -84,11 +95,26 @@ class Operation : public Rider {
 
   // The state of a client's own operation in that client's queue.
   struct Ticket {
+    enum class State : uint8_t {
+      kWaiting,  // for earlier commands
+      kRunning,
+      kDeferred,  // its reply was dropped, and will be fetched again when there is room
+      kDone,
+    };
+
     Operation* later = nullptr;
+    // The client's other unfinished operations on its key, if it is `linked`.
+    Operation* earlier_on_key = nullptr;
+    Operation* later_on_key = nullptr;
     RouteSet* routes = nullptr;
     PoolCounters* pool = nullptr;
     Instant arrived;
-    bool done = false;
+    State state = State::kWaiting;
+    bool linked = false;
+    bool pinned = false;     // it must not run again, as when a conflicting command follows it
+    bool overtakes = false;  // an earlier read of its key is to run again, and so must it
+    bool won = false;        // the reply that was dropped had the flag W
+    bool is_marker = false;
     bool last_key = true;  // of its get
     // A constant line that is the reply, whatever the outcome. An empty one is not written.
     std::optional<std::string_view> reply;
@@ -140,8 +166,9 @@ class Operation : public Rider {
   bool failed() const { return attempt.failure != Failure::kNone; }
   // Whether a second try could do better and still be in time.
   bool worth_retrying() const {
-    return outcome.status == Status::kError && attempt.failure != Failure::kExpired;
+    return outcome.status == Status::kError && attempt.failure != Failure::kExpired && !recalled();
   }
+  bool recalled() const { return attempt.failure == Failure::kRecalled; }
   bool is_clients() const { return ticket.routes != nullptr; }
   bool ok() const { return outcome.status == Status::kOk; }
 

@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "batching/linger.h"
 #include "proxy/config/config.h"
 #include "proxy/core/counters.h"
 #include "proxy/core/operation.h"
@@ -24,14 +25,16 @@ struct Workshop {
   uint64_t NewId() { return ++last_id; }
 
   Loop loop;
+  Linger linger{{}};
   OperationPool operations;
   size_t reactor;
   Counters& counters;
   Mailbox<ControlMessage>& control;
   const Config* config = nullptr;  // the current one
   uint64_t last_id;
-  int keys_in_flight = 0;    // to all servers
-  size_t backlog_bytes = 0;  // of clients' input that lies in no Block
+  int keys_in_flight = 0;            // to all servers
+  size_t backlog_bytes = 0;          // of clients' input that lies in no Block
+  size_t max_operations = SIZE_MAX;  // past which no client may have many open
   bool short_of_memory = false;
 };
 

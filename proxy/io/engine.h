@@ -54,6 +54,8 @@ class Stream {
 
   // Sends a datagram, or a connection's last words, past output(). It may drop them.
   virtual void SendNow(std::string_view /*bytes*/) {}
+  // A count that rises when the network loses packets, either way. It takes a system call.
+  virtual uint32_t Losses() const { return 0; }
   // What OnEnd() means.
   virtual std::string Explain(int error) const {
     return error == 0 ? "it closed the connection" : std::generic_category().message(error);

@@ -54,6 +54,8 @@ void EpollStream::StopSending() {
 
 void EpollStream::SendNow(std::string_view bytes) { SendOrDrop(descriptor_, bytes); }
 
+uint32_t EpollStream::Losses() const { return TcpLosses(descriptor_); }
+
 void EpollStream::Close() {
   handler_ = nullptr;
   MarkDue();

@@ -1,7 +1,7 @@
 #include "proxy/io/sockets.h"
 
+#include <linux/tcp.h>
 #include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <unistd.h>
 
 #include <cerrno>
@@ -29,6 +29,14 @@ int ConnectDatagramSocket(const Address& address) {
   const int error = errno;
   close(descriptor);
   return -error;
+}
+
+uint32_t TcpLosses(int descriptor) {
+  tcp_info info{};
+  socklen_t size = sizeof(info);
+  getsockopt(descriptor, IPPROTO_TCP, TCP_INFO, &info, &size);
+  // A probe for a reply that is merely slow is sent again too, and is then reported as a duplicate.
+  return info.tcpi_rcv_ooopack + info.tcpi_total_retrans - info.tcpi_dsack_dups;
 }
 
 void SendOrDrop(int descriptor, std::string_view bytes) {

@@ -17,6 +17,9 @@ inline constexpr auto kAcceptPause = std::chrono::milliseconds(50);
 int MakeStreamSocket(const Address& address, int flags);
 int ConnectDatagramSocket(const Address& address);
 
+// Segments sent again, and segments that came after a gap. 0 for a Unix socket.
+uint32_t TcpLosses(int descriptor);
+
 // Sends what the kernel takes at once, and reports nothing.
 void SendOrDrop(int descriptor, std::string_view bytes);
 

@@ -56,6 +56,8 @@ void UringStream::StopSending() {
 
 void UringStream::SendNow(std::string_view bytes) { SendOrDrop(descriptor_, bytes); }
 
+uint32_t UringStream::Losses() const { return TcpLosses(descriptor_); }
+
 void UringStream::Close() {
   // close() would neither end a pending receive nor tell the peer.
   if (connecting_) yard_.ring.Cancel(Tag(kConnect));

@@ -36,6 +36,7 @@ class UringStream final : public Stream {
   void SetPaused(bool paused) override;
   void StopSending() override;
   void SendNow(std::string_view bytes) override;
+  uint32_t Losses() const override;
 
   // For the engine. Submit() may free the stream.
   void Submit();

@@ -11,6 +11,8 @@ namespace {
 constexpr Duration kReviewInterval = std::chrono::milliseconds(10);
 // Closing a client that holds less would free too little to be fair.
 constexpr size_t kLeastEvictedBytes = size_t{16} << 10;
+// Two bytes of input can make an operation, so these cannot wait for the end of a turn.
+constexpr size_t kMostOperationBytes = size_t{64} << 20;
 constexpr size_t kLeastTrimmedBytes = size_t{8} << 20;
 
 }  // namespace
@@ -29,6 +31,7 @@ void MemoryGuard::Review() {
   }
 
   const size_t cap = workshop_.config->buffer_cap();
+  workshop_.max_operations = std::min(cap / 4, kMostOperationBytes) / sizeof(Operation);
   workshop_.short_of_memory = false;
   if (used * board_.reactors.size() <= cap / 2) return;
   if (!timer_.armed()) timer_.ArmAfter(kReviewInterval);

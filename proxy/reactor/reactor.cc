@@ -18,7 +18,7 @@ Reactor::Reactor(Engine& engine, Switchboard& board, const Options& options)
       sweep_timer_(workshop_.loop, [this] { Sweep(); }),
       drain_timer_(workshop_.loop, [] {}) {
   AdoptTable();
-  linger_ = Linger(workshop_.config->linger);
+  workshop_.linger = Linger(workshop_.config->linger);
   lobby_.longest_hold = workshop_.config->longest_hold();
   lobby_.dismiss = [this](uint64_t id) {
     clients_.erase(id);
@@ -59,7 +59,9 @@ bool Reactor::Step() {
   const int completions = loop.Run();
 
   memory_guard_.Review();
-  plan_ = linger_.Next(completions, std::exchange(lobby_.peak_busy_clients, lobby_.busy_clients));
+  plan_ = workshop_.linger.Next(completions,
+                                std::exchange(lobby_.peak_busy_clients, lobby_.busy_clients),
+                                workshop_.operations.in_use());
   workshop_.counters.Set(Counter::kCurrRequests, workshop_.operations.in_use());
   return !draining_ || (!clients_.empty() && drain_timer_.armed());
 }

@@ -54,7 +54,6 @@ class Reactor {
   std::unordered_map<uint64_t, Client> clients_;
   MemoryGuard memory_guard_{workshop_, board_, clients_};
   size_t next_reactor_;
-  Linger linger_{{}};
   Linger::Plan plan_;
   Timer sweep_timer_;
   Timer drain_timer_;

@@ -73,7 +73,8 @@ void LeaseRoute::OnDone(Operation& operation, uint32_t /*note*/) {
   if (operation.outcome.status != Status::kError && !operation.attempt.lost) {
     return Settle(operation).Start();
   }
-  if (grants() && WantsValue(operation.request)) book_.Note(operation, MissOf(operation));
+  if (grants() && WantsValue(operation.request) && !operation.recalled())
+    book_.Note(operation, MissOf(operation));
   operation.Finish();
 }
 

@@ -60,7 +60,7 @@ void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
   operation.attempt.issuer = static_cast<uint32_t>(cas_tag_ ^ (cas_tag_ >> 32));
   operation.origin.in_wire_order = false;
   if (!operation.failed() || KeepsValue(operation.request)) return operation.Finish();
-  if (operation.origin.follows_write && !operation.attempt.sent) {
+  if (operation.origin.follows_earlier && !operation.attempt.sent) {
     return OweInOrder(*upstream_, debtors_, operation).Start();
   }
   debtors_.Owe(upstream_->id(), operation);

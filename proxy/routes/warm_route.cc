@@ -20,7 +20,7 @@ void WarmRoute::Send(Operation& operation) {
 void WarmRoute::OnDone(Operation& operation, uint32_t /*note*/) {
   if (IsCertainHit(operation)) {
     counters_.Add(PoolCounter::kColdHits);
-  } else if (!operation.attempt.lost) {
+  } else if (!operation.attempt.lost && !operation.recalled()) {
     return Fetch(operation).Start();
   }
   operation.Finish();
@@ -42,10 +42,11 @@ Job WarmRoute::Fetch(Operation& read) {
   counters_.Add(PoolCounter::kColdMisses);
   const bool cold_failed = read.failed();
   const OperationPtr found = workshop_.operations.Spawn(read, LookFor(read.request, "vfts"));
-  found->origin.may_retry = !cold_failed && !read.origin.follows_write;
+  found->origin.may_retry = !cold_failed && !read.origin.follows_earlier;
+  found->origin.may_recall = read.origin.may_recall;
   co_await Ask(warm_, *found);
   if (look != nullptr && look->ok()) co_await Copy(*look, *found);
-  if (IsPlaceholder(*found) || (found->failed() && !cold_failed)) {
+  if (IsPlaceholder(*found) || (found->failed() && !found->recalled() && !cold_failed)) {
     found->Rewind();
     found->outcome.status = Status::kMiss;
   }
@@ -82,6 +83,7 @@ Job WarmRoute::AskWarm(Operation& operation) {
       workshop_.operations.Spawn(operation, hides ? meta : operation.request);
   if (hides) decided->request.meta.Add('s');
   decided->origin.refills = false;
+  decided->origin.may_recall = operation.origin.may_recall;
   decided->data.Append(operation.data);
   if (IsRead(operation.request)) {
     co_await Ask(warm_.Serves(operation) ? warm_ : cold_, *decided);

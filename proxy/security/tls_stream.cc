@@ -47,6 +47,8 @@ class TlsStream final : public Stream, public Stream::Handler {
     inner_->StopSending();
   }
 
+  uint32_t Losses() const override { return inner_->Losses(); }
+
   std::string Explain(int error) const override {
     return reason_.empty() ? Stream::Explain(error) : "TLS: " + reason_;
   }

@@ -37,6 +37,8 @@ constexpr auto kExports = std::to_array<Export>({
     {Counter::kBatchedKeys, "batched_keys_total", "Keys in those gets."},
     {Counter::kCollapsedKeys, "collapsed_keys_total", "Gets that shared another's key in a batch."},
     {Counter::kRetries, "retries_total", "Reads tried again."},
+    {Counter::kRefetchedKeys, "refetched_keys_total",
+     "Reads that were put off for want of room for their values."},
     {Counter::kGutterRequests, "gutter_requests_total", "Requests sent to a gutter."},
     {Counter::kUpstreamConnects, "upstream_connects_total", "Connections to servers begun."},
     {Counter::kUpstreamFailures, "upstream_failures_total", "Connections to servers that failed."},

@@ -22,13 +22,14 @@ DatagramLink::DatagramLink(Workshop& workshop, Upstream& upstream)
       timer_(workshop.loop, [this] { CheckDeadlines(); }) {}
 
 bool DatagramLink::Offer(Operation& operation) {
-  if (operation.request.command > Command::kGets || operation.origin.follows_write) return false;
+  if (operation.request.command > Command::kGets || operation.origin.follows_earlier) return false;
   if (workshop_.loop.now() < resting_until_ || LargeSlot(operation) == operation.hash ||
       operations_ >= kMaxQueuedGets) {
     workshop_.counters.Add(Counter::kUdpFallbacks);
     return false;
   }
   ++operations_;
+  operation.origin.in_wire_order = false;
   operation.attempt.queued_at = workshop_.loop.now();
   if (waiting_.Add(operation)) workshop_.counters.Add(Counter::kCollapsedKeys);
   return true;
@@ -46,9 +47,9 @@ void DatagramLink::Pump() {
     datagram.Clear();
     workshop_.counters.Add(Counter::kBatches);
   };
-  while (!waiting_.empty() && upstream_.Room() > 0) {
+  while (!waiting_.empty() && upstream_.Room(upstream_.window()) > 0) {
     RiderQueue taken;
-    const Coalescer::Batch batch = waiting_.Take(upstream_.Room(), taken);
+    const Coalescer::Batch batch = waiting_.Take(upstream_.Room(upstream_.window()), taken);
     while (!taken.empty()) {
       Rider& rider = taken.Pop();
       const uint64_t serial = first_serial_ + flights_.size();
@@ -78,7 +79,7 @@ void DatagramLink::OnReply(const Reply& reply, const std::string_view* value) {
   Flight& flight = flights_[serial - first_serial_];
   if (flight.rider == nullptr) return;
   upstream_.window().OnReply(1, flight.sent_at, workshop_.loop.now());
-  upstream_.NoteLatency(workshop_.loop.now() - flight.sent_at);
+  upstream_.NoteLatency(workshop_.loop.now() - flight.sent_at, upstream_.window());
   Rider& rider = Land(flight);
   // An item that was stored under a base64 key names itself so, and TCP has no need of names.
   if (value == nullptr || reply.key != rider.request.key) {

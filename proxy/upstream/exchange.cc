@@ -4,9 +4,32 @@
 #include "proxy/upstream/upstream.h"
 
 namespace carpool {
+namespace {
 
-Exchange::Exchange(Workshop& workshop, Upstream& upstream)
-    : workshop_(workshop), upstream_(upstream), window_(upstream.window()) {}
+// It takes several values to make a flood, since one says little about the next.
+constexpr size_t kLeastValuesInFlood = 4;
+// With fewer times as much to come, a new connection would cost more than it saves.
+constexpr size_t kLeastFloodsToCome = 8;
+
+}  // namespace
+
+Exchange::Exchange(Workshop& workshop, Upstream& upstream, SlidingWindow& window, bool may_flood)
+    : workshop_(workshop), upstream_(upstream), window_(window), may_flood_(may_flood) {}
+
+Instant Exchange::oldest_sent_at() const {
+  return current_.keys != 0 ? current_.sent_at : AsOperation(*in_flight_.front()).attempt.sent_at;
+}
+
+bool Exchange::MayRecall() {
+  if (flood_.irrevocable != nullptr) return false;
+  for (Rider* rider = in_flight_.front(); rider != nullptr; rider = rider->next) {
+    for (Rider* twin = rider; twin != nullptr; twin = twin->twin) {
+      if (!AsOperation(*twin).origin.may_recall || !IsRead(twin->request))
+        flood_.irrevocable = rider;
+    }
+  }
+  return flood_.irrevocable == nullptr;
+}
 
 void Exchange::Send(Coalescer& waiting, int max_keys, Buffer& output) {
   const Coalescer::Batch batch = waiting.Take(max_keys, in_flight_);
@@ -111,13 +134,29 @@ bool Exchange::OnRetrievalReply(const Reply& reply) {
 }
 
 void Exchange::BeginValue(const Reply& reply) {
-  AsOperation(*in_flight_.front()).outcome = reply.outcome;
+  Operation& operation = AsOperation(*in_flight_.front());
+  operation.outcome = reply.outcome;
   current_.oversized = reply.value_bytes > workshop_.config->max_value_bytes;
+  if (may_flood_) WatchForFlood(reply.value_bytes, operation.origin.expected_bytes);
+}
+
+void Exchange::WatchForFlood(size_t bytes, size_t expected_bytes) {
+  const FlowLimits& limits = workshop_.config->flow;
+  const size_t allowed = expected_bytes + limits.flood_allowance_bytes;
+  const size_t total =
+      flood_.surplus_bytes + std::min(bytes, allowed + limits.flood_bytes / kLeastValuesInFlood);
+  flood_.surplus_bytes = total - std::min(total, allowed);
+  flood_.values = flood_.surplus_bytes == 0 ? 0 : flood_.values + 1;
+  if (flood_.surplus_bytes < limits.flood_bytes) return;
+  const size_t keys_to_come = keys_in_flight_ - (current_.keys - current_.unanswered);
+  flood_.declared |= flood_.surplus_bytes / flood_.values * keys_to_come >=
+                     kLeastFloodsToCome * limits.flood_bytes;
 }
 
 void Exchange::FinishFront() {
   Operation* operation = &AsOperation(in_flight_.Pop());
   --current_.unanswered;
+  if (flood_.irrevocable == operation) flood_.irrevocable = nullptr;
   if (!in_flight_.empty()) AsOperation(*in_flight_.front()).Prefetch();
   const bool oversized = std::exchange(current_.oversized, false);
   // Finishing may send an operation elsewhere, so its twin is served first.
@@ -147,10 +186,11 @@ void Exchange::FinishMisses(int count) {
 
 void Exchange::EndRequest() {
   window_.OnReply(current_.keys, current_.sent_at, workshop_.loop.now());
-  upstream_.NoteLatency(workshop_.loop.now() - current_.sent_at);
+  upstream_.NoteLatency(workshop_.loop.now() - current_.sent_at, window_);
   keys_in_flight_ -= current_.keys;
   workshop_.keys_in_flight -= current_.keys;
   current_ = {};
+  if (idle()) flood_ = {};
 }
 
 void Exchange::Abort(bool timed_out, RiderQueue& lost) {
@@ -164,6 +204,7 @@ void Exchange::Abort(bool timed_out, RiderQueue& lost) {
   while (!in_flight_.empty()) lost.Push(in_flight_.Pop());
   feed_.Clear();
   parser_ = {};
+  flood_ = {};
   current_ = {};
 }
 

@@ -14,7 +14,7 @@ class Upstream;
 
 class Exchange {
  public:
-  Exchange(Workshop& workshop, Upstream& upstream);
+  Exchange(Workshop& workshop, Upstream& upstream, SlidingWindow& window, bool may_flood);
 
   // Writes the next request of `waiting`, of at most `max_keys` keys.
   void Send(Coalescer& waiting, int max_keys, Buffer& output);
@@ -29,6 +29,13 @@ class Exchange {
   bool idle() const { return keys_in_flight_ == 0; }
   // The oldest operation in flight, if any.
   const Rider* front() const { return in_flight_.front(); }
+  // Of the request whose reply is due, if it is not idle.
+  Instant oldest_sent_at() const;
+  // Whether values keep coming that are far larger than expected, with many more to come. It stays
+  // so until it is idle.
+  bool flooded() const { return flood_.declared; }
+  // Whether all that is in flight may be recalled.
+  bool MayRecall();
   // Operations that finished since the last call, and the bytes of their requests' values.
   struct Load {
     size_t operations = 0;
@@ -41,6 +48,7 @@ class Exchange {
   bool OnReply(const Reply& reply);
   bool OnRetrievalReply(const Reply& reply);
   void BeginValue(const Reply& reply);
+  void WatchForFlood(size_t bytes, size_t expected_bytes);
   void FinishFront();
   void FinishMisses(int count);
   void EndRequest();
@@ -48,6 +56,7 @@ class Exchange {
   Workshop& workshop_;
   Upstream& upstream_;
   SlidingWindow& window_;
+  bool may_flood_;
   RiderQueue in_flight_;
   int keys_in_flight_ = 0;
   LineFeed feed_;
@@ -62,6 +71,13 @@ class Exchange {
     bool oversized = false;  // the value being read is dropped
     Instant sent_at;
   } current_;
+
+  struct Flood {
+    size_t surplus_bytes = 0;  // over what was expected; small values drain it
+    size_t values = 0;         // since that was 0
+    bool declared = false;
+    const Rider* irrevocable = nullptr;  // in flight, and not to be recalled
+  } flood_;
 };
 
 }  // namespace carpool

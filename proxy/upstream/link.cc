@@ -10,6 +10,7 @@ namespace {
 constexpr size_t kMaxOperations = 65536;
 constexpr size_t kMaxValueBytes = size_t{64} << 20;
 constexpr size_t kMaxValueBytesWhenShort = size_t{1} << 20;
+constexpr Duration kLossCheckInterval = std::chrono::milliseconds(1);
 
 bool HoldsWrite(const RiderQueue& queue) {
   const Rider* rider = queue.front();
@@ -17,18 +18,30 @@ bool HoldsWrite(const RiderQueue& queue) {
   return rider != nullptr;
 }
 
+// Twins too. `take` may send the operation elsewhere.
+template <typename Take>
+void TakeEach(RiderQueue& queue, Take take) {
+  while (!queue.empty()) {
+    for (Rider* rider = &queue.Pop(); rider != nullptr;) {
+      take(AsOperation(*std::exchange(rider, rider->twin)));
+    }
+  }
+}
+
 }  // namespace
 
-Link::Link(Workshop& workshop, Upstream& upstream)
+Link::Link(Workshop& workshop, Upstream& upstream, TrafficClass traffic)
     : workshop_(workshop),
       upstream_(upstream),
+      traffic_(traffic),
+      window_(upstream.window(traffic)),
       timer_(workshop.loop, [this] { CheckDeadlines(); }),
-      exchange_(workshop, upstream) {}
+      exchange_(workshop, upstream, window_, /*may_flood=*/traffic != TrafficClass::kInteractive) {}
 
 void Link::Add(Operation& operation) {
   const size_t most_bytes = workshop_.short_of_memory ? kMaxValueBytesWhenShort : kMaxValueBytes;
   // What must line up behind a write is let in. The pipelines bound how much of that there is.
-  if ((load_.operations >= kMaxOperations && !operation.origin.follows_write) ||
+  if ((load_.operations >= kMaxOperations && !operation.origin.follows_earlier) ||
       (load_.bytes >= most_bytes && !operation.data.empty())) {
     workshop_.counters.Add(Counter::kShedRequests);
     return operation.Fail(Failure::kOverloaded);
@@ -43,10 +56,10 @@ void Link::Pump() {
   if (waiting_.empty()) return;
   if (!timer_.armed()) timer_.ArmAfter(upstream_.config().timeout);
   if (stream_ == nullptr) return Dial();
-  if (!connected_) return;
+  if (!connected_ || exchange_.flooded()) return;
   if (exchange_.idle()) last_progress_ = workshop_.loop.now();
   while (!waiting_.empty()) {
-    const int room = upstream_.Room();
+    const int room = upstream_.Room(window_);
     if (room == 0) break;
     exchange_.Send(waiting_, room, stream_->output());
   }
@@ -56,6 +69,7 @@ void Link::Pump() {
 void Link::Dial() {
   stream_ =
       dialer_.Dial(workshop_.loop.engine(), upstream_.addresses()[address_], upstream_.peer());
+  losses_ = 0;
   last_progress_ = workshop_.loop.now();
   timer_.ArmAfter(upstream_.config().timeout);
   workshop_.counters.Add(Counter::kUpstreamConnects);
@@ -75,13 +89,43 @@ void Link::OnDialFailed(const std::string& reason) {
 
 void Link::OnReceive(const Slice& slice) {
   last_progress_ = workshop_.loop.now();
+  CheckForLoss();
   const bool valid = exchange_.Receive(slice);
   const Exchange::Load finished = exchange_.TakeFinished();
   load_.operations -= finished.operations;
   load_.bytes -= finished.bytes;
   proven_ |= finished.operations > 0;
   if (!valid) return Break(Failure::kBroken, "its reply does not fit the request");
+  if (exchange_.flooded() && exchange_.MayRecall()) Recall();
   upstream_.Schedule();
+}
+
+// Only the kernel knows whether a late reply was lost on its way, or stood in a queue.
+void Link::CheckForLoss() {
+  const Instant now = workshop_.loop.now();
+  if (exchange_.idle() || now < next_loss_check_ ||
+      !window_.IsLate(now - exchange_.oldest_sent_at()))
+    return;
+  next_loss_check_ = now + kLossCheckInterval;
+  const uint32_t before = std::exchange(losses_, stream_->Losses());
+  if (losses_ > before) window_.OnPacketLoss(now);
+}
+
+void Link::Recall() {
+  RiderQueue recalled;
+  exchange_.Abort(/*timed_out=*/false, recalled);
+  Disconnect();
+  TakeEach(recalled, [this](Operation& read) {
+    --load_.operations;
+    load_.bytes -= read.data.size();
+    read.Fail(Failure::kRecalled);
+  });
+}
+
+void Link::Disconnect() {
+  stream_.reset();
+  connected_ = proven_ = false;
+  failed_dials_ = 0;
 }
 
 void Link::OnSent() { last_progress_ = workshop_.loop.now(); }
@@ -123,7 +167,9 @@ void Link::Break(Failure failure, const std::string& reason) {
   workshop_.counters.Add(Counter::kUpstreamFailures);
   // A connection that once worked may merely have been forgotten by a firewall.
   const bool conclusive = !connected_ || (failure == Failure::kTimeout && !proven_);
-  upstream_.NoteFailure(conclusive, reason);
+  const bool refused =
+      traffic_ != TrafficClass::kInteractive && failure == Failure::kBroken && !proven_;
+  if (!refused || !upstream_.ShareConnections()) upstream_.NoteFailure(conclusive, reason);
   Reset(failure);
   upstream_.FailIfDown();
 }
@@ -134,21 +180,16 @@ void Link::Reset(Failure failure) {
   const uint64_t doubt =
       stream_ != nullptr && HoldsWrite(lost) ? upstream_.Abandon(std::move(stream_)) : 0;
   while (!waiting_.empty()) waiting_.Take(Coalescer::kMaxBatchKeys, lost);
-  stream_.reset();
-  connected_ = proven_ = false;
-  failed_dials_ = 0;
+  Disconnect();
   load_ = {};
   upstream_.Schedule();  // other links may have waited for the room
 
   // The link is whole again, so a retry may come straight back to it.
-  while (!lost.empty()) {
-    for (Rider* rider = &lost.Pop(); rider != nullptr;) {
-      Operation& operation = AsOperation(*std::exchange(rider, rider->twin));
-      if (operation.attempt.sent) operation.attempt.doubt = doubt;
-      const bool in_time = ExpiresAt(operation) > workshop_.loop.now();
-      operation.Fail(failure == Failure::kExpired && in_time ? Failure::kTimeout : failure);
-    }
-  }
+  TakeEach(lost, [&](Operation& operation) {
+    if (operation.attempt.sent) operation.attempt.doubt = doubt;
+    const bool in_time = ExpiresAt(operation) > workshop_.loop.now();
+    operation.Fail(failure == Failure::kExpired && in_time ? Failure::kTimeout : failure);
+  });
 }
 
 }  // namespace carpool

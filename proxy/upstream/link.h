@@ -1,5 +1,9 @@
 // One connection to a server, with the operations that wait for it. It connects when it has work,
 // and fails all that it holds together, so that no command outlives an earlier one on its key.
+//
+// A client with many keys open may have asked for far more than it expected, or has room for.
+// Unless the link is interactive, it then drops the connection and has the reads started again,
+// since only that stops the server from sending it all.
 #pragma once
 
 #include <string>
@@ -15,7 +19,7 @@ class Upstream;
 
 class Link final : Stream::Handler {
  public:
-  Link(Workshop& workshop, Upstream& upstream);
+  Link(Workshop& workshop, Upstream& upstream, TrafficClass traffic);
 
   // Queues the operation, or sheds it if the queue is full.
   void Add(Operation& operation);
@@ -25,6 +29,7 @@ class Link final : Stream::Handler {
   void Reset(Failure failure);
 
   size_t operations() const { return load_.operations; }
+  bool proven() const { return proven_; }
 
  private:
   void OnConnect() override;
@@ -34,14 +39,19 @@ class Link final : Stream::Handler {
 
   void Dial();
   void OnDialFailed(const std::string& reason);
+  void CheckForLoss();
+  void Recall();
   void CheckDeadlines();
   Instant ExpiresAt(const Rider& rider) const;
   // Tells the upstream before it fails the operations, whose retries depend on the verdict.
   void Break(Failure failure, const std::string& reason);
+  void Disconnect();
   bool busy() const { return !exchange_.idle() || !waiting_.empty(); }
 
   Workshop& workshop_;
   Upstream& upstream_;
+  TrafficClass traffic_;
+  SlidingWindow& window_;
   Dialer dialer_{*this};
   StreamPtr stream_;
   size_t address_ = 0;
@@ -49,6 +59,8 @@ class Link final : Stream::Handler {
   bool connected_ = false;
   bool proven_ = false;  // the server has answered on this connection
   Instant last_progress_;
+  uint32_t losses_ = 0;  // the stream's, when last looked at
+  Instant next_loss_check_;
   Timer timer_;
   Exchange::Load load_;  // waiting and in flight
   Exchange exchange_;

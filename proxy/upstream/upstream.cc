@@ -6,12 +6,14 @@
 namespace carpool {
 namespace {
 
-// All of a reactor's windows together, so that many servers do not answer at once.
+// All of a reactor's windows together while packets are being lost, so that many servers do not
+// answer at once.
 constexpr int kMaxReactorKeys = 8192;
 
 // Beyond one per link, this many broken connections in a period put the server out.
 constexpr int kSpareStrikes = 2;
 constexpr Duration kStrikePeriod = std::chrono::seconds(10);
+constexpr Duration kConnectionSharing = std::chrono::seconds(60);
 
 SlidingWindow::Limits WindowLimits(int fixed_keys) {
   return fixed_keys == 0 ? SlidingWindow::Limits()
@@ -30,10 +32,33 @@ Upstream::Upstream(Workshop& workshop, const Topology::Server& server, const Ups
       all_counters_(server.counters),
       counters_((*all_counters_)[workshop.reactor]),
       window_(WindowLimits(config.window)) {
-  for (int i = 0; i < config.connections; ++i) {
-    links_.push_back(std::make_unique<Link>(workshop, *this));
-  }
+  AddLinks(TrafficClass::kInteractive);
   if (config.udp) datagrams_ = std::make_unique<DatagramLink>(workshop, *this);
+}
+
+void Upstream::AddLinks(TrafficClass traffic) {
+  Links& links = links_[static_cast<size_t>(traffic)];
+  for (int i = 0; i < config_.connections; ++i) {
+    links.push_back(std::make_unique<Link>(workshop_, *this, traffic));
+    all_links_.push_back(links.back().get());
+  }
+}
+
+void Upstream::Provide(TrafficClass& traffic) {
+  if (workshop_.loop.now() < shares_connections_until_) traffic = TrafficClass::kInteractive;
+  if (links_[static_cast<size_t>(traffic)].empty()) AddLinks(traffic);
+}
+
+bool Upstream::ShareConnections() {
+  if (std::ranges::none_of(links_.front(), &Link::proven)) return false;
+  shares_connections_until_ = workshop_.loop.now() + kConnectionSharing;
+  return true;
+}
+
+void Upstream::ShareWindowsWith(int servers) {
+  if (config_.window != 0) return;
+  window_.ShareWith(servers);
+  bulk_window_.ShareWith(servers);
 }
 
 void Upstream::Update(const ServerStatus& status) {
@@ -49,7 +74,7 @@ void Upstream::Update(const ServerStatus& status) {
 
 void Upstream::FailIfDown() {
   if (up()) return;
-  for (const auto& link : links_) link->Reset(Failure::kUnavailable);
+  for (Link* link : all_links_) link->Reset(Failure::kUnavailable);
   if (datagrams_ != nullptr) datagrams_->Reset();
 }
 
@@ -57,11 +82,12 @@ bool Upstream::settled() const {
   return std::ranges::all_of(abandoned_, &AbandonedConnection::settled);
 }
 
-int Upstream::Room() const {
+int Upstream::Room(const SlidingWindow& window) const {
+  if (!window.lossy(workshop_.loop.now())) return window.Room();
   // The least window is always there, so stalled servers cannot use up the healthy ones' room.
   const int shared_room = std::max(kMaxReactorKeys - workshop_.keys_in_flight,
-                                   window_.limits().min_keys - window_.in_flight());
-  return std::clamp(shared_room, 0, window_.Room());
+                                   window.limits().min_keys - window.in_flight());
+  return std::clamp(shared_room, 0, window.Room());
 }
 
 void Upstream::NoteFailure(bool conclusive, const std::string& reason) {
@@ -70,7 +96,7 @@ void Upstream::NoteFailure(bool conclusive, const std::string& reason) {
     strikes_ = 0;
     strikes_lapse_ = now + kStrikePeriod;
   }
-  if (++strikes_ <= config_.connections + kSpareStrikes && !conclusive) return;
+  if (++strikes_ <= std::ssize(all_links_) + kSpareStrikes && !conclusive) return;
   suspected_ = true;
   workshop_.control.Post(Outage{id_, status_.outages, reason});
 }
@@ -86,15 +112,15 @@ uint64_t Upstream::Abandon(StreamPtr stream) {
 
 void Upstream::Run() {
   // The links take turns at being first to the window.
-  std::ranges::for_each(links_.begin() + first_link_, links_.end(), &Link::Pump);
-  std::ranges::for_each(links_.begin(), links_.begin() + first_link_, &Link::Pump);
-  if (++first_link_ == std::ssize(links_)) first_link_ = 0;
+  std::ranges::for_each(all_links_.begin() + first_link_, all_links_.end(), &Link::Pump);
+  std::ranges::for_each(all_links_.begin(), all_links_.begin() + first_link_, &Link::Pump);
+  if (++first_link_ == std::ssize(all_links_)) first_link_ = 0;
   if (datagrams_ != nullptr) datagrams_->Pump();
 
   size_t open = datagrams_ == nullptr ? 0 : datagrams_->operations();
-  for (const auto& link : links_) open += link->operations();
-  ShowGauges(
-      {static_cast<uint64_t>(window_.size()), open, static_cast<uint64_t>(window_.in_flight())});
+  for (const Link* link : all_links_) open += link->operations();
+  ShowGauges({static_cast<uint64_t>(window_.size()), open,
+              static_cast<uint64_t>(window_.in_flight() + bulk_window_.in_flight())});
 }
 
 void Upstream::ShowGauges(const std::array<uint64_t, 3>& now) {
@@ -103,7 +129,8 @@ void Upstream::ShowGauges(const std::array<uint64_t, 3>& now) {
   }
 }
 
-void Upstream::NoteLatency(Duration latency) {
+void Upstream::NoteLatency(Duration latency, const SlidingWindow& window) {
+  workshop_.linger.OnQueueing(latency - window.path_delay());
   const auto nanos = static_cast<uint64_t>(latency.count());
   const int bucket = std::min<int>(std::bit_width(nanos >> kFirstLatencyBit), kLatencyBuckets - 1);
   counters_.Add(Nth(ServerCounter::kLatencies, bucket));

@@ -1,5 +1,5 @@
-// One reactor's way to one server: a fixed few links under one sliding window, and what that
-// reactor knows of the server's health.
+// One reactor's way to one server: a fixed few links for each class of traffic, their sliding
+// windows, and what that reactor knows of the server's health.
 #pragma once
 
 #include <list>
@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "absl/container/inlined_vector.h"
 #include "batching/sliding_window.h"
 #include "proxy/core/table.h"
 #include "proxy/core/workshop.h"
@@ -30,8 +31,10 @@ class Upstream final : public Task {
   void SendByStream(Operation& operation) {
     if (!up()) return operation.Fail(Failure::kUnavailable);
     Schedule();
+    if (operation.origin.traffic != TrafficClass::kInteractive) Provide(operation.origin.traffic);
     // By key, so that a key's commands keep their order and its gets meet.
-    links_[links_.size() == 1 ? 0 : (operation.hash >> 16) % links_.size()]->Add(operation);
+    const Links& links = links_[static_cast<size_t>(operation.origin.traffic)];
+    links[links.size() == 1 ? 0 : (operation.hash >> 16) % links.size()]->Add(operation);
   }
 
   bool up() const { return status_.up && !suspected_; }
@@ -49,6 +52,8 @@ class Upstream final : public Task {
 
   // Takes the server's row of a new table. Call FailIfDown() once every upstream has its own.
   void Update(const ServerStatus& status);
+  // For when the replies of this many servers come down one link.
+  void ShareWindowsWith(int servers);
   // The server is in the table no more.
   void Retire() { retired_ = true; }
   void FailIfDown();
@@ -59,14 +64,24 @@ class Upstream final : public Task {
   const std::vector<Address>& addresses() const { return addresses_; }
   const Dialer::Peer& peer() const { return peer_; }
   const UpstreamConfig& config() const { return config_; }
-  SlidingWindow& window() { return window_; }
-  int Room() const;
-  void NoteLatency(Duration latency);
+  SlidingWindow& window(TrafficClass traffic = TrafficClass::kInteractive) {
+    return traffic == TrafficClass::kBulk && config_.window == 0 ? bulk_window_ : window_;
+  }
+  int Room(const SlidingWindow& window) const;
+  // For a connection beyond the interactive ones that was closed before its first reply, as
+  // memcached does past its limit. Returns whether those will carry its traffic for a while.
+  bool ShareConnections();
+  void NoteLatency(Duration latency, const SlidingWindow& window);
   void NoteFailure(bool conclusive, const std::string& reason);
   // Returns the doubt that stands until the connection has ended.
   uint64_t Abandon(StreamPtr stream);
 
  private:
+  using Links = absl::InlinedVector<std::unique_ptr<Link>, 1>;
+
+  // Makes the links of a class at its first use, or puts another class in its place.
+  void Provide(TrafficClass& traffic);
+  void AddLinks(TrafficClass traffic);
   void Run() override;
   // Other upstreams may add to the same gauges.
   void ShowGauges(const std::array<uint64_t, 3>& now);
@@ -85,8 +100,11 @@ class Upstream final : public Task {
   int strikes_ = 0;
   Instant strikes_lapse_;
   SlidingWindow window_;
-  std::vector<std::unique_ptr<Link>> links_;
+  SlidingWindow bulk_window_;  // whose replies take long by their size alone
+  std::array<Links, kTrafficClasses> links_;
+  absl::InlinedVector<Link*, kTrafficClasses> all_links_;
   int first_link_ = 0;
+  Instant shares_connections_until_;
   std::unique_ptr<DatagramLink> datagrams_;  // if gets go by UDP
   std::list<AbandonedConnection> abandoned_;
 };

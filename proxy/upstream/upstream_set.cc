@@ -20,8 +20,7 @@ void UpstreamSet::Index(const Topology& topology) {
     for (auto [entry, end] = by_server_.equal_range(topology.servers[i].id); entry != end;
          ++entry) {
       Upstream& upstream = *entry->second;
-      if (upstream.config().window == 0)
-        upstream.window().ShareWith(static_cast<int>(topology.servers.size()));
+      upstream.ShareWindowsWith(static_cast<int>(topology.servers.size()));
       rows_.emplace_back(&upstream, i);
     }
   }

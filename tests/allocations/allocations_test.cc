@@ -71,20 +71,24 @@ class End {
 };
 
 struct ModelServer {
+  struct Connection {
+    explicit Connection(int descriptor) : end(descriptor) {}
+
+    End end;
+    simulation::Model::Session session;
+    std::string input;
+  };
+
   void Step() {
-    if (!end) {
-      pollfd caller{.fd = listener->descriptor(), .events = POLLIN};
-      if (poll(&caller, 1, 0) == 0) return;
-      end.emplace(accept(caller.fd, nullptr, nullptr));
-    }
-    input = end->Trade(model.Feed(session, input, 0));
+    pollfd caller{.fd = listener->descriptor(), .events = POLLIN};
+    if (poll(&caller, 1, 0) > 0) connections.emplace_back(accept(caller.fd, nullptr, nullptr));
+    for (auto& [end, session, input] : connections)
+      input = end.Trade(model.Feed(session, input, 0));
   }
 
   std::unique_ptr<Listener> listener = ListenOnLoopback();
-  std::optional<End> end;
   simulation::Model model;
-  simulation::Model::Session session;
-  std::string input;
+  std::deque<Connection> connections;
 };
 
 class Bench {
@@ -115,7 +119,7 @@ class Bench {
   }
 
   void Store(std::string_view line) {
-    for (ModelServer& server : servers_) server.model.Feed(server.session, line, 0);
+    for (ModelServer& server : servers_) server.model.Feed(twin_session_, line, 0);
     twin_.Feed(twin_session_, line, 0);
   }
 
@@ -159,7 +163,8 @@ class Bench {
 // A pipeline of single gets, meta gets, a wide get, a miss if `misses`, and a large value.
 std::string Requests(int round, bool misses) {
   std::string text = "get";
-  for (int i = 0; i < 24; ++i) text += fmt::format(" key{}", (round + 3 * i) % kKeys);
+  for (int i = 0; i < (round % 10 == 0 ? 70 : 24); ++i)
+    text += fmt::format(" key{}", (round + 3 * i) % kKeys);
   text += misses ? " absent\r\n" : "\r\n";
   for (int i = 0; i < 8; ++i) text += fmt::format("get key{}\r\n", (round * 7 + i) % kKeys);
   return text + fmt::format("mg key{} v f\r\nget large\r\n", round % kKeys);

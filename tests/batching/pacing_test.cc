@@ -20,22 +20,25 @@ class WindowTest : public testing::Test {
     }
   }
 
+  void Congest() {
+    RoundTrips(10, milliseconds(1), /*max_keys=*/1);
+    RoundTrips(50, milliseconds(20));
+  }
+
   SlidingWindow window;
   SlidingWindow::Instant now{std::chrono::hours(1)};
 };
 
-TEST_F(WindowTest, GrowsOnlyWhileItIsTheLimitAndOnlyToItsBound) {
-  RoundTrips(100, milliseconds(1), /*max_keys=*/10);
-  EXPECT_EQ(window.size(), 300);
-  RoundTrips(10, milliseconds(1));
-  EXPECT_NEAR(window.size(), 460, 2);
-  RoundTrips(1000, milliseconds(1));
-  EXPECT_EQ(window.size(), 2048);
+TEST_F(WindowTest, HoldsNothingBackOnAPathOfAnyLength) {
+  for (const int delay : {1, 10, 100}) {
+    window = {};
+    RoundTrips(100, milliseconds(delay), /*max_keys=*/20'000);
+    EXPECT_EQ(window.size(), 65536);
+  }
 }
 
-TEST_F(WindowTest, ShrinksOncePerRoundTrip) {
+TEST_F(WindowTest, ShrinksFromWhatWasInFlightOncePerRoundTrip) {
   window.OnSent(300, now);
-  EXPECT_EQ(window.Room(), 0);
   for (int i = 1; i <= 3; ++i) window.OnLoss(100, now, now + milliseconds(i));
   EXPECT_EQ(window.Room(), 150);
 }
@@ -43,15 +46,36 @@ TEST_F(WindowTest, ShrinksOncePerRoundTrip) {
 TEST_F(WindowTest, ShrinksOnALastingRiseInDelayButNotOnOneLateReply) {
   RoundTrips(10, milliseconds(1), /*max_keys=*/1);
   RoundTrips(1, milliseconds(20));
-  EXPECT_EQ(window.size(), 300);
+  EXPECT_EQ(window.size(), 65536);
   RoundTrips(50, milliseconds(20));
-  EXPECT_EQ(window.size(), 32);
+  EXPECT_EQ(window.size(), 512);
 }
 
-TEST_F(WindowTest, AmongManyItShrinksFurtherAndClimbsMoreGently) {
+TEST_F(WindowTest, AfterDelayAloneItDoublesWhileItIsTheLimit) {
+  Congest();
+  RoundTrips(100, milliseconds(1), /*max_keys=*/10);
+  EXPECT_EQ(window.size(), 512);
+  RoundTrips(3, milliseconds(1));
+  EXPECT_EQ(window.size(), 4096);
+  RoundTrips(100, milliseconds(1));
+  EXPECT_EQ(window.size(), 65536);
+}
+
+TEST_F(WindowTest, AfterALossItShrinksFurtherAndClimbsGentlyForAWhile) {
+  window.OnPacketLoss(now);
+  Congest();
+  EXPECT_EQ(window.size(), 32);
+  RoundTrips(10, milliseconds(1));
+  EXPECT_NEAR(window.size(), 192, 2);
+  now += std::chrono::seconds(10);
+  RoundTrips(2, milliseconds(1));
+  EXPECT_NEAR(window.size(), 768, 8);
+}
+
+TEST_F(WindowTest, AmongManyItShrinksFurtherStillAndClimbsMoreGently) {
   window.ShareWith(1000);
-  RoundTrips(10, milliseconds(1), /*max_keys=*/1);
-  RoundTrips(50, milliseconds(20));
+  window.OnPacketLoss(now);
+  Congest();
   EXPECT_EQ(window.size(), 4);
   RoundTrips(12, milliseconds(1));
   EXPECT_NEAR(window.size(), 15, 1);
@@ -60,9 +84,9 @@ TEST_F(WindowTest, AmongManyItShrinksFurtherAndClimbsMoreGently) {
 }
 
 TEST_F(WindowTest, RecoversOnAPathThatStaysSlow) {
-  RoundTrips(10, milliseconds(1));
+  Congest();
   RoundTrips(600, milliseconds(20));
-  EXPECT_GT(window.size(), 300);
+  EXPECT_EQ(window.size(), 65536);
 }
 
 TEST(Linger, NeverHoldsUpALoneClient) {
@@ -85,6 +109,27 @@ TEST(Linger, LetsABurstInLightTrafficPassButNotALastingCrowd) {
   for (int turn = 0; turn < 5; ++turn) EXPECT_EQ(linger.Next(100, 100).completions, 1);
   for (int turn = 0; turn < 20; ++turn) linger.Next(100, 100);
   EXPECT_EQ(linger.Next(100, 100).completions, 50);
+}
+
+TEST(Linger, LetsACrowdWithFewKeysPass) {
+  Linger linger(microseconds(200));
+  EXPECT_EQ(linger.Next(10, 48, /*open_keys=*/48).completions, 1);
+  EXPECT_EQ(linger.Next(10, 48, /*open_keys=*/480).completions, 24);
+}
+
+TEST(Linger, IsASmallPartOfTheTimeThatRequestsQueue) {
+  Linger linger(microseconds(200));
+  for (int reply = 0; reply < 1000; ++reply) linger.OnQueueing(microseconds(300));
+  EXPECT_LE(linger.Next(100, 100).limit, microseconds(61));
+  EXPECT_GE(linger.Next(100, 100).limit, microseconds(30));
+}
+
+TEST(Linger, IsHardlyMovedByOneSlowServerAmongMany) {
+  Linger linger(microseconds(200));
+  for (int reply = 0; reply < 1000; ++reply) {
+    linger.OnQueueing(milliseconds(reply % 20 == 0 ? 100 : 0));
+  }
+  EXPECT_LE(linger.Next(100, 100).limit, microseconds(15));
 }
 
 TEST(Linger, IsOffWithACapOfZero) { EXPECT_EQ(Linger({}).Next(100, 100).completions, 1); }

@@ -35,15 +35,13 @@ def test_the_counters_equal_what_was_sent(lab):
         'errors_total{pool="lost",command="delete"}': 2, "collapsed_keys_total": 2,
         "connections": 2, "open_requests": 0,
         f'server_latency_seconds_count{{server="{good.address}"}}': 6,
-        f'server_window_keys{{server="{good.address}"}}': 600,
         f'server_queued_requests{{server="{good.address}"}}': 0,
         f'server_weight_ratio{{pool="main",server="{good.address}"}}': 1,
         f'server_up{{server="{good.address}"}}': 1, f'server_up{{server="{dead.address}"}}': 0,
         f'server_owed_deletes{{server="{dead.address}"}}': 1}
     # Gauges follow a moment behind the replies.
-    settled = {name: value for name, value in expected.items() if "window" not in name}
-    wait_for(lambda: settled.items() <= metrics(proxy).items(), "the metrics", 10)
-    assert 64 <= metrics(proxy)[f'server_window_keys{{server="{good.address}"}}'] <= 600
+    wait_for(lambda: expected.items() <= metrics(proxy).items(), "the metrics", 10)
+    assert 64 <= metrics(proxy)[f'server_window_keys{{server="{good.address}"}}'] <= 2 * 65536
 
 
 def test_counters_outlive_a_reload_and_a_queue_shows(lab):

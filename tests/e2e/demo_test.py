@@ -16,7 +16,8 @@ def test_the_demo_shows_merging_serves_clients_and_cleans_up(lab):
     output = ""
     while "Ctrl-C" not in output:
         output += next(demo.stdout)
-    assert re.search(r"merged [\d,]+ gets into [\d,]+ requests", output)
+    wide, _ = map(float, re.findall(r"merged [\d,]+ keys into .*: ([\d.]+) in each", output))
+    assert wide > 100
     *servers, proxy = re.findall(r"127\.0\.0\.1:\d+", output.splitlines()[0])
     assert lab.client(SimpleNamespace(address=proxy)).set("k", b"v") == b"STORED"
 

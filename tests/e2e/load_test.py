@@ -42,6 +42,16 @@ def test_a_miss_fails_the_run_unless_it_is_allowed(lab, workload):
     assert run(server, workload, "--nopreload", "--allow_misses").returncode == 0
 
 
+def test_it_reconnects_after_so_many_requests_and_keeps_to_its_own_keys(lab):
+    server = lab.memcached()
+    result = lab.load(server, "--workload=idle", "--keys=10", "--first_key=500", "--duration=0.2s",
+                      "--requests_per_connection=4")
+    # A few more store the keys, and ask for these figures.
+    assert 0 <= server.stats()["total_connections"] - result["requests"] // 4 < 20
+    assert run(server, "--nopreload", "--first_key=500").returncode == 0
+    assert run(server, "--nopreload").returncode == 1
+
+
 def test_it_names_a_dead_target_and_a_bad_flag():
     port = Port()
     assert port.address in run(port).stderr

@@ -98,7 +98,8 @@ def test_a_wide_get_goes_to_its_servers_in_parallel(lab):
 
 def test_many_clients_share_a_fixed_few_connections(lab):
     proxy = lab.sharded(lab.memcacheds(3), "--connections=2")
-    lab.load(proxy, "--workload=fanin", "--keys=1000", "--duration=0.5s")
+    lab.load(proxy, "--workload=fanin", "--keys=1000", "--duration=0.5s", "--nopreload",
+             "--allow_misses")
     stats = proxy.stats()
     assert stats["upstream_connects"] == 3 * 2 * 2
     assert stats["batches"] < stats["cmd_get"]

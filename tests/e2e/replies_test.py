@@ -6,6 +6,7 @@ import queue
 import pytest
 
 from tests.harness.client import ServerError, store_line
+from tests.harness.lab import TRAFFIC_CLASSES
 from tools.lab.wire import wait_for
 
 
@@ -40,6 +41,11 @@ def test_a_base64_key_lives_where_its_plain_form_does(lab):
     assert client.ask("me k1").startswith(b"ME k1 exp=-1 ")
 
 
+def assert_no_connection_was_replaced(proxy):
+    stats = proxy.stats()
+    assert stats["upstream_failures"] == 0 and stats["upstream_connects"] <= TRAFFIC_CLASSES
+
+
 @pytest.mark.parametrize("limit", ["64m", "512k"], ids=["by the server", "by the proxy"])
 def test_a_value_that_is_too_large_is_refused_and_harms_nothing_else(lab, limit):
     server = lab.memcached()
@@ -51,7 +57,7 @@ def test_a_value_that_is_too_large_is_refused_and_harms_nothing_else(lab, limit)
         assert client.talk(store_line("set", "big", bytes(2 << 20)) + b"get big small\r\n") == (
             b"SERVER_ERROR object too large for cache\r\nVALUE small 0 1\r\nv\r\nEND\r\n")
     lab.finish_load(load)
-    assert proxy.stats()["upstream_connects"] == 1
+    assert_no_connection_was_replaced(proxy)
 
 
 def test_invalid_requests_never_reach_the_shared_connection(lab):
@@ -64,7 +70,7 @@ def test_invalid_requests_never_reach_the_shared_connection(lab):
             assert b"ERROR" in vandal.talk(request + b"\r\n")
         assert vandal.talk(b"gat 10" + b" key" * 3000 + b"\r\n") == b"END\r\n"
     lab.finish_load(load)
-    assert proxy.stats()["upstream_connects"] == 1
+    assert_no_connection_was_replaced(proxy)
 
 
 def test_quiet_meta_replies_keep_their_order_over_a_slow_and_a_fast_server(lab):

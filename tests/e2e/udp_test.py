@@ -88,7 +88,7 @@ def test_loss_shrinks_the_window(lab):
     server, proxy, client = start(lab, "--udp_timeout=20ms")
     drop("")
     assert client.get("k") is None
-    wait_for(lambda: proxy.stats("servers")[f"{server.address}:window_keys"] == 150, "the window")
+    wait_for(lambda: proxy.stats("servers")[f"{server.address}:window_keys"] == 32, "the window")
 
 
 @pytest.mark.parametrize("pool, route", [("servers", {"leases": True}), ("replicas", {})])

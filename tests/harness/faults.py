@@ -97,8 +97,11 @@ class Relay(ThreadedServer):
         self._reply_holds = []
         super().__init__()
 
-    def cut(self):
+    def refuse_connections(self):
         self._is_cut = True
+
+    def cut(self):
+        self.refuse_connections()
         self.drop_connections()
 
     def mend(self):

@@ -17,6 +17,7 @@ from tools.lab.wire import wait_for
 
 SANITIZED = "CARPOOL_SANITIZED" in os.environ
 ENGINE = os.environ.get("CARPOOL_ENGINE", "io_uring")
+TRAFFIC_CLASSES = 3  # each with its own connections to a server
 
 
 def program(path):

@@ -158,7 +158,8 @@ void TheWindowKeepsItsLimitsGrowsOnlyWhenFullAndShrinksOnceARoundTrip() {
       const bool lost = Draw(0, 9) == 9;
       lost ? window.OnLoss(keys, sent, now) : window.OnReply(keys, sent, now);
       REQUIRE(window.size() <= before || (!lost && last_full >= sent));
-      REQUIRE(window.size() >= before || (sent >= last_cut && window.size() >= before / 2));
+      const int used = std::min(before, in_flight + keys);
+      REQUIRE(window.size() >= before || (sent >= last_cut && window.size() >= used / 2));
       if (window.size() < before) last_cut = now;
     }
     REQUIRE(window.size() >= window.limits().min_keys && window.size() <= window.limits().max_keys);

@@ -18,7 +18,7 @@ void Customer::Act() {
   for (uint64_t count = world_.Pick({1, 1, 2, 6}); count > 0 && open_.size() < 12; --count) {
     // The rest of each key's room is for flushes and surveys.
     std::vector<uint32_t> keys;
-    for (uint64_t width = world_.Pick({1, 1, 4}); width > 0; --width) {
+    for (uint64_t width = world_.Pick({1, 1, 1, 4, 4, 16}); width > 0; --width) {
       const uint32_t key = world_.Below(logbook_.keys());
       if (logbook_.HasRoom(key, 30)) keys.push_back(key);
     }

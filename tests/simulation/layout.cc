@@ -33,13 +33,27 @@ constexpr auto kKinds = std::to_array<Kind>({
     {"ejecting", true, "main: {servers: [A, B, C], auto_eject: true, eject_ttl: 10s, %@}"},
 });
 
+// Most values have a few bytes, and some a few thousand.
+FlowLimits DrawFlowLimits(World& world) {
+  if (world.OneIn(2)) return {};
+  return {.interactive_keys = world.Pick<size_t>({1, 3, 64}),
+          .large_value_bytes = world.Pick<size_t>({7, 4000, 100'000}),
+          .budget_bytes = world.Pick<size_t>({10, 30, 6000}),
+          .unsent_bytes = world.Pick<size_t>({50, 6000}),
+          .least_dropped_bytes = 0,
+          .pinned_replies = world.Pick({1, 128}),
+          .flood_allowance_bytes = 0,
+          .flood_bytes = world.Pick<size_t>({4, 4, 2000})};
+}
+
 }  // namespace
 
 Layout::Layout(World& world)
     : proxies(world.Pick({1, 1, 2})),
       reactors(world.Pick({1, 2, 3})),
       udp(world.OneIn(5)),
-      broadcasts(world.OneIn(5)) {
+      broadcasts(world.OneIn(5)),
+      flow(DrawFlowLimits(world)) {
   const Kind& drawn = kKinds[world.Below(kKinds.size())];
   kind = drawn.name;
   terms = {.several_homes = drawn.several_homes,
@@ -77,6 +91,7 @@ Config Layout::Draw(World& world) const {
   absl::StatusOr<Config> config = ParseConfig(text + "}}", "/simulation.yaml");
   if (!config.ok()) fmt::print(stderr, "{}\n", config.status().ToString());
   Check(config.ok());
+  config->flow = flow;
   return *std::move(config);
 }
 

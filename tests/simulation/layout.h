@@ -25,6 +25,7 @@ struct Layout {
   int reactors;
   bool udp;
   bool broadcasts;
+  FlowLimits flow;
   history::Terms terms;
 };
 

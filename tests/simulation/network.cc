@@ -17,8 +17,9 @@ std::shared_ptr<Connection> Network::Dial(Thread& caller, int listener) {
   connection->ends[1].host = listener % kUdp;
   connection->datagrams = listener >= kUdp;
   connection->capacity = world_.Pick<size_t>({700, 8000, 1 << 20});
+  if (distance_to_servers != Duration()) connection->capacity = SIZE_MAX;
   if (listener >= kFirstServer) to_servers_.push_back(connection);
-  world_.At(OpensAt(*connection) + world_.UpTo(latency), [this, connection, listener] {
+  world_.At(OpensAt(*connection) + Delay(*connection), [this, connection, listener] {
     if (connection->ends[0].closed) return;
     const size_t count = listeners_.count(listener);
     connection->ends[1].closed = count == 0;
@@ -48,7 +49,7 @@ void Network::ResetUnclaimed(int host) {
 void Network::Send(Connection& connection, size_t to, std::string bytes, int error) {
   Connection::End& end = connection.ends[to];
   if (end.closed) return;
-  Instant arrives = OpensAt(connection) + Duration(1) + world_.UpTo(latency);
+  Instant arrives = OpensAt(connection) + Duration(1) + Delay(connection);
   auto place = end.packets.end();
   if (connection.datagrams && !bytes.empty()) {
     const bool lossy = datagram_loss_odds != 0;
@@ -97,6 +98,11 @@ void Network::StallConnectionsTo(int host, Duration span) {
     if (connection == nullptr || connection->ends[1].host != host) continue;
     connection->stalled_until = std::max(connection->stalled_until, world_.now() + span);
   }
+}
+
+Duration Network::Delay(const Connection& connection) {
+  const bool to_server = connection.ends[1].host >= kFirstServer;
+  return world_.UpTo(latency) + (to_server ? distance_to_servers : Duration());
 }
 
 Instant Network::OpensAt(const Connection& connection) const {

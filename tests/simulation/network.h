@@ -65,8 +65,11 @@ class Network {
 
   uint64_t datagram_loss_odds = 0;  // one in so many; 0 for none
   Duration latency = microseconds(100);
+  // One way, on top of that. With any, no write to a socket falls short.
+  Duration distance_to_servers{};
 
  private:
+  Duration Delay(const Connection& connection);
   Instant OpensAt(const Connection& connection) const;
   std::shared_ptr<Connection> SomeConnection();
 

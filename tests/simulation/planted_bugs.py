@@ -23,11 +23,11 @@ BUGS = {
         "proxy/control/warden.cc", "if (stage_ == Stage::kProbing) stage_ = Stage::kBacklog;",
         "if (stage_ == Stage::kProbing) stage_ = Stage::kClosing;"),
     "an incr is retried": (
-        "proxy/routes/shard_route.cc", "  if (IsRead(operation.request)) {",
+        "proxy/routes/shard_route.cc", "  // If only the client waits",
         "  if (operation.request.command == Command::kIncr) {\n"
         "    operation.Then(*this);\n"
         "    return const_cast<Upstream&>(Home(operation).upstream()).Send(operation);\n"
-        "  }\n  if (IsRead(operation.request)) {"),
+        "  }\n  // If only the client waits"),
     "a write on an abandoned connection is not in doubt": (
         "proxy/upstream/link.cc", "attempt.doubt = doubt;", "attempt.doubt = doubt * 0;"),
     "racing copies are not repaired": (
@@ -38,7 +38,15 @@ BUGS = {
         "proxy/routes/warm_route.cc", "    request.command = Command::kMetaSet;",
         "    request = MetaRequest(Command::kMetaSet, request.key);"),
     "a command does not wait for its connection's earlier one": (
-        "proxy/client/pipeline.cc", "!earlier->origin.in_wire_order || earlier", "earlier"),
+        "proxy/client/key_order.cc", "earlier.origin.in_wire_order &&", ""),
+    "a read is fetched again after the write that followed it": (
+        "proxy/client/pipeline.cc", "!operation.ticket.pinned &&", ""),
+    "a later read keeps an older value than one that is fetched again": (
+        "proxy/client/key_order.cc", "later->ticket.overtakes = true;", ""),
+    "a write takes another class of connection than the command that it follows": (
+        "proxy/client/key_order.cc", "operation.origin.traffic = earlier->origin.traffic;", ""),
+    "a flooded connection recalls reads that a write has followed": (
+        "proxy/client/key_order.cc", "earlier->origin.may_recall = false;", ""),
 }
 
 

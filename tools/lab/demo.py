@@ -10,15 +10,18 @@ from tools.lab import wire
 from tools.lab.servers import Carpool, Memcached
 
 USUAL_ADDRESS = "127.0.0.1:11311"
+LOADS = {"wide": "4 clients, each asking for a page's 500 keys at a time",
+         "fanin": "256 clients, each asking for one key at a time"}
 
 
-def show_load(options: argparse.Namespace, proxy: Carpool) -> None:
-    print("\n256 clients, each asking for one key at a time:", flush=True)
-    subprocess.run([options.load, f"--target={proxy.address}", "--workload=fanin",
+def show_load(options: argparse.Namespace, proxy: Carpool, workload: str) -> None:
+    print(f"\n{LOADS[workload]}:", flush=True)
+    before = proxy.stats()
+    subprocess.run([options.load, f"--target={proxy.address}", f"--workload={workload}",
                     f"--duration={options.seconds}s"], check=True)
-    stats = proxy.stats()
-    print(f"carpool merged {stats['cmd_get']:,.0f} gets into {stats['batches']:,.0f} requests to "
-          f"memcached: {stats['cmd_get'] / stats['batches']:.1f} in each.")
+    keys, requests = (proxy.stats()[name] - before[name] for name in ("cmd_get", "batches"))
+    print(f"carpool merged {keys:,.0f} keys into {requests:,.0f} requests to memcached: "
+          f"{keys / requests:.1f} in each.")
 
 
 def show_how_to_connect(address: str) -> None:
@@ -37,7 +40,8 @@ def run(options: argparse.Namespace) -> None:
         proxy = stack.enter_context(closing(
             Carpool(options.carpool, pool, listen=options.listen or listen)))
         print(f"Running: {options.carpool} {pool} --listen={proxy.address}")
-        show_load(options, proxy)
+        for workload in LOADS:
+            show_load(options, proxy, workload)
         show_how_to_connect(proxy.address)
         proxy.process.wait()
         sys.exit(f"carpool has ended:\n{proxy.log()}")
@@ -46,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/demo", description=__doc__)
     parser.add_argument("--listen", help=f"default: {USUAL_ADDRESS}, or a free port if it is taken")
-    parser.add_argument("--seconds", type=float, default=3, help="of load")
+    parser.add_argument("--seconds", type=float, default=2, help="of each load")
     parser.add_argument("--carpool", default="bazel-bin/proxy/carpool", metavar="PATH")
     parser.add_argument("--load", default="bazel-bin/tools/load/carpool-load", metavar="PATH")
     for number in (signal.SIGINT, signal.SIGTERM):

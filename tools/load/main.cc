@@ -14,8 +14,10 @@
 #include "tools/load/run.h"
 
 DEFINE_string(target, "127.0.0.1:11311", "any memcached endpoint: HOST:PORT or a socket's path");
-DEFINE_string(workload, "fanin", "idle, fanin, pipe, multi, hot, mixed, big, few, some, lan, wide, deep, region, short, "
-"meta or page (fanin)");
+DEFINE_string(
+    workload, "fanin",
+    "idle, fanin, pipe, multi, hot, mixed, big, few, some, lan, wide, deep, region, short, "
+    "meta or page (fanin)");
 DEFINE_string(duration, "5s", "how long to measure; 0 only stores the keys (5s)");
 DEFINE_string(rate, "0",
               "requests per second; latency counts from when each was due (closed loop)");
@@ -61,7 +63,8 @@ Complaint ReadFlags(Phase& phase, uint64_t& seed) {
   check("value_bytes", ReadBytes(FLAGS_value_bytes, 0, 1 << 30, workload.value_bytes));
   check("zipf", ReadNumber(FLAGS_zipf, 0, 10, workload.zipf));
   check("set_percent", ReadNumber(FLAGS_set_percent, 0, 100, workload.set_percent));
-  check("requests_per_connection", ReadCount(FLAGS_requests_per_connection, 0, 1'000'000'000, workload.requests_per_connection));
+  check("requests_per_connection", ReadCount(FLAGS_requests_per_connection, 0, 1'000'000'000,
+                                             workload.requests_per_connection));
   check("first_key", ReadCount(FLAGS_first_key, 0, 1'000'000'000, workload.first_key));
   return first;
 }

@@ -15,7 +15,8 @@ std::string NameOf(uint32_t index) {
 
 }  // namespace
 
-Page::Page(const Workload& workload, uint32_t profile) : keys_(workload.keys), first_key_(workload.first_key) {
+Page::Page(const Workload& workload, uint32_t profile)
+    : keys_(workload.keys), first_key_(workload.first_key) {
   plan_.Fetch(NameOf(profile), [this, friends = workload.friends](FetchPlan::Value own) {
     for (std::string& key : Links(own, friends)) {
       plan_.Fetch(std::move(key), [this](FetchPlan::Value theirs) {
@@ -35,7 +36,8 @@ std::vector<uint32_t> Page::NextRound() {
 std::vector<std::string> Page::Links(FetchPlan::Value value, int count) const {
   std::vector<std::string> keys;
   const uint64_t seed = Hash(value.value_or("")) + count;
-  for (int i = 0; value && i < count; ++i) keys.push_back(NameOf(first_key_ + Claim(seed, i) % keys_));
+  for (int i = 0; value && i < count; ++i)
+    keys.push_back(NameOf(first_key_ + Claim(seed, i) % keys_));
   return keys;
 }
 

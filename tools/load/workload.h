@@ -20,8 +20,8 @@ struct Workload {
   double set_percent = 0;
   uint32_t keys = 100'000;
   uint32_t first_key = 0;
-  int friends = 0;    // with any, a request is a page of three rounds
-  bool meta = false;  // each key is asked for with `mg`
+  int friends = 0;                  // with any, a request is a page of three rounds
+  bool meta = false;                // each key is asked for with `mg`
   int requests_per_connection = 0;  // after which it connects anew; 0 is never
 };
 

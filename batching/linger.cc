@@ -10,7 +10,7 @@ constexpr double kDecayPerTurn = 0.9;
 constexpr double kTurnsAveraged = 64;
 constexpr int kRepliesAveraged = 32;
 constexpr int kQueueingPerWait = 5;
-constexpr double kLeastKeys = 128;
+constexpr double kLeastOpenKeys = 128;
 
 }  // namespace
 
@@ -25,7 +25,7 @@ Linger::Plan Linger::Next(int completions, int busy_clients, size_t open_keys) {
   usual_crowd_ +=
       (std::min<double>(busy_clients, kCrowdForFullCap) - usual_crowd_) / kTurnsAveraged;
   // After a linger that gathered nothing, sleep until there is work.
-  if (std::min(crowd_, usual_crowd_) < kLeastCrowd || keys_ < kLeastKeys || completions == 0 ||
+  if (std::min(crowd_, usual_crowd_) < kLeastCrowd || keys_ < kLeastOpenKeys || completions == 0 ||
       cap_.count() == 0)
     return {};
   const double scale = std::min(1.0, crowd_ / kCrowdForFullCap);

@@ -23,8 +23,10 @@ def compare(options: argparse.Namespace, shape: Shape) -> dict[str, Sample]:
             proxies[f"carpool {flags}"] = rig.carpool(*flags.split())
         # Two peers have no meta commands, so they get the same load as plain gets.
         plain = replace(shape, workload="pipe") if shape.workload == "meta" else shape
-        return rig.compare({name: (proxy, (plain if name in ("twemproxy", "mcrouter")
-                                           else shape).load) for name, proxy in proxies.items()})
+        medians = rig.compare({
+            name: (proxy, (plain if name in ("twemproxy", "mcrouter") else shape).load)
+            for name, proxy in proxies.items()})
+    return medians
 
 
 def ratios(medians: dict[str, Sample], name: str) -> tuple[float, float, float]:

@@ -45,7 +45,7 @@ class Pipeline final : Step {
 
   // Says that roughly this many are about to be submitted, so that all of them take one connection.
   void Expect(size_t keys) { wide_ |= keys > limits().interactive_keys; }
-  void Submit(OperationPtr operation);
+  void Submit(OperationPtr submitted);
   // Queues an operation that has its outcome already.
   void SubmitAnswered(OperationPtr operation);
   // Starts the operations that wait, if now they may.

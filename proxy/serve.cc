@@ -3,6 +3,7 @@
 #include <systemd/sd-daemon.h>
 
 #include "proxy/io/log.h"
+#include "proxy/io/machine.h"
 #include "proxy/process.h"
 
 namespace carpool {
@@ -20,9 +21,7 @@ sigset_t BlockSignals() {
   sigemptyset(&signals);
   for (const int number : {SIGHUP, SIGINT, SIGTERM}) sigaddset(&signals, number);
   pthread_sigmask(SIG_BLOCK, &signals, nullptr);
-  // A closed log or a limit on file size is an error to report, and no reason to die.
-  std::signal(SIGPIPE, SIG_IGN);
-  std::signal(SIGXFSZ, SIG_IGN);
+  IgnoreStraySignals();
   return signals;
 }
 

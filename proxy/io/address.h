@@ -33,4 +33,7 @@ class Address {
   socklen_t size_ = 0;
 };
 
+// For a numeric address.
+inline bool IsIpv6(const std::string& ip) { return ip.find(':') != std::string::npos; }
+
 }  // namespace carpool

@@ -85,6 +85,8 @@ class EpollEngine final : public Engine {
       count = Poll(now_);
     }
     now_ = Instant::clock::now();
+    // SIGCONT ends a wait with nothing, though replies may have come while the process was stopped.
+    if (count == 0 && std::exchange(interrupted_, false)) count = Poll(now_);
     for (const epoll_event& ready : std::span(ready_).first(count)) {
       if (ready.data.u64 >= kFirstStreamMark) {
         static_cast<EpollStream*>(ready.data.ptr)->OnReady(ready.events);
@@ -186,6 +188,7 @@ class EpollEngine final : public Engine {
     if (!fine_timeouts_)
       count = epoll_wait(yard_.epoll, ready_.data(), ready_.size(),
                          std::chrono::ceil<milliseconds>(limit).count());
+    interrupted_ = count < 0;
     return std::max(count, 0);
   }
 
@@ -195,6 +198,7 @@ class EpollEngine final : public Engine {
   std::array<epoll_event, 1024> ready_{};
   Instant now_ = Instant::clock::now();
   bool rung_ = false;
+  bool interrupted_ = false;
   bool fine_timeouts_ = true;
 };
 

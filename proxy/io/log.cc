@@ -1,23 +1,55 @@
 #include "proxy/io/log.h"
 
+#include <poll.h>
 #include <spdlog/logger.h>
-#include <spdlog/sinks/stdout_sinks.h>
+#include <spdlog/sinks/base_sink.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <array>
+#include <atomic>
 #include <bit>
+#include <climits>
 #include <memory>
+#include <mutex>
 #include <string>
 
 namespace carpool {
 namespace {
 
 std::function<void(std::string_view)> redirection;
+std::atomic<uint64_t> dropped_lines = 0;
+
+// Drops the lines that standard error has no room for, and says so when it has room again.
+class NonblockingSink final : public spdlog::sinks::base_sink<std::mutex> {
+  void sink_it_(const spdlog::details::log_msg& message) override {
+    if (unreported_ > 0) {
+      const std::string report = fmt::format("{} log lines were dropped", unreported_);
+      if (Write({"", spdlog::level::warn, spdlog::string_view_t(report)})) unreported_ = 0;
+    }
+    if (Write(message)) return;
+    ++unreported_;
+    ++dropped_lines;
+  }
+  void flush_() override {}
+
+  bool Write(const spdlog::details::log_msg& message) {
+    spdlog::memory_buf_t line;
+    formatter_->format(message, line);
+    // A pipe that is writable takes this much at once.
+    line.resize(std::min<size_t>(line.size(), PIPE_BUF));
+    line[line.size() - 1] = '\n';
+    pollfd output{.fd = STDERR_FILENO, .events = POLLOUT};
+    return poll(&output, 1, 0) > 0 && write(STDERR_FILENO, line.data(), line.size()) > 0;
+  }
+
+  uint64_t unreported_ = 0;
+};
 
 void Log(spdlog::level::level_enum level, std::string_view message) {
   if (redirection) return redirection(message);
   static spdlog::logger logger = [] {
-    spdlog::logger made("", std::make_shared<spdlog::sinks::stderr_sink_mt>());
+    spdlog::logger made("", std::make_shared<NonblockingSink>());
     made.set_pattern("%Y-%m-%dT%H:%M:%S.%eZ %l: %v", spdlog::pattern_time_type::utc);
     return made;
   }();
@@ -56,6 +88,8 @@ std::string AsText(std::string_view bytes) {
 }
 
 void RedirectLog(std::function<void(std::string_view)> sink) { redirection = std::move(sink); }
+
+uint64_t DroppedLogLines() { return dropped_lines; }
 
 void LogInfo(std::string_view message) { Log(spdlog::level::info, message); }
 void LogWarning(std::string_view message) { Log(spdlog::level::warn, message); }

@@ -3,6 +3,13 @@
 #include <algorithm>
 
 namespace carpool {
+namespace {
+
+// A timer that is this late shows that the thread itself was held up.
+constexpr Duration kLateness = std::chrono::milliseconds(20);
+constexpr Duration kLongestGrace = std::chrono::milliseconds(250);
+
+}  // namespace
 
 void Timer::ArmAt(Instant when) {
   Cancel();
@@ -28,7 +35,8 @@ Task::~Task() {
 }
 
 void Loop::Wait(int completions, Duration limit) {
-  Instant deadline = timers_.empty() ? Instant::max() : timers_.begin()->first;
+  Instant deadline =
+      timers_.empty() ? Instant::max() : std::max(timers_.begin()->first, grace_end_);
   if (has_tasks()) limit = {};
   if (limit < deadline - now_) deadline = now_ + limit;
   engine_.Wait(completions, deadline);
@@ -38,13 +46,22 @@ void Loop::Wait(int completions, Duration limit) {
 int Loop::Run() {
   // Completions come first: a reply that has arrived must not be taken for a timeout.
   const int completions = engine_.Dispatch();
-  while (!timers_.empty() && timers_.begin()->first <= now_) {
+  while (!timers_.empty() && timers_.begin()->first <= now_ && !InGrace()) {
     Timer& timer = *timers_.begin()->second;
     timer.Cancel();
     timer.fire_();
   }
   RunTasks();
   return completions;
+}
+
+// After a stall, requests may not even have left. Their servers get time to answer, once.
+bool Loop::InGrace() {
+  const Instant due = timers_.begin()->first;
+  if (due > grace_end_ && now_ - due > kLateness) {
+    grace_end_ = now_ + std::min(now_ - due, kLongestGrace);
+  }
+  return now_ < grace_end_;
 }
 
 void Loop::RunTasks() {

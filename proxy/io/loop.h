@@ -83,9 +83,11 @@ class Loop {
   friend class Timer;
 
   bool has_tasks() const { return !tasks_[0].empty() || !tasks_[1].empty(); }
+  bool InGrace();
 
   Engine& engine_;
   Instant now_ = engine_.Now();
+  Instant grace_end_ = Instant::min();  // no timer fires before it
   Timer::Queue timers_;
   std::array<std::vector<Task*>, 2> tasks_;
 };

@@ -22,8 +22,13 @@ size_t HeapBytes();
 void ReturnFreeMemory();
 // Of all threads, in the kernel too.
 double CpuSeconds();
+double UserCpuSeconds();
 
 // Raises the limit on descriptors as far as is permitted, and returns it.
 size_t RaiseDescriptorLimit();
+
+// A closed log or a limit on file size is an error to report, and no reason to die. Nor are the
+// signals by which other proxies are told to reopen a log or to change its level.
+void IgnoreStraySignals();
 
 }  // namespace carpool

@@ -91,6 +91,9 @@ absl::Status SetUpTls(const SecurityConfig& security, bool towards_clients, SSL_
   }
   if (!security.ca.empty() && SSL_CTX_load_verify_file(tls, security.ca.c_str()) != 1)
     return BlameFile(security.ca, "an authority");
+  // An authority that is named is trusted, though it may not be a root.
+  if (!security.ca.empty())
+    X509_VERIFY_PARAM_set_flags(SSL_CTX_get0_param(tls), X509_V_FLAG_PARTIAL_CHAIN);
   if (security.ca.empty() && !towards_clients) SSL_CTX_set_default_verify_paths(tls);
   if (towards_clients ? !security.ca.empty() : security.verify) {
     SSL_CTX_set_verify(tls, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, nullptr);

@@ -35,8 +35,10 @@ class TlsStream final : public Stream, public Stream::Handler {
     inner_ = std::move(inner);
     SSL_set_connect_state(tls_);
     if (X509_VERIFY_PARAM_set1_ip_asc(SSL_get0_param(tls_), name.c_str()) == 1) return;
-    Check(SSL_set1_host(tls_, name.c_str()) == 1);
-    SSL_set_tlsext_host_name(tls_, name.c_str());
+    // Certificates spell a name without the root's dot.
+    const std::string host = name.substr(0, std::max<size_t>(name.find_last_not_of('.') + 1, 1));
+    Check(SSL_set1_host(tls_, host.c_str()) == 1);
+    SSL_set_tlsext_host_name(tls_, host.c_str());
   }
 
   void Flush(Notice /*notice*/) override { Seal(); }

@@ -149,6 +149,8 @@ std::string RenderMetrics(const Sight& sight) {
   for (size_t i = 0; i < topology.pools.size(); ++i) AddPool(sight, i, page);
   for (size_t i = 0; i < topology.servers.size(); ++i)
     AddServer(topology.servers[i], sight.table->servers[i], page);
+  page.Add("carpool_dropped_log_lines_total", "Lines that standard error had no room for.",
+           DroppedLogLines());
   page.Add("process_resident_memory_bytes", "Resident memory.", ResidentBytes());
   page.Add("carpool_heap_bytes", "Memory allocated and not freed.", HeapBytes());
   page.Add("process_cpu_seconds_total", "User and system time.", CpuSeconds());

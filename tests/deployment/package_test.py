@@ -64,3 +64,10 @@ def test_systemd_accepts_the_units_and_finds_them_hardened(lab, root, name):
     verdict = subprocess.run(["systemd-analyze", "verify", "--man=no", unit], capture_output=True)
     assert verdict.returncode == 0 and unit.name.encode() not in verdict.stderr
     run("systemd-analyze", "security", "--offline=yes", "--threshold=25", unit)
+
+
+def test_a_reload_needs_no_program_that_debian_may_lack(root):
+    unit = (root / "lib/systemd/system/carpool.service").read_text()
+    programs = {line.split("=")[1].split()[0] for line in unit.splitlines()
+                if line.startswith("Exec")}
+    assert programs == {"/usr/bin/carpool", "/bin/sh"}

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.harness.client import ServerError, store_line
+from tests.harness.dns import Dnsmasq
 from tests.harness.lab import CARPOOL
 from tools.lab.wire import wait_for
 
@@ -28,7 +29,10 @@ def certs(tmp_path_factory):
         return str(path)
 
     ca = make("ca")
-    return SimpleNamespace(ca=ca, stranger=make("stranger", "IP:127.0.0.1"),
+    intermediate = make("intermediate", signer=ca)
+    return SimpleNamespace(intermediate=intermediate,
+                           leaf=make("leaf", "DNS:cache.test", intermediate),
+                           ca=ca, stranger=make("stranger", "IP:127.0.0.1"),
                            first=make("first", "IP:127.0.0.1", ca),
                            second=make("second", "IP:127.0.0.1", ca),
                            named=make("named", "DNS:cache.example.com", ca))
@@ -67,6 +71,15 @@ def test_values_of_every_size_pass_through_tls_on_both_sides(lab, certs):
     client.send(f"get {' '.join(values)}\r\n" * 20 + "quit\r\n")
     assert [client.values() for _ in range(20)] == [values] * 20
     assert client.rest() == b""
+
+
+def test_a_name_may_end_in_a_dot_and_an_authority_be_an_intermediate(lab, certs):
+    dns = lab.own(Dnsmasq(lab.folder, {"cache.test": ["127.0.0.1"]}))
+    port = tls_memcached(lab, certs.leaf).port.number
+    client = lab.client(lab.carpool(
+        f"--servers=cache.test.:{port}", f"--dns_server={dns.address}", "--timeout=20s",
+        "--server_tls", f"--server_tls_ca={certs.intermediate}"))
+    wait_for(lambda: client.set("k", b"v") == b"STORED", "the name and the certificate to pass")
 
 
 def test_gets_are_merged_towards_a_tls_server(lab, certs):

@@ -12,6 +12,7 @@
 #include "proxy/config/values.h"
 #include "proxy/core/version.h"
 #include "proxy/io/log.h"
+#include "proxy/io/machine.h"
 #include "tools/replicator/replicator.h"
 
 DEFINE_string(peers, "", "a fixed list of HOST[:PORT], with commas, in place of DISCOVERY_NAME");
@@ -45,7 +46,8 @@ void HandleSignals() {
     });
   }
   // A closed log or a limit on file size is an error to report, and no reason to die.
-  for (const int number : {SIGPIPE, SIGXFSZ, SIGHUP}) std::signal(number, SIG_IGN);
+  IgnoreStraySignals();
+  std::signal(SIGHUP, SIG_IGN);
 }
 
 Complaint ReadEndpoint(std::string_view text, const Options& options, Endpoint& endpoint) {

@@ -12,15 +12,19 @@
 namespace carpool {
 namespace {
 
+// Two looks in a row, which is all that shows a writer on another host.
+constexpr Duration kLeastQuiet = std::chrono::milliseconds(1);
+constexpr Duration kQuietAfterTruncation = std::chrono::seconds(5);
+constexpr Duration kQuietOfOpenFile = std::chrono::seconds(10);
+
 void LogWarnings(const Config& config) {
   for (const std::string& warning : config.warnings) LogWarning(warning);
-  for (const std::string& name : UnusedPools(config))
-    LogWarning(fmt::format("no route leads to pool '{}'", name));
 }
 
 }  // namespace
 
 absl::StatusOr<Config> ConfigWatch::Load() {
+  writes_.Poll();
   absl::StatusOr<Config> config = Try(Read());
   if (!config.ok()) return config;
   running_ = *config;
@@ -29,9 +33,26 @@ absl::StatusOr<Config> ConfigWatch::Load() {
 }
 
 std::optional<Config> ConfigWatch::Look(bool forced) {
+  using State = WriteWatch::State;
+  forced_ |= forced;
+  if (!forced_ && !running_.watch) {
+    writes_.Poll();
+    return {};
+  }
+  const bool was_open = writes_.Poll() == State::kOpen;
   const Files seen = Read();
-  const bool settled = std::exchange(last_seen_, seen) == seen;
-  if (!forced && (!settled || seen == tried_)) return {};
+  const State state = was_open ? State::kOpen : writes_.Poll();
+  const Instant now = Instant::clock::now();
+  if (std::exchange(last_seen_, seen) != seen) last_change_ = now;
+  if (!forced_ && seen == tried_) return {};
+  if (now - last_change_ < QuietNeeded(state)) {
+    if (state == State::kOpen && now - last_change_ > std::chrono::seconds(1) &&
+        !std::exchange(announced_wait_, true)) {
+      LogWarning(path_ + " is still open for writing; it is read when it is closed");
+    }
+    return {};
+  }
+  forced_ = announced_wait_ = false;
   absl::StatusOr<Config> config = Try(seen);
   if (const Complaint bad = config.ok() ? KeepListeners(running_, *config) : Complaint()) {
     config = absl::InvalidArgumentError(path_ + ": " + *bad);
@@ -42,8 +63,20 @@ std::optional<Config> ConfigWatch::Look(bool forced) {
     return {};
   }
   KeepStartSettings(*config);
+  running_.watch = config->watch;
   LogWarnings(*config);
   return *std::move(config);
+}
+
+Duration ConfigWatch::QuietNeeded(WriteWatch::State state) const {
+  // A writer may never close it, so SIGHUP has the last word.
+  if (state == WriteWatch::State::kOpen) return forced_ ? kQuietOfOpenFile : Duration::max();
+  if (forced_) return {};
+  // A script that appends line after line closes the file each time.
+  const bool truncated = state == WriteWatch::State::kRewritten && tried_.bytes.ok() &&
+                         last_seen_.bytes.ok() && tried_.bytes->size() > last_seen_.bytes->size() &&
+                         tried_.bytes->starts_with(*last_seen_.bytes);
+  return truncated ? kQuietAfterTruncation : kLeastQuiet;
 }
 
 ConfigWatch::Files ConfigWatch::Read() const {

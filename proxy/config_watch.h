@@ -10,6 +10,7 @@
 
 #include "absl/status/statusor.h"
 #include "proxy/config/config.h"
+#include "proxy/io/write_watch.h"
 #include "proxy/security/keyring.h"
 
 namespace carpool {
@@ -17,12 +18,12 @@ namespace carpool {
 class ConfigWatch {
  public:
   // `path` is empty if flags alone describe the pool.
-  explicit ConfigWatch(std::string path) : path_(std::move(path)) {}
+  explicit ConfigWatch(std::string path) : path_(std::move(path)), writes_(path_) {}
 
   // The configuration to start with. Call it once, first.
   absl::StatusOr<Config> Load();
-  // A new configuration, if there is one and it is valid. Unless `forced`, a change counts once two
-  // looks in a row agree, so that a file is not read while it is half written.
+  // A new configuration, if there is one and it is valid. One that was `forced` while the file
+  // was being written comes from a later call.
   std::optional<Config> Look(bool forced);
 
   bool has_files() const { return !path_.empty() || !tried_.secrets.empty(); }
@@ -36,15 +37,21 @@ class ConfigWatch {
   };
 
   Files Read() const;
+  // How long the files must have stayed as they are, for their writer to be done.
+  Duration QuietNeeded(WriteWatch::State state) const;
   absl::StatusOr<Config> Try(const Files& files);
   void KeepStartSettings(Config& config) const;
 
   std::string path_;
+  WriteWatch writes_;
   Keyring keyring_;
   Config running_;
   Config watched_;  // the last that parsed: it may be waiting for a certificate
   Files tried_;
   Files last_seen_;
+  Instant last_change_;
+  bool forced_ = false;
+  bool announced_wait_ = false;
 };
 
 }  // namespace carpool

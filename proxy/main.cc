@@ -40,6 +40,9 @@ absl::Status Run(int argc, char** argv) {
   if (!config.ok()) return config.status();
   if (line->check || line->convert) {
     fmt::print("{}", line->convert ? AsCarpoolFile(*config) : Describe(*config));
+    if (!line->convert && line->from_twemproxy && config->allow_flush) {
+      fmt::print("flush_all is passed on; --noallow_flush refuses it, as twemproxy does\n");
+    }
     return absl::OkStatus();
   }
   if (const auto& key = line->key_to_route) return PrintRoute(*config, *key);

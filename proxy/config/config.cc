@@ -1,6 +1,6 @@
 #include "proxy/config/config.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 
@@ -8,7 +8,7 @@ namespace carpool {
 namespace {
 
 std::string DescribeRoute(const RouteConfig& route) {
-  std::string text = "  " + route.prefix + "* -> " + route.pool;
+  std::string text = "  " + route.Label() + " -> " + route.pool;
   if (route.leases.mode == LeaseMode::kOn) text += ", leases";
   if (route.leases.mode == LeaseMode::kPassive) text += ", passive leases";
   for (const std::string& target : route.broadcast) text += ", broadcast to " + target;
@@ -39,8 +39,7 @@ std::string DescribePool(const PoolConfig& pool) {
 
 std::string ServerConfig::id() const {
   if (port == 0) return host;
-  const bool ipv6 = host.find(':') != std::string::npos;
-  return (ipv6 ? "[" + host + "]" : host) + ":" + std::to_string(port);
+  return (IsIpv6(host) ? "[" + host + "]" : host) + ":" + std::to_string(port);
 }
 
 std::string ServerConfig::PlacedAs(Distribution distribution) const {
@@ -48,6 +47,10 @@ std::string ServerConfig::PlacedAs(Distribution distribution) const {
   if (distribution != Distribution::kKetama && distribution != Distribution::kModula) return id();
   if (port == kMemcachedPort) return host;
   return host + ":" + (port == 0 ? "" : std::to_string(port));
+}
+
+std::string RouteConfig::Label() const {
+  return prefix.empty() ? "no prefix" : fmt::format("prefix {:?}", prefix);
 }
 
 std::vector<std::string> PoolConfig::PoolsUsed() const {

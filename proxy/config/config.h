@@ -29,6 +29,8 @@ struct ServerConfig {
   bool all_addresses = false;  // the name stands for one server per address
   uint32_t weight = 1;
   std::string name;  // what keys are placed by, if not its address
+  // It followed a space and no weight, so it may have been meant as a server or a port.
+  bool name_is_doubtful = false;
 
   // host:port or the path. Health and owed deletes are kept under it.
   std::string id() const;
@@ -122,6 +124,8 @@ struct RouteConfig {
   int32_t marker_ttl_seconds = 60;
   bool mark_deletes = false;
 
+  // Its prefix, as a file would have it.
+  std::string Label() const;
   bool operator==(const RouteConfig&) const = default;
 };
 
@@ -156,6 +160,8 @@ struct Config {
   Duration client_stall_timeout = std::chrono::seconds(10);
   Duration drain_timeout = std::chrono::seconds(5);
   Duration dns_refresh = std::chrono::seconds(5);
+  Duration stats_poll = std::chrono::seconds(2);
+  bool watch = true;  // its files, for changes
   FlowLimits flow;
 
   // What the file asks for and does not get, for the log.

@@ -12,6 +12,7 @@
 
 #include "protocol/request.h"
 #include "proxy/config/document.h"
+#include "proxy/config/file_format.h"
 #include "proxy/config/route_reader.h"
 #include "proxy/config/settings.h"
 #include "proxy/config/sharding.h"
@@ -23,14 +24,43 @@ using Fields = std::vector<Field>;
 
 constexpr std::streamsize kMaxFileBytes = 4 << 20;
 
+std::vector<std::string> ProxyKeys() {
+  std::vector<std::string> keys = {"listen", "pools", "routes"};
+  AddNames(ProxySettings(), keys);
+  return keys;
+}
+
+std::vector<std::string> PoolKeys() {
+  std::vector<std::string> keys = {"servers", "replicas", "gutter", "gutter_ttl", "warm_from"};
+  for (const auto settings : {PoolSettings(), ReplicaSettings(), ShardSettings()})
+    AddNames(settings, keys);
+  return keys;
+}
+
+std::vector<std::string> ServerKeys() { return {"address", "weight", "name"}; }
+std::vector<std::string> ListenerKeys() { return {"address", "mode", "routes"}; }
+
+// For a key that is right, but stands at the wrong level.
+void SayWhereKeyBelongs(Mistake& mistake) {
+  for (const auto& [keys, place] :
+       {std::pair(ProxyKeys(), "at the top level"),
+        std::pair(PoolKeys(), "in a pool, under 'pools'"),
+        std::pair(RouteKeys(), "in a route, under 'routes'"),
+        std::pair(ServerKeys(),
+                  "in an item of 'servers', as {address: HOST, weight: 2, name: big}"),
+        std::pair(ListenerKeys(), "in an item of 'listen', as {address: PATH, mode: '0660'}")}) {
+    if (std::ranges::count(keys, mistake.unknown_key) == 0) continue;
+    mistake.cause = fmt::format("'{}' belongs {}", mistake.unknown_key, place);
+    return;
+  }
+}
+
 class FileReader {
  public:
   explicit FileReader(std::string folder) : folder_(std::move(folder)) {}
 
   Config Read(const Field& root) && {
-    std::vector<std::string> keys = {"listen", "pools", "routes"};
-    AddNames(ProxySettings(), keys);
-    const Fields fields = root.Entries(keys);
+    const Fields fields = root.Entries(ProxyKeys());
     for (const Field& field : fields) Apply(ProxySettings(), field, config_);
     Anchor(config_.state_dir);
     Anchor(config_.security);
@@ -78,7 +108,7 @@ class FileReader {
   }
 
   ListenerConfig ReadListenerMap(const Field& item, const Field& pools) const {
-    const Fields fields = item.Entries({"address", "mode", "routes"});
+    const Fields fields = item.Entries(ListenerKeys());
     const Field* address = Find(fields, "address");
     if (address == nullptr) item.Reject("'address' is missing");
     ListenerConfig listener;
@@ -94,8 +124,10 @@ class FileReader {
   }
 
   void ReadPools(const Field& pools) {
-    const Fields entries = pools.Entries();
+    Fields entries = pools.Entries();
+    std::erase_if(entries, [](const Field& it) { return IsTemplate(it, {"servers", "replicas"}); });
     if (entries.empty()) pools.Reject("there are none");
+    if (entries.size() > kMaxPools) pools.Reject(fmt::format("there are more than {}", kMaxPools));
     for (const Field& entry : entries) {
       if (entry.name().empty() ||
           entry.name().find_first_not_of(kPoolNameLetters) != std::string::npos) {
@@ -109,10 +141,10 @@ class FileReader {
   }
 
   PoolConfig ReadPool(const Field& entry) {
-    std::vector<std::string> keys = {"servers", "replicas", "gutter", "gutter_ttl", "warm_from"};
-    AddNames(PoolSettings(), keys);
-    AddNames(ReplicaSettings(), keys);
-    AddNames(ShardSettings(), keys);
+    const std::vector<std::string> keys = PoolKeys();
+    if (!entry.is_map() && std::ranges::count(keys, entry.name()) > 0) {
+      entry.Reject("this belongs in a pool; indent it under the pool's name");
+    }
     const Fields fields = entry.Entries(keys);
     PoolConfig pool{.name = entry.name(), .replicated = Find(fields, "replicas") != nullptr};
     if (pool.replicated == (Find(fields, "servers") != nullptr)) {
@@ -189,7 +221,7 @@ class FileReader {
   }
 
   ServerConfig ReadServerMap(const Field& item) const {
-    const Fields fields = item.Entries({"address", "weight", "name"});
+    const Fields fields = item.Entries(ServerKeys());
     const Field* address = Find(fields, "address");
     if (address == nullptr) item.Reject("'address' is missing");
     ServerConfig server;
@@ -217,7 +249,8 @@ class FileReader {
       open.pop_back();
       trail += " -> " + name;
       if (name == reference.from) reference.field.Reject("the pools form a cycle: " + trail);
-      if (!seen.insert(name).second) continue;
+      // A longer chain is refused for its nesting.
+      if (!seen.insert(name).second || std::ranges::count(trail, '>') > 4) continue;
       for (const std::string& next : Pool(name).PoolsUsed()) open.emplace_back(next, trail);
     }
   }
@@ -277,8 +310,11 @@ absl::StatusOr<std::string> ReadConfigBytes(const std::string& path) {
 absl::StatusOr<Config> ParseConfig(const std::string& bytes, const std::string& path) {
   try {
     return FileReader(std::filesystem::absolute(path).parent_path()).Read(Field::Parse(bytes));
-  } catch (const Mistake& mistake) {
-    return absl::InvalidArgumentError(mistake.In(path));
+  } catch (Mistake& mistake) {
+    SayWhereKeyBelongs(mistake);
+    absl::Status status = CheckFormat(bytes, path, FileFormat::kCarpool);
+    status.Update(mistake.In(path, bytes));
+    return status;
   }
 }
 

@@ -1,6 +1,5 @@
 // A YAML document, read strictly: every value knows its line, and whatever is not of the shape that
-// its reader expects is a mistake. Like yaml-cpp, it reports by exception; a file's reader
-// turns that into a status.
+// its reader expects is thrown as a Mistake.
 #pragma once
 
 #include <yaml-cpp/node/node.h>
@@ -8,22 +7,16 @@
 #include <algorithm>
 #include <memory>
 #include <optional>
+#include <set>
 #include <span>
 #include <string>
 #include <vector>
 
+#include "proxy/config/mistake.h"
 #include "proxy/config/settings.h"
 #include "proxy/config/values.h"
 
 namespace carpool {
-
-struct Mistake {
-  int line;
-  std::string cause;
-
-  // PATH:LINE: cause
-  std::string In(const std::string& path) const;
-};
 
 // A value, with the key that it stands under.
 class Field {
@@ -34,13 +27,17 @@ class Field {
   const std::string& name() const { return name_; }
   int line() const { return line_; }
   bool is_map() const;
+  // Whether an alias refers to it, so that it may be there for that alone.
+  bool is_aliased() const;
 
+  // With the environment's value for each ${NAME}.
   std::string Text() const;
   // The elements of a list, or the value itself if it is none.
   std::vector<Field> Items() const;
-  // The entries of a map, under any keys.
+  // The entries of a map, under any keys, with those that `<<` merges in.
   std::vector<Field> Entries() const;
-  // The entries of a map whose keys must be among `known`.
+  // The entries of a map whose keys must be among `known`. At the root, others that are aliased
+  // are left out.
   std::vector<Field> Entries(const std::vector<std::string>& known) const;
 
   [[noreturn]] void Reject(const std::string& cause) const;
@@ -49,12 +46,17 @@ class Field {
   }
 
  private:
-  Field(const YAML::Node& node, std::string name, int line);
+  using Positions = std::shared_ptr<const std::set<int>>;
+
+  Field(const YAML::Node& node, std::string name, int line, Positions aliased);
+
+  const std::string& Scalar() const;
 
   // Behind a pointer, because assigning to a YAML::Node changes the document.
   std::shared_ptr<const YAML::Node> node_;
   std::string name_;
   int line_;
+  Positions aliased_;
 };
 
 template <typename Target>
@@ -68,6 +70,9 @@ void Apply(std::span<const Setting<Target>> settings, const Field& field, Target
   const auto setting = std::ranges::find(settings, field.name(), &Setting<Target>::name);
   if (setting != settings.end()) field.Check(setting->read(field.Text(), target));
 }
+
+// Whether the entry is only there to be merged into others, since it has none of the `vital` keys.
+bool IsTemplate(const Field& entry, std::initializer_list<const char*> vital);
 
 // The entry with this name, or null.
 const Field* Find(const std::vector<Field>& entries, const std::string& name);

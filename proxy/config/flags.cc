@@ -5,12 +5,16 @@
 
 #include <algorithm>
 #include <filesystem>
+#include <iterator>
+#include <map>
 #include <optional>
+#include <set>
 #include <vector>
 
 #include "proxy/config/config_file.h"
 #include "proxy/config/flag_list.h"
 #include "proxy/config/listeners.h"
+#include "proxy/config/review.h"
 #include "proxy/config/settings.h"
 #include "proxy/config/sharding.h"
 #include "proxy/twemproxy/twemproxy_file.h"
@@ -19,6 +23,7 @@ DEFINE_string(servers, "", "one sharded pool: HOST[:PORT[:WEIGHT]][ NAME] or PAT
 DEFINE_string(replicas, "", "one replicated pool: HOST[:PORT] or PATH, with commas");
 DEFINE_string(config, "", "a YAML file of pools and routes, reloaded when it changes");
 DEFINE_string(twemproxy_config, "", "twemproxy's YAML file, reloaded when it changes");
+DEFINE_bool(skip_redis_pools, false, "take only the memcached pools of --twemproxy_config");
 DEFINE_bool(echo, false, "for invalidate: print each key once it is delivered or on the books");
 DEFINE_bool(check, false, "validate the configuration and exit");
 
@@ -46,6 +51,8 @@ DEFINE_string(server_tls_cert, "", "a certificate to show them");
 DEFINE_string(server_tls_key, "", "its private key (in the certificate's file)");
 DEFINE_string(server_auth_file, "", "a file with the USER:PASSWORD to send them");
 DEFINE_string(dns_refresh, "", "how often names are resolved again (5s)");
+DEFINE_string(stats_poll, "", "how often each server's statistics are read (2s)");
+DEFINE_bool(watch, true, "reload when a file changes; with --nowatch only on SIGHUP");
 DEFINE_bool(allow_flush, true, "pass flush_all on; --noallow_flush refuses it");
 DEFINE_bool(errors_as_misses, false, "answer a get that no server answered as a miss");
 DEFINE_string(max_value_bytes, "", "the largest value (64m)");
@@ -78,9 +85,37 @@ DEFINE_string(memory_poll, "", "for replicas: how often their memory is read (1s
 namespace carpool {
 namespace {
 
-const std::string& ConfigPath() {
-  return FLAGS_config.empty() ? FLAGS_twemproxy_config : FLAGS_config;
+// The flags that were given several values, of which only the last counts.
+std::set<std::string> overridden_flags;
+
+// gflags keeps a flag's last value, and says nothing of the others.
+void GatherRepeats(std::span<const std::string> arguments) {
+  std::map<std::string, std::vector<std::string>> values;
+  for (size_t i = 0; i < arguments.size() && arguments[i] != "--"; ++i) {
+    const std::string& word = arguments[i];
+    const size_t start = word.find_first_not_of('-');
+    const size_t equals = word.find('=');
+    gflags::CommandLineFlagInfo flag;
+    if (start == 0 || start == std::string::npos ||
+        !gflags::GetCommandLineFlagInfo(word.substr(start, equals - start).c_str(), &flag) ||
+        flag.type == "bool")
+      continue;
+    values[flag.name].push_back(equals == std::string::npos ? arguments[++i]
+                                                            : word.substr(equals + 1));
+  }
+  for (const auto& [name, given] : values) {
+    if (std::ranges::count(given, given.front()) == std::ssize(given)) continue;
+    if (name == "servers" || name == "replicas" || name == "listen") {
+      std::string all;
+      for (const std::string& list : given) all += list.ends_with(',') ? list : list + ",";
+      gflags::SetCommandLineOption(name.c_str(), all.c_str());
+    } else {
+      overridden_flags.insert(name);
+    }
+  }
 }
+
+std::string& ConfigPath() { return FLAGS_config.empty() ? FLAGS_twemproxy_config : FLAGS_config; }
 
 absl::Status Blame(std::string_view flag, const Complaint& complaint) {
   if (!complaint) return absl::OkStatus();
@@ -160,7 +195,12 @@ absl::Status CheckSource() {
         "give exactly one of --servers, --replicas, --config and --twemproxy_config; see --help");
   }
   for (const char* flag : {"config", "twemproxy_config"}) {
-    if (GivenFlag(flag) == "") return Blame(flag, "the path is empty");
+    const std::optional<std::string> path = GivenFlag(flag);
+    if (const Complaint bad = path ? ReadFileName(*path, ConfigPath()) : Complaint())
+      return Blame(flag, bad);
+  }
+  if (FLAGS_skip_redis_pools && FLAGS_twemproxy_config.empty()) {
+    return Blame("skip_redis_pools", "it is for --twemproxy_config");
   }
   return absl::OkStatus();
 }
@@ -170,8 +210,10 @@ absl::Status CheckConversion() {
   std::vector<gflags::CommandLineFlagInfo> flags;
   gflags::GetAllFlags(&flags);
   for (const gflags::CommandLineFlagInfo& flag : flags) {
-    if (!flag.is_default && flag.filename == __FILE__ && flag.name != "twemproxy_config") {
-      return Blame(flag.name, "`carpool convert` takes only --twemproxy_config");
+    if (!flag.is_default && flag.filename == __FILE__ && flag.name != "twemproxy_config" &&
+        flag.name != "skip_redis_pools") {
+      return Blame(flag.name,
+                   "`carpool convert` takes only --twemproxy_config and --skip_redis_pools");
     }
   }
   return absl::OkStatus();
@@ -179,16 +221,21 @@ absl::Status CheckConversion() {
 
 absl::StatusOr<Config> ReadSource(const std::string& file_bytes) {
   if (ConfigPath().empty()) return OnePool();
-  return FLAGS_config.empty() ? ParseTwemproxyConfig(file_bytes, FLAGS_twemproxy_config)
-                              : ParseConfig(file_bytes, FLAGS_config);
+  if (!FLAGS_config.empty()) return ParseConfig(file_bytes, FLAGS_config);
+  return ParseTwemproxyConfig(file_bytes, FLAGS_twemproxy_config,
+                              FLAGS_skip_redis_pools ? RedisPools::kSkip : RedisPools::kRefuse);
 }
 
 }  // namespace
 
 absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
+  const std::vector<std::string> arguments(argv + 1, argv + argc);
   gflags::ParseCommandLineNonHelpFlags(&argc, &argv, /*remove_flags=*/true);
-  CommandLine line{ConfigPath(), FLAGS_check, GivenFlag("help").has_value(),
-                   GivenFlag("version").has_value()};
+  GatherRepeats(arguments);
+  CommandLine line{.from_twemproxy = !FLAGS_twemproxy_config.empty(),
+                   .check = FLAGS_check,
+                   .help = GivenFlag("help").has_value(),
+                   .version = GivenFlag("version").has_value()};
   if (line.help || line.version) return line;
   line.invalidate = argc > 1 && std::string_view(argv[1]) == "invalidate";
   line.convert = argc > 1 && std::string_view(argv[1]) == "convert";
@@ -205,6 +252,7 @@ absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
   absl::Status status = line.convert ? CheckConversion() : absl::OkStatus();
   status.Update(CheckSource());
   if (!status.ok()) return status;
+  line.config_path = ConfigPath();
   return line;
 }
 
@@ -212,6 +260,11 @@ absl::StatusOr<Config> Configure(const std::string& file_bytes) {
   absl::StatusOr<Config> config = ReadSource(file_bytes);
   if (!config.ok()) return config;
   if (absl::Status status = OverrideAll(*config); !status.ok()) return status;
+  for (const std::string& flag : overridden_flags) {
+    config->warnings.push_back(
+        fmt::format("--{} is given more than once, and only the last counts", flag));
+  }
+  std::ranges::move(Review(*config), std::back_inserter(config->warnings));
   return config;
 }
 

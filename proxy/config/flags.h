@@ -11,6 +11,7 @@ namespace carpool {
 
 struct CommandLine {
   std::string config_path;  // empty if flags alone describe the pool
+  bool from_twemproxy = false;
   bool check = false;
   bool help = false;
   bool version = false;

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <set>
 
 #include "protocol/request.h"
 #include "proxy/config/config_file.h"
@@ -28,14 +29,9 @@ void ReadBroadcast(const Field& list, const Config& config, const std::vector<st
   }
 }
 
-RouteConfig ReadRoute(const Field& item, const Config& config) {
-  std::vector<std::string> names;
-  names.reserve(config.pools.size());
-  for (const PoolConfig& pool : config.pools) names.push_back(pool.name);
-  std::vector<std::string> keys = {"prefix",  "pool",       "broadcast",
-                                   "markers", "marker_ttl", "mark_deletes"};
-  AddNames(RouteSettings(), keys);
-  const std::vector<Field> fields = item.Entries(keys);
+RouteConfig ReadRoute(const Field& item, const Config& config,
+                      const std::vector<std::string>& names) {
+  const std::vector<Field> fields = item.Entries(RouteKeys());
   const Field* pool = Find(fields, "pool");
   if (pool == nullptr) item.Reject("'pool' is missing");
   RouteConfig route{.pool = PoolName(*pool, names)};
@@ -58,6 +54,13 @@ RouteConfig ReadRoute(const Field& item, const Config& config) {
 
 }  // namespace
 
+std::vector<std::string> RouteKeys() {
+  std::vector<std::string> keys = {"prefix",  "pool",       "broadcast",
+                                   "markers", "marker_ttl", "mark_deletes"};
+  AddNames(RouteSettings(), keys);
+  return keys;
+}
+
 std::vector<RouteConfig> ReadRoutes(const Field* list, const Field& pools, const Config& config) {
   if (list == nullptr) {
     const std::vector<std::string> outermost = UnusedPools(config);
@@ -65,12 +68,16 @@ std::vector<RouteConfig> ReadRoutes(const Field* list, const Field& pools, const
       pools.Reject("with several pools, 'routes' must say which takes which keys");
     return {{.pool = outermost[0]}};
   }
+  std::vector<std::string> names;
+  names.reserve(config.pools.size());
+  for (const PoolConfig& pool : config.pools) names.push_back(pool.name);
   std::vector<RouteConfig> routes;
+  std::set<std::string> prefixes;
   bool has_markers = false;
   bool takes_markers = false;
   for (const Field& item : list->Items()) {
-    RouteConfig route = ReadRoute(item, config);
-    if (std::ranges::count(routes, route.prefix, &RouteConfig::prefix) > 0) {
+    RouteConfig route = ReadRoute(item, config, names);
+    if (!prefixes.insert(route.prefix).second) {
       item.Reject(route.prefix.empty()
                       ? "two routes have no prefix"
                       : fmt::format("two routes have the prefix '{}'", route.prefix));

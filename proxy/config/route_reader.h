@@ -9,6 +9,8 @@
 
 namespace carpool {
 
+std::vector<std::string> RouteKeys();
+
 // `list` is null if the file has none. `config` has its pools, which were read from `pools`.
 std::vector<RouteConfig> ReadRoutes(const Field* list, const Field& pools, const Config& config);
 

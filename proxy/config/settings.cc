@@ -23,7 +23,7 @@ Complaint ReadChoice(Text text, std::initializer_list<std::pair<Text, Value>> ch
   std::string names;
   for (const auto& [name, meaning] : choices) {
     names.append(names.empty() ? "" : ", ").append(name);
-    if (name != text) continue;
+    if (name != Lower(text)) continue;
     value = meaning;
     return {};
   }
@@ -68,11 +68,7 @@ constexpr auto kProxySettings = std::to_array<Setting<Config>>({
      [](Text text, Config& it) { return ReadDuration(text, {}, milliseconds(100), it.linger); }},
     {"max_connections",
      [](Text text, Config& it) { return ReadCount(text, 1, 1 << 30, it.max_connections); }},
-    {"state_dir",
-     [](Text text, Config& it) {
-       it.state_dir = text;
-       return text.empty() ? Complaint("the path is empty") : Complaint();
-     }},
+    {"state_dir", [](Text text, Config& it) { return ReadFileName(text, it.state_dir); }},
     {"dns_server", ReadDnsServer},
     {"engine",
      [](Text text, Config& it) {
@@ -84,11 +80,13 @@ constexpr auto kProxySettings = std::to_array<Setting<Config>>({
      }},
     {"admin", ReadAdmin},
     {"twemproxy_stats", ReadTwemproxyStats},
-    {"tls_cert", [](Text text, Config& it) { return ReadText(text, it.security.cert); }},
-    {"tls_key", [](Text text, Config& it) { return ReadText(text, it.security.key); }},
-    {"tls_client_ca", [](Text text, Config& it) { return ReadText(text, it.security.ca); }},
-    {"auth_file", [](Text text, Config& it) { return ReadText(text, it.security.auth_file); }},
+    {"tls_cert", [](Text text, Config& it) { return ReadFileName(text, it.security.cert); }},
+    {"tls_key", [](Text text, Config& it) { return ReadFileName(text, it.security.key); }},
+    {"tls_client_ca", [](Text text, Config& it) { return ReadFileName(text, it.security.ca); }},
+    {"auth_file", [](Text text, Config& it) { return ReadFileName(text, it.security.auth_file); }},
     {"dns_refresh", [](Text text, Config& it) { return ReadPeriod(text, it.dns_refresh); }},
+    {"stats_poll", [](Text text, Config& it) { return ReadPeriod(text, it.stats_poll); }},
+    {"watch", [](Text text, Config& it) { return ReadBool(text, it.watch); }},
     {"allow_flush", [](Text text, Config& it) { return ReadBool(text, it.allow_flush); }},
     {"errors_as_misses", [](Text text, Config& it) { return ReadBool(text, it.errors_as_misses); }},
     {"max_value_bytes",
@@ -120,17 +118,17 @@ constexpr auto kPoolSettings = std::to_array<Setting<PoolConfig>>({
     {"server_tls",
      [](Text text, PoolConfig& it) { return ReadBool(text, it.upstream.security.tls); }},
     {"server_tls_ca",
-     [](Text text, PoolConfig& it) { return ReadText(text, it.upstream.security.ca); }},
+     [](Text text, PoolConfig& it) { return ReadFileName(text, it.upstream.security.ca); }},
     {"server_tls_name",
      [](Text text, PoolConfig& it) { return ReadText(text, it.upstream.security.name); }},
     {"server_tls_verify",
      [](Text text, PoolConfig& it) { return ReadBool(text, it.upstream.security.verify); }},
     {"server_tls_cert",
-     [](Text text, PoolConfig& it) { return ReadText(text, it.upstream.security.cert); }},
+     [](Text text, PoolConfig& it) { return ReadFileName(text, it.upstream.security.cert); }},
     {"server_tls_key",
-     [](Text text, PoolConfig& it) { return ReadText(text, it.upstream.security.key); }},
+     [](Text text, PoolConfig& it) { return ReadFileName(text, it.upstream.security.key); }},
     {"server_auth_file",
-     [](Text text, PoolConfig& it) { return ReadText(text, it.upstream.security.auth_file); }},
+     [](Text text, PoolConfig& it) { return ReadFileName(text, it.upstream.security.auth_file); }},
     {"debt_overflow",
      [](Text text, PoolConfig& it) {
        return ReadChoice(
@@ -162,10 +160,11 @@ constexpr auto kReplicaSettings = std::to_array<Setting<PoolConfig>>({
 
 Complaint ReadLeaseMode(Text text, RouteConfig& route) {
   bool on = false;
-  if (text != "passive" && ReadBool(text, on))
+  const bool passive = Lower(text) == "passive";
+  if (!passive && ReadBool(text, on))
     return fmt::format("'{}' is not one of true, false, passive", text);
   route.leases.mode = on ? LeaseMode::kOn : LeaseMode::kOff;
-  if (text == "passive") route.leases.mode = LeaseMode::kPassive;
+  if (passive) route.leases.mode = LeaseMode::kPassive;
   return {};
 }
 

@@ -12,7 +12,7 @@ namespace {
 
 template <typename Enum>
 Complaint ReadName(std::string_view text, std::span<const std::string_view> names, Enum& value) {
-  const auto found = std::ranges::find(names, text);
+  const auto found = std::ranges::find(names, Lower(text));
   if (found != names.end()) {
     value = static_cast<Enum>(found - names.begin());
     return {};

@@ -2,11 +2,14 @@
 
 #include <fmt/core.h>
 #include <netdb.h>
+#include <pwd.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <array>
 #include <cctype>
 #include <charconv>
+#include <cstdlib>
 #include <filesystem>
 #include <numeric>
 #include <span>
@@ -20,19 +23,24 @@ namespace {
 constexpr size_t kMaxPoolServers = 4096;
 
 using Unit = std::pair<std::string_view, double>;
-constexpr auto kTimeUnits =
-    std::to_array<Unit>({{"h", 3.6e12}, {"m", 6e10}, {"s", 1e9}, {"ms", 1e6}, {"us", 1e3}});
+// The first of each size is the one that messages use.
+constexpr auto kTimeUnits = std::to_array<Unit>({{"d", 8.64e13},
+                                                 {"h", 3.6e12},
+                                                 {"m", 6e10},
+                                                 {"min", 6e10},
+                                                 {"s", 1e9},
+                                                 {"sec", 1e9},
+                                                 {"ms", 1e6},
+                                                 {"us", 1e3},
+                                                 {"µs", 1e3},
+                                                 {"μs", 1e3}});
 constexpr auto kByteUnits = std::to_array<Unit>({{"", 1},
-                                                 {"b", 1},
                                                  {"k", 0x1p10},
-                                                 {"kb", 0x1p10},
-                                                 {"kib", 0x1p10},
+                                                 {"ki", 0x1p10},
                                                  {"m", 0x1p20},
-                                                 {"mb", 0x1p20},
-                                                 {"mib", 0x1p20},
+                                                 {"mi", 0x1p20},
                                                  {"g", 0x1p30},
-                                                 {"gb", 0x1p30},
-                                                 {"gib", 0x1p30}});
+                                                 {"gi", 0x1p30}});
 
 std::string_view Trim(std::string_view text) {
   const size_t first = text.find_first_not_of(" \t\r\n");
@@ -40,20 +48,29 @@ std::string_view Trim(std::string_view text) {
   return text.substr(first, text.find_last_not_of(" \t\r\n") - first + 1);
 }
 
-std::string Lower(std::string_view text) {
-  std::string lower(text);
-  for (char& letter : lower) letter = static_cast<char>(std::tolower(static_cast<uint8_t>(letter)));
-  return lower;
-}
-
-std::optional<double> ReadQuantity(std::string_view text, std::span<const Unit> units) {
-  text = Trim(text);
+// Takes a number and its unit off `text`, which is in lower case.
+std::optional<double> TakeQuantity(std::string_view& text, std::span<const Unit> units) {
   double number = 0;
   const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
-  const auto unit = std::ranges::find(units, Lower(Trim({end, text.end()})), &Unit::first);
-  if (error != std::errc() || !(number >= 0)) return {};
-  if (unit != units.end()) return number * unit->second;
-  return text == "0" ? std::optional(0.0) : std::nullopt;
+  const std::string_view rest(end, text.end());
+  const std::string_view name = rest.substr(0, rest.find_first_of("0123456789"));
+  text = rest.substr(name.size());
+  const auto unit = std::ranges::find(units, Trim(name), &Unit::first);
+  if (error != std::errc() || !(number >= 0) || unit == units.end()) return {};
+  return number * unit->second;
+}
+
+std::optional<double> ReadNanos(std::string_view text) {
+  const std::string lower = Lower(Trim(text));
+  std::string_view rest = lower;
+  if (rest == "0") return 0;
+  double sum = 0;
+  do {
+    const std::optional<double> part = TakeQuantity(rest, kTimeUnits);
+    if (!part) return {};
+    sum += *part;
+  } while (!rest.empty());
+  return sum;
 }
 
 std::string Spell(Duration duration) {
@@ -63,15 +80,19 @@ std::string Spell(Duration duration) {
   return unit == kTimeUnits.end() ? "0" : fmt::format("{:g}{}", nanos / unit->second, unit->first);
 }
 
+constexpr std::string_view kUnixScheme = "unix:";
+
 bool IsPath(std::string_view text) {
   return text.find('/') != std::string_view::npos || text.ends_with(".sock");
 }
 
 Complaint ReadPath(std::string_view text, const std::string& folder, std::string& path) {
+  if (text.starts_with(kUnixScheme)) text.remove_prefix(kUnixScheme.size());
   if (text.find("://") != std::string_view::npos) {
     return fmt::format("'{}' is a URL; write HOST:PORT or a path", text);
   }
-  path = (std::filesystem::path(folder) / text).lexically_normal();
+  if (Complaint bad = ReadFileName(text, path)) return bad;
+  path = (std::filesystem::path(folder) / path).lexically_normal();
   if (!Address::FromPath(path)) return fmt::format("'{}' is too long for a socket's path", path);
   return {};
 }
@@ -107,6 +128,10 @@ Complaint Prefixed(std::string_view what, Complaint complaint) {
 }
 
 Complaint LookUp(const std::string& host, uint16_t port, Address& address) {
+  if (const std::optional<Address> numeric = Address::FromIp(host, port)) {
+    address = *numeric;
+    return {};
+  }
   const addrinfo hints{.ai_socktype = SOCK_STREAM};
   addrinfo* found = nullptr;
   if (const int error = getaddrinfo(host.c_str(), std::to_string(port).c_str(), &hints, &found)) {
@@ -120,6 +145,33 @@ Complaint LookUp(const std::string& host, uint16_t port, Address& address) {
 }
 
 }  // namespace
+
+std::string Lower(std::string_view text) {
+  std::string lower(text);
+  for (char& letter : lower) letter = static_cast<char>(std::tolower(static_cast<uint8_t>(letter)));
+  return lower;
+}
+
+Complaint ReadFileName(std::string_view text, std::string& path) {
+  if (text.empty()) return "the path is empty";
+  if (text.find('\0') != std::string_view::npos) return "the path has a NUL in it";
+  path = text;
+  if (!text.starts_with('~')) return {};
+  const std::string user(text.substr(0, text.find('/')).substr(1));
+  const char* home = user.empty() ? secure_getenv("HOME") : nullptr;
+  passwd entry{};
+  passwd* found = nullptr;
+  std::array<char, 4096> space{};
+  if (home == nullptr) {
+    user.empty() ? getpwuid_r(getuid(), &entry, space.data(), space.size(), &found)
+                 : getpwnam_r(user.c_str(), &entry, space.data(), space.size(), &found);
+    if (found == nullptr)
+      return fmt::format("'~{0}' is no user's home; for a file of that name, write './~{0}'", user);
+    home = found->pw_dir;
+  }
+  path.replace(0, 1 + user.size(), home);
+  return {};
+}
 
 Complaint ReadBool(std::string_view text, bool& value) {
   const std::string word = Lower(Trim(text));
@@ -153,7 +205,7 @@ Complaint ReadWhole(std::string_view text, int64_t least, int64_t most, int64_t&
 }
 
 Complaint ReadDuration(std::string_view text, Duration least, Duration most, Duration& value) {
-  const std::optional<double> nanos = ReadQuantity(text, kTimeUnits);
+  const std::optional<double> nanos = ReadNanos(text);
   if (!nanos) return fmt::format("'{}' is not a time with a unit, such as 500ms or 2s", text);
   const std::chrono::duration<double, std::nano> duration(*nanos);
   if (duration < least || duration > most) {
@@ -164,8 +216,12 @@ Complaint ReadDuration(std::string_view text, Duration least, Duration most, Dur
 }
 
 Complaint ReadBytes(std::string_view text, size_t least, size_t most, size_t& value) {
-  const std::optional<double> bytes = ReadQuantity(text, kByteUnits);
-  if (!bytes || *bytes < static_cast<double>(least) || *bytes > static_cast<double>(most)) {
+  const std::string lower = Lower(Trim(text));
+  std::string_view rest = lower;
+  if (rest.ends_with('b')) rest.remove_suffix(1);
+  const std::optional<double> bytes = TakeQuantity(rest, kByteUnits);
+  if (!bytes || !rest.empty() || *bytes < static_cast<double>(least) ||
+      *bytes > static_cast<double>(most)) {
     return fmt::format("'{}' is not a size from {} to {} bytes, such as 512k or 8m", text, least,
                        most);
   }
@@ -185,7 +241,7 @@ Complaint ReadServer(std::string_view text, const std::string& folder, ServerCon
   server.all_addresses = address.starts_with("dns+");
   if (server.all_addresses) address.remove_prefix(4);
 
-  std::string_view weight = "1";
+  std::optional<std::string_view> weight;
   if (IsPath(address)) {
     const size_t colon = address.rfind(':');
     const bool weighted = colon != std::string_view::npos && !IsPath(address.substr(colon));
@@ -204,7 +260,8 @@ Complaint ReadServer(std::string_view text, const std::string& folder, ServerCon
         return Prefixed("port", bad);
     }
   }
-  return Prefixed("weight", ReadCount(weight, 1, kMaxWeight, server.weight));
+  server.name_is_doubtful = !server.name.empty() && !weight;
+  return Prefixed("weight", ReadCount(weight.value_or("1"), 1, kMaxWeight, server.weight));
 }
 
 Complaint AddServer(ServerConfig server, PoolConfig& pool) {
@@ -217,11 +274,15 @@ Complaint AddServer(ServerConfig server, PoolConfig& pool) {
   }
   if (pool.servers.size() == kMaxPoolServers)
     return fmt::format("a pool takes at most {} servers", kMaxPoolServers);
-  const auto placed_by = [](const ServerConfig& it) { return it.name.empty() ? it.id() : it.name; };
+  // A name that is another server's host and port is left to CheckPlacement().
+  const auto placed_by = [](const ServerConfig& it) -> std::string_view {
+    return it.name.empty() && it.port == 0 ? it.host : it.name;
+  };
   for (const ServerConfig& other : pool.servers) {
-    if (other.id() == server.id() && (pool.replicated || other.name == server.name))
+    if (other.port == server.port && other.host == server.host &&
+        (pool.replicated || other.name == server.name))
       return fmt::format("{} is listed twice", server.id());
-    if (placed_by(other) == placed_by(server))
+    if (!placed_by(server).empty() && placed_by(other) == placed_by(server))
       return fmt::format("two servers are named '{}'", placed_by(server));
   }
   pool.servers.push_back(std::move(server));
@@ -237,7 +298,10 @@ Complaint ReadAddress(std::string_view text, const std::string& folder, uint16_t
     if (!bad) address = Address::FromPath(host).value_or(Address());
     return bad;
   }
-  if (text.empty() || text.find_first_not_of("0123456789") != std::string_view::npos) {
+  if (text.starts_with("*:") || (text.starts_with(':') && text.size() > 1 && text[1] != ':')) {
+    host = "0.0.0.0";
+    text.remove_prefix(text.find(':') + 1);
+  } else if (text.empty() || text.find_first_not_of("0123456789") != std::string_view::npos) {
     if (Complaint bad = TakeHost(text, host)) return bad;
   }
   uint16_t port = default_port;
@@ -284,6 +348,7 @@ std::vector<std::string> SplitList(std::string_view text) {
     parts.emplace_back(Trim(text.substr(start, comma - start)));
     start = comma + 1;
   }
+  if (parts.size() > 1 && parts.back().empty()) parts.pop_back();
   return parts;
 }
 

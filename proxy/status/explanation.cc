@@ -49,11 +49,11 @@ class Explainer {
                                     ? LongestMatch(routes, key_.substr(kMarkerPrefix.size()), true)
                                     : nullptr;
     if (marked != nullptr) {
-      Say(0, fmt::format("route {}*: the key is one of its remote markers", marked->prefix));
+      Say(0, fmt::format("route with {}: the key is one of its remote markers", marked->Label()));
       return ExplainPool(1, marked->markers, "pool");
     }
     if (route == nullptr) return Say(0, "no route: no prefix matches, and no route takes the rest");
-    Say(0, fmt::format("route {}*: {}{}", route->prefix,
+    Say(0, fmt::format("route with {}: {}{}", route->Label(),
                        route->prefix.empty() ? "it takes the keys that no prefix matches"
                                              : "the longest prefix that matches",
                        route->leases.mode == LeaseMode::kOn ? "; with leases" : ""));

@@ -15,7 +15,9 @@ std::string Scalar(const std::string& text) {
   return (emitter << text).c_str();
 }
 
-std::string Quoted(const std::string& text) {
+std::string Quoted(std::string text) {
+  for (size_t at = 0; (at = text.find("${", at)) != std::string::npos; at += 3)
+    text.insert(at, "$");
   YAML::Emitter emitter;
   return (emitter << YAML::DoubleQuoted << text).c_str();
 }
@@ -61,7 +63,9 @@ std::string PoolLines(const PoolConfig& pool) {
 }  // namespace
 
 std::string AsCarpoolFile(const Config& config) {
-  std::string text = "# Keys follow a server's name and weight, whatever its address.\nlisten:\n";
+  std::string text =
+      "# Keys follow a server's name and weight, whatever its address.\n"
+      "# twemproxy refuses flush_all. For the same, add: allow_flush: false\nlisten:\n";
   for (const ListenerConfig& listener : config.listeners) text += ListenerLines(listener);
   text += "pools:\n";
   for (const PoolConfig& pool : config.pools) text += PoolLines(pool);

@@ -5,9 +5,12 @@
 #include <algorithm>
 #include <array>
 #include <limits>
+#include <map>
+#include <set>
 #include <utility>
 
 #include "proxy/config/document.h"
+#include "proxy/config/file_format.h"
 #include "proxy/config/sharding.h"
 
 namespace carpool {
@@ -104,11 +107,17 @@ ListenerConfig ReadTwemproxyListener(const Field& field) {
 
 class TwemproxyReader {
  public:
-  explicit TwemproxyReader(std::string path) : path_(std::move(path)) {}
+  TwemproxyReader(std::string path, RedisPools redis) : path_(std::move(path)), redis_(redis) {}
 
   Config Read(const Field& root) && {
-    for (const Field& entry : root.Entries()) ReadPool(entry);
-    if (config_.pools.empty()) root.Reject("there are no pools");
+    const std::vector<Field> entries = root.Entries();
+    if (entries.size() > kMaxPools)
+      root.Reject(fmt::format("there are more than {} pools", kMaxPools));
+    for (const Field& entry : entries) names_.insert(entry.name());
+    for (const Field& entry : entries) {
+      if (!IsTemplate(entry, {"listen"})) ReadPool(entry);
+    }
+    if (config_.pools.empty()) root.Reject("there are no pools of memcached");
     return std::move(config_);
   }
 
@@ -131,12 +140,14 @@ class TwemproxyReader {
                                      "server_connections",
                                      "server_retry_timeout"};
     for (const IdleKey& key : kIdleKeys) keys.emplace_back(key.name);
-    const std::vector<Field> fields = entry.Entries(keys);
-    if (const Field* redis = Find(fields, "redis"); IsOn(redis)) {
-      redis->Reject(fmt::format(
-          "pool '{}' is a Redis pool, and carpool speaks only memcached; move it to another file",
-          entry.name()));
+    if (const std::vector<Field> all = entry.Entries(); IsOn(Find(all, "redis"))) {
+      if (redis_ == RedisPools::kSkip) return Warn(entry, "this Redis pool is left out");
+      Find(all, "redis")
+          ->Reject(fmt::format("pool '{}' is a Redis pool, and carpool speaks only memcached; "
+                               "--skip_redis_pools leaves it out",
+                               entry.name()));
     }
+    const std::vector<Field> fields = entry.Entries(keys);
     const Field* listen = Find(fields, "listen");
     const Field* servers = Find(fields, "servers");
     if (listen == nullptr) entry.Reject("'listen' is missing");
@@ -166,17 +177,17 @@ class TwemproxyReader {
     std::string name = entry.name().empty() ? "_" : entry.name();
     std::ranges::replace_if(
         name, [](char letter) { return kPoolNameLetters.find(letter) == std::string::npos; }, '_');
-    if (config_.PoolIndex(name) < config_.pools.size()) {
-      entry.Reject(fmt::format("two pools would be called '{}'", name));
-    }
-    if (name != entry.name()) Warn(entry, fmt::format("carpool calls this pool '{}'", name));
+    if (name == entry.name()) return name;
+    const std::string stem = name;
+    while (!names_.insert(name).second) name = fmt::format("{}_{}", stem, 1 + ++clashes_[stem]);
+    Warn(entry, fmt::format("carpool calls this pool '{}'", name));
     return name;
   }
 
   void ReadSetting(const Field& field, PoolConfig& pool) {
     const std::string& key = field.name();
     if (key == "hash") {
-      const std::string text = field.Text();
+      const std::string text = Lower(field.Text());
       if (text == Name(KeyHash::kXxh3)) field.Reject("twemproxy has no xxh3");
       field.Check(ReadKeyHash(text, pool.scheme.hash));
     } else if (key == "hash_tag") {
@@ -208,7 +219,7 @@ class TwemproxyReader {
   }
 
   void ReadDistribution(const Field& field, PoolConfig& pool) {
-    const std::string text = field.Text();
+    const std::string text = Lower(field.Text());
     if (text == "modula") {
       pool.scheme.distribution = Distribution::kModula;
     } else if (text == "random") {
@@ -223,16 +234,22 @@ class TwemproxyReader {
   }
 
   std::string path_;
+  RedisPools redis_;
+  std::set<std::string> names_;  // in the file, and given
+  std::map<std::string, int> clashes_;
   Config config_;
 };
 
 }  // namespace
 
-absl::StatusOr<Config> ParseTwemproxyConfig(const std::string& bytes, const std::string& path) {
+absl::StatusOr<Config> ParseTwemproxyConfig(const std::string& bytes, const std::string& path,
+                                            RedisPools redis) {
   try {
-    return TwemproxyReader(path).Read(Field::Parse(bytes));
+    return TwemproxyReader(path, redis).Read(Field::Parse(bytes));
   } catch (const Mistake& mistake) {
-    return absl::InvalidArgumentError(mistake.In(path));
+    absl::Status status = CheckFormat(bytes, path, FileFormat::kTwemproxy);
+    status.Update(mistake.In(path, bytes));
+    return status;
   }
 }
 

@@ -108,7 +108,8 @@ def test_route_names_the_server_that_a_key_really_takes(lab):
         printed = subprocess.run([CARPOOL, "route", key, f"--config={proxy.config_file}"],
                                  check=True, capture_output=True, text=True).stdout
         for text in printed, proxy.http(f"/route?key={quote(key)}")[1]:
-            assert f"key {key}\nroute {key[:4] if 'hot' in key else ''}*" in text
+            route = f'prefix "{key[:4]}"' if "hot" in key else "no prefix"
+            assert f"key {key}\nroute with {route}:" in text
             assert direct[re.search(r"server ([\d.:]*\d)", text)[1]].get(key) == b""
     assert proxy.http("/route")[0] == proxy.http("/route?key=" + "k" * 251)[0] == 400
 

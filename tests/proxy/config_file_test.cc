@@ -26,14 +26,16 @@ TEST(ConfigFile, IsReadHoweverItWasSaved) {
            "pools:\r  main:\r    servers: A\r", "---\npools: {main: {servers: a}}\n...\n",
            "{\n\t" + std::string(
                          R"("pools": {"main": {"servers": "a"}}, "routes": {"pool": "main"}})")}) {
-    EXPECT_EQ(Read(bytes), "listen 127.0.0.1:11311\n  * -> main\npool main, sharded\n  a:11211\n");
+    EXPECT_EQ(Read(bytes),
+              "listen 127.0.0.1:11311\n  no prefix -> main\npool main, sharded\n  a:11211\n");
   }
 }
 
 TEST(ConfigFile, TakesEveryFormOfAddress) {
   EXPECT_EQ(Read("listen: [9000, run/c.sock]\npools:\n  p:\n    servers:\n    - a:1:2 one\n"
                  "    - '[::1]:5'\n    - dns+b\n    - m.sock\n    - {address: c, weight: 3}\n"),
-            "listen 127.0.0.1:9000\n  * -> p\nlisten /etc/run/c.sock\n  * -> p\npool p, sharded\n"
+            "listen 127.0.0.1:9000\n  no prefix -> p\nlisten /etc/run/c.sock\n  no prefix -> "
+            "p\npool p, sharded\n"
             "  a:1, weight 2, named one\n  [::1]:5\n  every address of b:11211\n  /etc/m.sock\n"
             "  c:11211, weight 3\n");
 }

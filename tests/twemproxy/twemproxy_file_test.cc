@@ -22,6 +22,10 @@ Config Parsed(const std::string& bytes) {
   return config.value();
 }
 
+absl::StatusOr<Config> ParseStrictly(const std::string& bytes, const std::string& path) {
+  return ParseTwemproxyConfig(bytes, path);
+}
+
 template <typename Parse>
 void ExpectComplaints(Parse parse, const Mistakes& mistakes) {
   for (const auto& [bytes, complaint] : mistakes) {
@@ -57,7 +61,7 @@ TEST(TwemproxyFile, SaysWhatItDoesNotFollowAndNothingElse) {
 TEST(TwemproxyFile, GivesTheLineAndCauseOfEachMistake) {
   const std::string pool = OnePool();
   ExpectComplaints(
-      ParseTwemproxyConfig,
+      ParseStrictly,
       {{"", "1: the file is empty"},
        {"{}", "1: there are no pools"},
        {"web:\n  servers: [a:1:1]", "1: web: 'listen' is missing"},
@@ -92,7 +96,8 @@ TEST(Conversion, SaysTheSameAsACarpoolFile) {
   ASSERT_EQ(after.status().message(), "");
   EXPECT_EQ(Describe(*after), Describe(before));
   EXPECT_EQ(Describe(before),
-            "listen /run/w.sock, mode 0660\n  * -> web_cache\nlisten 127.0.0.1:1\n  * -> null\n"
+            "listen /run/w.sock, mode 0660\n  no prefix -> web_cache\nlisten 127.0.0.1:1\n  no "
+            "prefix -> null\n"
             "pool web_cache, sharded by modula of crc32, hash tag \"#, ejects dead servers\n"
             "  [::1]:11212, weight 3, named ::1:11212\n  b:11211, named B\n"
             "  /m.sock, weight 2, named /m.sock:\n  c:1, named a,b:}\n"

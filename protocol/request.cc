@@ -11,6 +11,7 @@ Request AsMeta(const Request& request) {
     meta.command = command;
     meta.meta = MetaFlags(flags);
     meta.mode = mode;
+    meta.spares_item = request.command >= Command::kAdd && request.command <= Command::kCas;
     return meta;
   };
   using enum Command;

@@ -93,6 +93,14 @@ class MetaFlags {
     order_[count_++] = letter;
   }
 
+  constexpr MetaFlags Without(std::string_view unwanted) const {
+    MetaFlags rest;
+    for (const char letter : letters()) {
+      if (unwanted.find(letter) == std::string_view::npos) rest.Add(letter);
+    }
+    return rest;
+  }
+
  private:
   static constexpr uint64_t Bit(char letter) {
     return letter >= 'A' && letter <= 'z' ? uint64_t{1} << (letter - 'A') : 0;
@@ -132,6 +140,9 @@ struct Request {
   uint64_t new_cas = 0;     // E
   uint64_t delta = 1;       // D
   uint64_t initial = 0;     // J
+  // For an `ms` that stands for a conditional store. If a server has no room for that, the old item
+  // stays, whereas a real `ms` loses it.
+  bool spares_item = false;
 };
 
 // Whether the request leaves the item as it is, so that it may be repeated or reordered with

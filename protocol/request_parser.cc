@@ -49,6 +49,7 @@ bool EndsInNoreply(std::span<const std::string_view> arguments) {
 }  // namespace
 
 Event RequestParser::Next(std::string_view& input) {
+  if (closing_) return Event::kClose;
   if (data_.open()) {
     if (input.empty()) return Event::kNeedMore;
     if (!skipping_data_) return ReadData(input);
@@ -80,7 +81,13 @@ Event RequestParser::ParseLine(std::string_view line) {
   request_ = Request();
   const std::string_view name = NextToken(line);
   const auto* const known = std::ranges::find(kCommandNames, name);
-  if (known == kCommandNames.end()) return IsHttp(name, line) ? Event::kClose : Refuse(kUnknown);
+  if (known == kCommandNames.end()) {
+    // Tools that list keys read on until END, whatever else they are told.
+    closing_ =
+        name == "lru_crawler" && (line.starts_with("metadump") || line.starts_with("mgdump"));
+    if (closing_) return Refuse("ERROR a proxy has no keys to list; ask each server");
+    return IsHttp(name, line) ? Event::kClose : Refuse(kUnknown);
+  }
   request_.command = static_cast<Command>(known - kCommandNames.begin());
   if (IsRetrieval(request_.command)) return ParseRetrieval(line);
 

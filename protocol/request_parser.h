@@ -57,6 +57,7 @@ class RequestParser {
   size_t scanned_bytes_ = 0;  // of an unfinished line, so that a long one is searched once
   DataBlock data_;
   bool skipping_data_ = false;
+  bool closing_ = false;
   Request request_;
   std::string_view text_;
   std::array<char, kMaxKeyBytes> decoded_key_{};

@@ -65,8 +65,9 @@ void WriteArguments(const Request& request, Line& line) {
   switch (request.command) {
     case kGet:
     case kLeaseGet:
-    case kGets:
-    case kDelete: line << ' ' << request.key; break;
+    case kGets: line << ' ' << request.key; break;
+    // Since memcached 1.6.40, a last word noreply is the option even where it is the key.
+    case kDelete: line << ' ' << request.key << (request.key == "noreply" ? " 0" : ""); break;
     case kGat:
     case kGats: line << ' ' << request.ttl << ' ' << request.key; break;
     case kLeaseSet:

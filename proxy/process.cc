@@ -93,9 +93,10 @@ absl::Status Process::Start(const Config& config, Role role) {
     board_.reactors.emplace_back([&bell = reactor_bells_.emplace_back()] { bell.Ring(); });
   }
   Reconfigure(config);
-  const auto run_control = [this](Engine& engine, const std::function<void()>& at_work) {
+  const auto run_control = [this, role](Engine& engine, const std::function<void()>& at_work) {
     Control control(engine, board_, *resolver_, *journal_);
-    while (!control.has_published()) control.Step();
+    while (!control.has_published() || (role != Role::kTool && control.is_surveying()))
+      control.Step();
     at_work();
     while (control.Step()) {
     }

@@ -18,8 +18,6 @@ enum class Halt : uint8_t {
   kQuit,
 };
 
-inline constexpr std::string_view kFlushRefusal = "CLIENT_ERROR flush_all not allowed";
-
 class Intake {
  protected:
   Intake(Lobby& lobby, Pipeline& pipeline) : workshop_(lobby.workshop), pipeline_(pipeline) {}

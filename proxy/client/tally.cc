@@ -1,5 +1,7 @@
 #include "proxy/client/tally.h"
 
+#include "protocol/binary_header.h"
+
 namespace carpool {
 namespace {
 
@@ -23,6 +25,7 @@ void Tally(const Operation& operation, Counters& counters) {
   if (operation.ticket.reply) return;
 
   const Command command = request.command;
+  if (IsMeta(command) && !IsBinary(request)) counters.Add(kCmdMeta);
   if (command <= Command::kGets || command == Command::kLeaseGet ||
       (command == Command::kMetaGet && !request.meta.Has('T'))) {
     counters.Add(kCmdGet);

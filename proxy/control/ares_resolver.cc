@@ -4,13 +4,17 @@
 #include <netdb.h>
 #include <poll.h>
 
+#include <algorithm>
 #include <array>
+#include <fstream>
 #include <map>
 #include <optional>
+#include <sstream>
 #include <thread>
 #include <utility>
 #include <vector>
 
+#include "proxy/io/address.h"
 #include "proxy/io/doorbell.h"
 #include "proxy/io/mailbox.h"
 
@@ -30,13 +34,8 @@ class AresResolver final : public Resolver {
   }
 
   int Start(const std::string& dns_server) {
-    ares_options options{
-        .timeout = 1000, .tries = 2, .sock_state_cb = OnSocketState, .sock_state_cb_data = this};
-    int status = ares_init_options(&channel_, &options,
-                                   ARES_OPT_TIMEOUTMS | ARES_OPT_TRIES | ARES_OPT_SOCK_STATE_CB);
-    if (status == ARES_SUCCESS && !dns_server.empty()) {
-      status = ares_set_servers_ports_csv(channel_, dns_server.c_str());
-    }
+    dns_server_ = dns_server;
+    const int status = OpenChannel();
     if (status == ARES_SUCCESS) thread_ = std::thread([this] { Run(); });
     return status;
   }
@@ -46,8 +45,38 @@ class AresResolver final : public Resolver {
  private:
   struct Query {
     AresResolver* resolver;
-    std::string host;
+    Resolved resolved;
+    bool confirming = false;  // that a name with only IPv6 addresses has no others
   };
+
+  // A channel reads /etc/resolv.conf only as it is made. On an error, the last one stays.
+  int OpenChannel() {
+    ares_options options{
+        .timeout = 1000, .tries = 2, .sock_state_cb = OnSocketState, .sock_state_cb_data = this};
+    ares_channel channel = nullptr;
+    int status = ares_init_options(&channel, &options,
+                                   ARES_OPT_TIMEOUTMS | ARES_OPT_TRIES | ARES_OPT_SOCK_STATE_CB);
+    if (status == ARES_SUCCESS && !dns_server_.empty()) {
+      status = ares_set_servers_ports_csv(channel, dns_server_.c_str());
+    }
+    if (status == ARES_SUCCESS) std::swap(channel, channel_);
+    if (channel != nullptr) ares_destroy(channel);
+    return status;
+  }
+
+  // The queries that a change cuts short fail, and are made again at the next refresh.
+  void FollowResolvConf() {
+    std::stringstream text;
+    text << std::ifstream("/etc/resolv.conf").rdbuf();
+    if (std::exchange(resolv_conf_, text.str()) != text.str()) OpenChannel();
+  }
+
+  void Ask(std::unique_ptr<Query> query) {
+    const ares_addrinfo_hints hints{.ai_flags = ARES_AI_NOSORT,
+                                    .ai_family = query->confirming ? AF_INET : AF_UNSPEC};
+    const std::string host = query->resolved.host;
+    ares_getaddrinfo(channel_, host.c_str(), nullptr, &hints, OnAnswer, query.release());
+  }
 
   static void OnSocketState(void* self, ares_socket_t socket, int readable, int writable) {
     auto& sockets = static_cast<AresResolver*>(self)->sockets_;
@@ -57,8 +86,9 @@ class AresResolver final : public Resolver {
   }
 
   static void OnAnswer(void* context, int status, int /*timeouts*/, ares_addrinfo* answer) {
-    const std::unique_ptr<Query> query(static_cast<Query*>(context));
-    Resolved resolved{.host = query->host};
+    std::unique_ptr<Query> query(static_cast<Query*>(context));
+    AresResolver& self = *query->resolver;
+    Resolved& resolved = query->resolved;
     for (auto* node = answer == nullptr ? nullptr : answer->nodes; node != nullptr;
          node = node->ai_next) {
       std::array<char, NI_MAXHOST> ip{};
@@ -68,18 +98,27 @@ class AresResolver final : public Resolver {
       }
     }
     if (answer != nullptr) ares_freeaddrinfo(answer);
-    if (resolved.ips.empty())
+    if (resolved.ips.empty()) {
       resolved.error = status == ARES_SUCCESS ? "no address" : ares_strerror(status);
-    query->resolver->deliver_(std::move(resolved));
+    } else if (query->confirming) {
+      const bool answered =
+          status == ARES_SUCCESS || status == ARES_ENODATA || status == ARES_ENOTFOUND;
+      if (!answered) resolved.error = ares_strerror(status);
+    } else if (status == ARES_SUCCESS && std::ranges::all_of(resolved.ips, IsIpv6)) {
+      // c-ares reports success if either of its two queries has it.
+      query->confirming = true;
+      return self.Ask(std::move(query));
+    }
+    self.deliver_(std::move(resolved));
   }
 
   void Run() {
     while (true) {
-      for (const std::optional<std::string>& host : hosts_.TakeAll()) {
+      const std::vector<std::optional<std::string>> hosts = hosts_.TakeAll();
+      if (!hosts.empty()) FollowResolvConf();
+      for (const std::optional<std::string>& host : hosts) {
         if (!host) return;
-        const ares_addrinfo_hints hints{.ai_flags = ARES_AI_NOSORT, .ai_family = AF_UNSPEC};
-        ares_getaddrinfo(channel_, host->c_str(), nullptr, &hints, OnAnswer,
-                         new Query{this, *host});
+        Ask(std::make_unique<Query>(Query{this, {.host = *host}}));
       }
       Poll();
     }
@@ -105,6 +144,8 @@ class AresResolver final : public Resolver {
   std::function<void(Resolved)> deliver_;
   Doorbell doorbell_;
   Mailbox<std::optional<std::string>> hosts_{[this] { doorbell_.Ring(); }};  // null ends the thread
+  std::string dns_server_;
+  std::string resolv_conf_;
   ares_channel channel_ = nullptr;
   std::map<ares_socket_t, int16_t> sockets_;
   std::thread thread_;

@@ -19,7 +19,12 @@ using std::chrono::milliseconds;
 constexpr Duration kNamesPatience = milliseconds(500);
 constexpr Duration kUnresolvedRetry = milliseconds(1000);
 constexpr Duration kFiguresDelay = milliseconds(50);
+// Each reactor reads all of a new table.
+constexpr Duration kUsageDelayPerServer = milliseconds(1);
+// How long the start waits to know its servers.
+constexpr Duration kSurveyPatience = milliseconds(500);
 constexpr Duration kJournalRetry = milliseconds(2000);
+constexpr Duration kCommitRetry = milliseconds(10);
 constexpr Duration kTrimDelay = milliseconds(1000);
 constexpr Duration kStopPatience = milliseconds(1000);
 // Servers that have left the configuration with debts, which hold if they come back.
@@ -62,9 +67,13 @@ bool Control::Step() {
   ChaseCopies();
   // A receipt promises that the debt is stored, and that the table keeps reactors from the key.
   if (!office_.journal.Commit() && !journal_timer_.armed()) journal_timer_.ArmAfter(kJournalRetry);
+  if (office_.journal.postponed()) commit_timer_.ArmAfter(kCommitRetry);
   if (std::exchange(office_.status_changed, false)) Publish();
   if (std::exchange(office_.figures_changed, false) && !publish_timer_.armed()) {
     publish_timer_.ArmAfter(kFiguresDelay);
+  }
+  if (std::exchange(office_.usage_changed, false) && !usage_timer_.armed()) {
+    usage_timer_.ArmAfter(kUsageDelayPerServer * topology_->servers.size());
   }
   for (const Receipt& receipt : std::exchange(office_.receipts, {})) {
     board_.reactors[receipt.reactor].mailbox.Post(receipt);
@@ -78,7 +87,15 @@ bool Control::Step() {
           std::ranges::any_of(wardens_, [](const auto& entry) { return entry.second.repaying(); }));
 }
 
+bool Control::is_surveying() const {
+  return survey_deadline_.armed() && std::ranges::any_of(wardens_, [](const auto& entry) {
+           return entry.second.is_stranger();
+         });
+}
+
 void Control::Handle(const Outage& outage) { WardenOf(outage.server).OnOutage(outage); }
+
+void Control::Handle(const Overflow& overflow) { WardenOf(overflow.server).OnOverflow(overflow); }
 
 void Control::Handle(const Debt& debt) { WardenOf(debt.server).OnDebt(debt); }
 
@@ -106,6 +123,8 @@ void Control::Handle(const std::shared_ptr<const Config>& config) {
 void Control::Handle(const Stop& /*stop*/) {
   stopping_ = true;
   stop_deadline_.ArmAfter(kStopPatience);
+  // The journal's trouble may have passed, and the next process would flush the servers for it.
+  if (journal_timer_.armed()) RetryJournal();
   if (config_ == nullptr || !config_->state_dir.empty()) return;
   for (auto& [id, warden] : wardens_) {
     if (!warden.on_duty() || warden.repaying() || warden.ledger().clear()) continue;
@@ -135,6 +154,7 @@ void Control::Rebuild() {
       topology_, BuildTopology(*config_, directory_, topology_.get(), board_.reactors.size()));
   Reassign(previous.get());
   if (previous != nullptr) FlushLeavers(*previous);
+  if (previous == nullptr) survey_deadline_.ArmAfter(kSurveyPatience);
   DismissIdleWardens();
   office_.status_changed = true;
 }
@@ -146,7 +166,7 @@ void Control::Reassign(const Topology* previous) {
   for (const Topology::Server& server : topology_->servers) {
     present.insert(server.id);
     Warden& warden = WardenOf(server.id);
-    if (lost && server.debt_overflow != DebtOverflow::kAcceptStale) warden.ledger().OweFlush();
+    if (lost && server.debt_overflow != DebtOverflow::kAcceptStale) warden.OweFlush();
     // What was owed to a name before it resolved is owed to each server behind it.
     if (server.configured_as != server.id && wardens_.contains(server.configured_as) &&
         !warden.on_duty()) {
@@ -173,7 +193,7 @@ void Control::FlushLeavers(const Topology& previous) {
       Warden& warden = WardenOf(server.id);
       if (!warden.on_duty() && !server.addresses.empty() &&
           server.debt_overflow == DebtOverflow::kFlush) {
-        warden.ledger().OweFlush();
+        warden.OweFlush();
       }
     }
   }

@@ -24,9 +24,12 @@ class Control {
   bool Step();
 
   bool has_published() const { return table_ != nullptr; }
+  // Whether, just after the start, the table may yet learn what some server lacks.
+  bool is_surveying() const;
 
  private:
   void Handle(const Outage& outage);
+  void Handle(const Overflow& overflow);
   void Handle(const Debt& debt);
   void Handle(const DoubtSettled& settled);
   void Handle(const Audit& audit);
@@ -64,6 +67,9 @@ class Control {
   Timer refresh_timer_;
   Timer publish_timer_;
   Timer journal_timer_;
+  Timer usage_timer_{loop_, [this] { office_.status_changed = true; }};
+  Timer survey_deadline_{loop_, [] {}};
+  Timer commit_timer_{loop_, [] {}};
   Timer trim_timer_{loop_, ReturnFreeMemory};
   Timer stop_deadline_;
 };

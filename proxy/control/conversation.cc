@@ -7,6 +7,11 @@
 #include "protocol/tokens.h"
 
 namespace carpool {
+namespace {
+
+constexpr size_t kMaxStats = 1000;
+
+}  // namespace
 
 Conversation::Conversation(Loop& loop, std::function<void(const Result&)> on_result)
     : loop_(loop), on_result_(std::move(on_result)), timer_(loop, [this] { OnEnd(ETIMEDOUT); }) {}
@@ -67,7 +72,7 @@ bool Conversation::Parse(std::string_view& input) {
     if (event == ReplyParser::Event::kNeedMore) return true;
     if (event == ReplyParser::Event::kReply && answered_ < requests_.size()) {
       OnReply(parser_.reply());
-    } else {
+    } else if (event == ReplyParser::Event::kReply || event == ReplyParser::Event::kMalformed) {
       result_.error = "its reply is malformed";
     }
   }
@@ -77,12 +82,19 @@ bool Conversation::Parse(std::string_view& input) {
 void Conversation::OnReply(const Reply& reply) {
   const Request& request = requests_[answered_];
   const bool stats = request.command == Command::kStats;
+  const bool gets = request.command == Command::kGet;
+  std::string_view words = reply.line;
+  NextToken(words);
   if (stats && reply.kind == ReplyKind::kStat) {
-    constexpr std::string_view kBytes = "STAT bytes ";
-    if (reply.line.starts_with(kBytes)) ParseExact(reply.line.substr(kBytes.size()), result_.bytes);
-  } else if (stats ? reply.kind == ReplyKind::kEnd
-                   : Answers(reply, request) && reply.outcome.status != Status::kError) {
+    const std::string_view name = NextToken(words);
+    if (result_.stats.size() < kMaxStats) result_.stats.emplace(name, words);
+  } else if (reply.kind == ReplyKind::kRefusal) {
+    result_.refusals.emplace(answered_++, reply.line.substr(0, 100));
+  } else if (stats || gets ? reply.kind == ReplyKind::kEnd : Answers(reply, request)) {
+    if (reply.kind == ReplyKind::kVersion) result_.stats.emplace("version", words.substr(0, 100));
     ++answered_;
+  } else if (gets && reply.kind == ReplyKind::kValue) {
+    return;
   } else {
     result_.error.append("it answers ")
         .append(Name(request.command))
@@ -99,6 +111,7 @@ void Conversation::OnEnd(int error) {
 }
 
 void Conversation::End() {
+  result_.reached = connected_;
   const Result result = std::exchange(result_, {});
   if (!result.error.empty() || !feed_.empty()) HangUp();
   timer_.Cancel();

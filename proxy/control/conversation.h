@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <functional>
+#include <map>
 #include <string>
 #include <vector>
 
@@ -16,8 +17,12 @@ namespace carpool {
 class Conversation final : Stream::Handler {
  public:
   struct Result {
-    std::string error;   // empty if the server carried out every command
-    uint64_t bytes = 0;  // from `stats`
+    std::string error;     // empty if the server answered every command
+    bool reached = false;  // there was a connection, even if it then failed
+    // The commands that drew an error, by their place in the batch.
+    std::map<size_t, std::string> refusals;
+    // Of `stats`. The answer to `version` is under that name.
+    std::map<std::string, std::string, std::less<>> stats;
   };
 
   // `on_result` may begin the next batch.
@@ -32,6 +37,7 @@ class Conversation final : Stream::Handler {
   void HangUp();
 
   bool busy() const { return !requests_.empty(); }
+  bool connected() const { return connected_; }
 
  private:
   void OnConnect() override;

@@ -42,15 +42,15 @@ bool Directory::Record(Resolved answer) {
   Entry& entry = found->second;
   entry.asking = false;
   entry.answered = true;
-  const bool was_failing = std::exchange(entry.failing, answer.ips.empty());
+  // Half an answer is better than none, but not than the last whole one.
+  const bool loses_ipv4 = !answer.error.empty() && !std::ranges::all_of(entry.ips, IsIpv6);
+  const bool was_failing = std::exchange(entry.failing, answer.ips.empty() || loses_ipv4);
   if (entry.failing) {
     if (!was_failing) LogWarning(fmt::format("cannot resolve {}: {}", answer.host, answer.error));
     return false;
   }
   std::vector<std::string>& ips = answer.ips;
-  std::ranges::sort(ips, {}, [](const std::string& ip) {
-    return std::pair(ip.find(':') != std::string::npos, ip);
-  });
+  std::ranges::sort(ips, {}, [](const std::string& ip) { return std::pair(IsIpv6(ip), ip); });
   ips.erase(std::ranges::unique(ips).begin(), ips.end());
   if (ips == entry.ips) return false;
   std::string listed;

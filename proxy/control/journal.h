@@ -31,6 +31,9 @@ class Journal {
   // Returns false if the journal has failed, now or earlier. The next process then finds it lost,
   // unless Restart() is followed by every entry and a commit that succeeds.
   virtual bool Commit() { return true; }
+  // Whether the last Commit() met a reader, and is to be called again soon. A process that is
+  // killed before then leaves the journal lost.
+  virtual bool postponed() const { return false; }
   virtual void Restart() {}
 };
 

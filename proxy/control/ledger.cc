@@ -35,13 +35,18 @@ void Ledger::WriteOff() {
 }
 
 void Ledger::Owe(const std::string& key) {
-  if (!flush_ && keys_.insert(key).second) journal_.Add({server_, key});
+  if (!covers(key) && keys_.insert(key).second) journal_.Add({server_, key});
 }
 
 void Ledger::OweFlush() {
   flush_ = true;
   journal_.Add({server_, ""});
   for (const std::string& key : std::exchange(keys_, {})) RemoveIfClear(key);
+}
+
+void Ledger::CancelFlush() {
+  flush_ = false;
+  journal_.Remove(server_, "");
 }
 
 void Ledger::Doubt(const std::string& key, uint64_t doubt) {
@@ -65,14 +70,16 @@ const Ledger::Instalment& Ledger::BeginInstalment(size_t max_keys) {
   return instalment_;
 }
 
-void Ledger::EndInstalment(bool confirmed) {
+void Ledger::EndInstalment(bool confirmed, bool flush_refused) {
   const Instalment ended = std::exchange(instalment_, {});
   if (!confirmed) {
     keys_.insert(ended.keys.begin(), ended.keys.end());
     settled_.insert(settled_.end(), ended.doubted_keys.begin(), ended.doubted_keys.end());
-    if (ended.flush || flush_) OweFlush();
+    flush_ |= ended.flush;
+    if (flush_ && !refuses_flush_) OweFlush();
     return;
   }
+  flush_ |= flush_refused;
   if (ended.flush && !flush_) journal_.Remove(server_, "");
   for (const std::string& key : ended.doubted_keys) {
     if (--doubted_[key] == 0) doubted_.erase(key);

@@ -21,6 +21,8 @@ class Ledger {
  public:
   // The doubts of an earlier process.
   static constexpr uint64_t kInheritedDoubt = ~uint64_t{0};
+  // Those of the keys that the server has refused to delete.
+  static constexpr uint64_t kRefusalDoubt = kInheritedDoubt - 1;
 
   // What is being repaid. It is owed again if that fails.
   struct Instalment {
@@ -42,20 +44,30 @@ class Ledger {
 
   void Owe(const std::string& key);
   void OweFlush();
+  // For a server that holds nothing old any more.
+  void CancelFlush();
+  // While it does, deletes are recorded beside a flush, which cannot be relied on to cover them.
+  void set_refuses_flush(bool refuses) { refuses_flush_ = refuses; }
   void Doubt(const std::string& key, uint64_t doubt);
   void Settle(uint64_t doubt);
 
   // One instalment at a time, of `max_keys` keys and those whose doubt is settled.
   const Instalment& BeginInstalment(size_t max_keys);
   const Instalment& instalment() const { return instalment_; }
-  void EndInstalment(bool confirmed);
+  // With `flush_refused`, only its deletes were confirmed.
+  void EndInstalment(bool confirmed, bool flush_refused = false);
 
   // Whether there is anything for an instalment to take.
   bool due() const { return flush_ || !keys_.empty() || !settled_.empty(); }
   bool clear() const {
     return !due() && doubted_.empty() && owed_keys() == 0 && !instalment_.flush;
   }
-  bool covers(const std::string& key) const { return flush_ || keys_.contains(key); }
+  bool covers(const std::string& key) const {
+    return (flush_ && !refuses_flush_) || keys_.contains(key);
+  }
+  bool owes_flush() const { return flush_; }
+  bool refuses_flush() const { return refuses_flush_; }
+  size_t doubted_keys() const { return doubted_.size(); }
   bool has_doubt(uint64_t doubt) const { return doubts_.contains(doubt); }
   size_t owed_keys() const { return keys_.size() + instalment_.keys.size(); }
   // The hashes of the keys in doubt, or null.
@@ -67,6 +79,7 @@ class Ledger {
   std::string server_;
   Journal& journal_;
   bool flush_ = false;
+  bool refuses_flush_ = false;
   std::unordered_set<std::string> keys_;
   std::map<uint64_t, std::vector<std::string>> doubts_;
   std::vector<std::string> settled_;

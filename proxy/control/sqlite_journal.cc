@@ -22,6 +22,8 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr int kFormatVersion = 1;
+// For another program's lock, at start and at exit. In between, nothing waits for one.
+constexpr int kLockPatienceMilliseconds = 5000;
 
 // A write-ahead log would be quicker, but SQLite drops a damaged one without a word. Nothing is
 // synced: the page cache outlives the process, and a sync would stall every write in an outage.
@@ -56,6 +58,10 @@ class SqliteJournal final : public Journal {
   SqliteJournal(const SqliteJournal&) = delete;
   SqliteJournal& operator=(const SqliteJournal&) = delete;
   ~SqliteJournal() override {
+    if (in_transaction_) {
+      sqlite3_busy_timeout(database_.get(), kLockPatienceMilliseconds);
+      Commit();
+    }
     Close();
     close(lock_);
   }
@@ -71,13 +77,17 @@ class SqliteJournal final : public Journal {
       fs::remove(file_, ignored);
       return absl::FailedPreconditionError(fmt::format("cannot create {}", file_.string()));
     }
-    const int version = Connect(SQLITE_OPEN_READWRITE) ? ReadNumber("PRAGMA user_version") : 0;
+    const bool connected = Connect(SQLITE_OPEN_READWRITE, kLockPatienceMilliseconds);
+    const int version = connected ? ReadNumber("PRAGMA user_version") : 0;
+    if (locked())
+      return absl::FailedPreconditionError(file_.string() + " is locked by another program");
     if (version > kFormatVersion) {
       return absl::FailedPreconditionError(
           fmt::format("{} has format {}, and this carpool knows only {}", file_.string(), version,
                       kFormatVersion));
     }
     if (version == kFormatVersion && ReadEntries() && marked_ && PrepareWrites()) {
+      sqlite3_busy_timeout(database_.get(), 0);
       return absl::OkStatus();
     }
     LogError(
@@ -110,10 +120,16 @@ class SqliteJournal final : public Journal {
 
   bool Commit() override {
     // The header is written at every commit anyway, so the digest costs no page there.
-    if (std::exchange(in_transaction_, false) &&
+    if (in_transaction_ &&
         !Execute(fmt::format("PRAGMA application_id = {}; COMMIT", digest_).c_str())) {
+      if (locked()) {
+        // The transaction stays open, and lets no new reader in.
+        Unmark();
+        return true;
+      }
       Fail();
     }
+    in_transaction_ = false;
     if (database_ == nullptr) return false;
     if (!marked_) marked_ = std::ofstream(marker_).good();
     if (!marked_) Fail();
@@ -121,6 +137,8 @@ class SqliteJournal final : public Journal {
       LogInfo(file_.string() + " can be written again");
     return marked_;
   }
+
+  bool postponed() const override { return in_transaction_; }
 
   void Restart() override {
     Close();
@@ -137,10 +155,13 @@ class SqliteJournal final : public Journal {
   }
 
  private:
-  bool Connect(int flags) {
+  bool locked() const { return sqlite3_errcode(database_.get()) == SQLITE_BUSY; }
+
+  bool Connect(int flags, int lock_patience_milliseconds = 0) {
     sqlite3* database = nullptr;
     const int result = sqlite3_open_v2(file_.c_str(), &database, flags, nullptr);
     database_.reset(database);
+    sqlite3_busy_timeout(database, lock_patience_milliseconds);
     return result == SQLITE_OK && Execute(kSettings);
   }
 

@@ -19,10 +19,9 @@ std::vector<ServerConfig> Expand(const ServerConfig& entry, const Directory& dir
   const std::vector<std::string> ips = directory.Ips(entry.host);
   if (!entry.all_addresses || ips.empty()) return {entry};
   // A host with both kinds of address must not count twice.
-  const auto is_ipv6 = [](const std::string& ip) { return ip.find(':') != std::string::npos; };
   std::vector<ServerConfig> servers;
   for (const std::string& ip : ips) {
-    if (is_ipv6(ip) != is_ipv6(ips.front())) break;
+    if (IsIpv6(ip) != IsIpv6(ips.front())) break;
     servers.push_back({.host = ip, .port = entry.port, .weight = entry.weight});
   }
   return servers;
@@ -48,7 +47,7 @@ class Builder {
     for (const PoolConfig& config : topology_.config.pools) AddPool(config, previous);
     for (size_t i = 0; i < topology_.pools.size(); ++i) MarkSeveralHomes(i);
     for (size_t i = 0; i < topology_.pools.size(); ++i) ApplyRole(i);
-    MarkBroadcastTargets();
+    MarkUses();
     AssignCasTags();
     AssignCounters(previous, reactors);
     return std::move(topology_);
@@ -112,6 +111,7 @@ class Builder {
       topology_.servers.push_back({.id = server.id(),
                                    .configured_as = entry.id(),
                                    .addresses = AddressesOf(server, directory_),
+                                   .poll = topology_.config.stats_poll,
                                    .security = pool.upstream.security,
                                    .host = entry.host});
     }
@@ -144,18 +144,36 @@ class Builder {
       if (server.debt_overflow != DebtOverflow::kFlush && policy != DebtOverflow::kByRole) {
         server.debt_overflow = policy;
       }
-      if (config.replicated) {
-        server.memory_poll =
-            std::min(server.memory_poll.value_or(Duration::max()), config.memory_poll);
-      }
+      if (config.replicated) server.poll = std::min(server.poll, config.memory_poll);
     }
   }
 
-  void MarkBroadcastTargets() {
-    for (size_t i = 0; i < topology_.pools.size(); ++i) {
-      if (!topology_.config.broadcasts_to(topology_.config.pools[i].name)) continue;
-      for (const size_t member : AllServers(topology_, i))
-        topology_.servers[member].hears_broadcasts = true;
+  void Mark(const std::string& pool, bool Topology::Server::* use) {
+    for (const size_t member : AllServers(topology_, topology_.config.PoolIndex(pool)))
+      topology_.servers[member].*use = true;
+  }
+
+  void MarkLeases(const std::string& pool) {
+    Mark(pool, &Topology::Server::holds_leases);
+    for (const std::string& other :
+         topology_.config.pools[topology_.config.PoolIndex(pool)].PoolsUsed())
+      MarkLeases(other);
+  }
+
+  void MarkUses() {
+    using Server = Topology::Server;
+    for (const PoolConfig& pool : topology_.config.pools) {
+      if (pool.replicated) Mark(pool.name, &Server::is_replica);
+      if (pool.upstream.udp) Mark(pool.name, &Server::uses_udp);
+      if (pool.warm_from.empty()) continue;
+      Mark(pool.name, &Server::is_cold);
+      Mark(pool.warm_from, &Server::is_warm);
+    }
+    for (const ListenerConfig& listener : topology_.config.listeners) {
+      for (const RouteConfig& route : listener.routes) {
+        for (const std::string& target : route.broadcast) Mark(target, &Server::hears_broadcasts);
+        if (route.leases.mode == LeaseMode::kOn) MarkLeases(route.pool);
+      }
     }
   }
 
@@ -198,15 +216,6 @@ class Builder {
 std::shared_ptr<const Topology> BuildTopology(const Config& config, const Directory& directory,
                                               const Topology* previous, size_t reactors) {
   return std::make_shared<Topology>(Builder(config, directory).Build(previous, reactors));
-}
-
-std::vector<size_t> AllServers(const Topology& topology, size_t index) {
-  std::vector<size_t> servers = topology.pools[index].servers;
-  for (const size_t other : topology.pools[index].replica_pools) {
-    const std::vector<size_t>& more = topology.pools[other].servers;
-    servers.insert(servers.end(), more.begin(), more.end());
-  }
-  return servers;
 }
 
 std::vector<size_t> OtherReplicas(const Topology& topology, const std::string& server,

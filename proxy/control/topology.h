@@ -12,9 +12,6 @@ namespace carpool {
 std::shared_ptr<const Topology> BuildTopology(const Config& config, const Directory& directory,
                                               const Topology* previous, size_t reactors);
 
-// The servers that hold the keys of pool `index`, those of its replica pools included.
-std::vector<size_t> AllServers(const Topology& topology, size_t index);
-
 // The servers that hold `key` beside `server`, in every replicated pool where that one does.
 std::vector<size_t> OtherReplicas(const Topology& topology, const std::string& server,
                                   std::string_view key);

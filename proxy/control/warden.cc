@@ -2,14 +2,23 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <utility>
 
+#include "proxy/control/shortcomings.h"
 #include "proxy/io/log.h"
 
 namespace carpool {
 namespace {
 
 constexpr size_t kInstalmentKeys = 4096;
+constexpr Duration kShortestRefusalPause = std::chrono::milliseconds(250);
+constexpr Duration kLongestRefusalPause = std::chrono::seconds(10);
+
+constexpr const char* kFlushAdvice =
+    "it is owed a flush_all, which it refuses. Restart it empty, or let it take flush_all (no -F, "
+    "or "
+    "allow_flush: true). Or empty it by other means, and set debt_overflow: accept_stale";
 
 }  // namespace
 
@@ -22,7 +31,9 @@ Warden::Warden(Office& office, const std::string& id)
       talk_(office.loop, [this](const Conversation::Result& result) { OnResult(result); }),
       probe_timer_(office.loop, [this] { Schedule(); }),
       doubt_timer_(office.loop, [this] { OnDoubtSettled(Ledger::kInheritedDoubt); }),
-      poll_talk_(office.loop, [this](const Conversation::Result& result) { OnPolled(result); }),
+      refusal_timer_(office.loop, [this] { OnDoubtSettled(Ledger::kRefusalDoubt); }),
+      unrecorded_at_(office.loop.now()),
+      survey_(office.loop, [this](const std::string& error) { OnSurveyed(error); }),
       poll_timer_(office.loop, [this] { Poll(); }) {}
 
 void Warden::Assign(const Topology::Server& server) {
@@ -30,9 +41,8 @@ void Warden::Assign(const Topology::Server& server) {
   const bool moved = server.addresses != server_.addresses;
   const bool was_unresolved = server_.addresses.empty();
   server_ = server;
-  for (Conversation* talk : {&talk_, &poll_talk_})
-    talk->set_peer({server.host, server.security.secrets});
-  if (moved) poll_talk_.HangUp();
+  talk_.set_peer({server.host, server.security.secrets});
+  if (moved) survey_.HangUp();
   if (arrives && ledger_.clear() && !server.addresses.empty()) {
     // Nothing speaks against it, so it need not wait for a probe.
     Recover();
@@ -40,6 +50,7 @@ void Warden::Assign(const Topology::Server& server) {
     health_.Suspend(office_.loop.now());
     Rest();
   }
+  UpdateNotes();
   Poll();
 }
 
@@ -51,6 +62,12 @@ void Warden::Relieve() {
 
 void Warden::OnOutage(const Outage& outage) {
   if (on_duty_ && health_.up() && outage.outages_seen == health_.outages()) Fail(outage.reason);
+}
+
+void Warden::OnOverflow(const Overflow& overflow) {
+  overflow_note_ =
+      fmt::format("has answered '{}', so it is asked for fewer keys at a time", overflow.words);
+  UpdateNotes();
 }
 
 void Warden::OnDebt(const Debt& debt) {
@@ -69,8 +86,13 @@ void Warden::Owe(const std::string& key) {
   Schedule();
 }
 
+void Warden::OweFlush() {
+  ledger_.OweFlush();
+  unrecorded_at_ = office_.loop.now();
+}
+
 void Warden::Record(const Debt& debt) {
-  if (debt.key.empty()) return ledger_.OweFlush();
+  if (debt.key.empty()) return OweFlush();
   if (debt.doubt != 0) {
     ledger_.Doubt(debt.key, debt.doubt);
     office_.status_changed = true;
@@ -79,8 +101,12 @@ void Warden::Record(const Debt& debt) {
   if (health_.up() || ledger_.owed_keys() < office_.max_owed_keys || ledger_.covers(debt.key)) {
     return ledger_.Owe(debt.key);
   }
+  OnTooManyDebts();
+}
+
+void Warden::OnTooManyDebts() {
   const bool flushes = server_.debt_overflow == DebtOverflow::kFlush;
-  if (flushes) ledger_.OweFlush();
+  if (flushes) OweFlush();
   if (std::exchange(overflowed_, true)) return;
   LogWarning(fmt::format("server {} is owed more than {} deletes, so it {} when it returns",
                          server_.id, office_.max_owed_keys,
@@ -97,16 +123,19 @@ ServerStatus Warden::Status() {
           .outages = health_.outages(),
           .up_since = health_.up_since(),
           .in_doubt = ledger_.InDoubt(),
-          .owed_keys = ledger_.owed_keys()};
+          .owed_keys = ledger_.owed_keys(),
+          .traits = traits_,
+          .usage = usage_,
+          .notes = notes_};
 }
 
 // As a task, so that the debts of one turn share an instalment.
 void Warden::Run() {
-  if (!on_duty_ || talk_.busy() || server_.addresses.empty()) return;
+  if (!on_duty_ || talk_.busy() || stage_ == Stage::kProbing || server_.addresses.empty()) return;
   if (stage_ == Stage::kResting) {
     if (probe_timer_.armed()) return;
     stage_ = Stage::kProbing;
-    talk_.Begin(server_.addresses, server_.timeout, {{.command = Command::kVersion}});
+    survey_.Begin(server_);
   } else if (stage_ == Stage::kBacklog || ledger_.due()) {
     Repay();
   } else {
@@ -122,13 +151,13 @@ void Warden::Repay() {
   in_instalment_ = std::exchange(held_, {});
 
   std::vector<Request> requests;
-  if (instalment.flush) {
-    LogWarning(fmt::format("flushing server {}", server_.id));
+  if (instalment.flush && traits_.takes_flush) {
+    if (!refused_last_flush_) LogWarning(fmt::format("flushing server {}", server_.id));
     requests.push_back({.command = Command::kFlushAll});
   }
   const Source source = server_.hears_broadcasts ? Source::kBroadcast : Source::kClient;
   for (const auto* keys : {&instalment.keys, &instalment.doubted_keys}) {
-    for (const std::string& key : *keys) requests.push_back(DeleteRequest(key, source));
+    for (const std::string& key : *keys) requests.push_back(DeleteFor(traits_, key, source));
   }
   if (requests.empty()) return OnResult({});
   talk_.Begin(server_.addresses, server_.timeout, std::move(requests));
@@ -136,12 +165,13 @@ void Warden::Repay() {
 
 void Warden::OnResult(const Conversation::Result& result) {
   if (!result.error.empty()) return Fail(result.error);
-  for (const std::string& key : ledger_.instalment().doubted_keys)
-    office_.acquitted.emplace_back(server_.id, key);
-  ledger_.EndInstalment(/*confirmed=*/true);
-  Release(in_instalment_);
+  const bool flush_refused = NoteRefusals(result);
+  ledger_.EndInstalment(/*confirmed=*/true, flush_refused);
   office_.status_changed = true;
-  if (stage_ == Stage::kProbing) stage_ = Stage::kBacklog;
+  // It still gets its deletes, with each probe.
+  if (flush_refused && (stage_ != Stage::kBacklog || ledger_.owed_keys() == 0))
+    return Fail(kFlushAdvice);
+  Release(in_instalment_);
   if (stage_ == Stage::kClosing) {
     LogInfo(fmt::format("server {} is up", server_.id));
     Recover();
@@ -150,11 +180,57 @@ void Warden::OnResult(const Conversation::Result& result) {
   Schedule();
 }
 
+bool Warden::NoteRefusals(const Conversation::Result& result) {
+  const Ledger::Instalment& instalment = ledger_.instalment();
+  size_t place = 0;
+  if (instalment.flush) {
+    refused_last_flush_ = traits_.takes_flush && result.refusals.contains(place++);
+    NoteWhetherItFlushes(traits_.takes_flush && !refused_last_flush_);
+  }
+  const bool flush_refused = instalment.flush && ledger_.refuses_flush();
+  bool too_many = false;
+  for (const auto* keys : {&instalment.keys, &instalment.doubted_keys}) {
+    const bool doubted = keys == &instalment.doubted_keys;
+    for (const std::string& key : *keys) {
+      const auto refusal = result.refusals.find(place++);
+      if (refusal == result.refusals.end()) {
+        if (doubted) office_.acquitted.emplace_back(server_.id, key);
+      } else if (doubted || ledger_.doubted_keys() <= office_.max_owed_keys) {
+        ledger_.Doubt(key, Ledger::kRefusalDoubt);
+        RetryRefusedDeletes(refusal->second);
+      } else {
+        too_many = true;
+      }
+    }
+  }
+  if (!refusal_timer_.armed()) refusal_pause_ = {};
+  if (too_many) OnTooManyDebts();
+  return flush_refused;
+}
+
+void Warden::RetryRefusedDeletes(const std::string& words) {
+  if (refusal_timer_.armed()) return;
+  if (refusal_pause_ == Duration()) {
+    LogWarning(fmt::format(
+        "server {} answers a delete with '{}'; such keys read as misses until it takes one",
+        server_.id, words));
+  }
+  refusal_pause_ = std::clamp(2 * refusal_pause_, kShortestRefusalPause, kLongestRefusalPause);
+  refusal_timer_.ArmAfter(refusal_pause_);
+}
+
+void Warden::NoteWhetherItFlushes(bool flushes) {
+  // Until now, the ledger has left deletes to a flush.
+  if (!flushes && !ledger_.refuses_flush()) unrecorded_at_ = office_.loop.now();
+  ledger_.set_refuses_flush(!flushes);
+}
+
 void Warden::Recover() {
   stage_ = Stage::kServing;
   health_.OnRecovery(office_.loop.now());
   overflowed_ = false;
   last_reason_.clear();
+  UpdateNotes();
   if (ledger_.has_doubt(Ledger::kInheritedDoubt)) doubt_timer_.ArmAfter(kLongestDoubt);
 }
 
@@ -163,6 +239,7 @@ void Warden::Fail(const std::string& reason) {
   if (std::exchange(last_reason_, reason) != reason) {
     LogWarning(
         fmt::format("server {} {} down: {}", server_.id, health_.up() ? "is" : "stays", reason));
+    UpdateNotes();
   }
   health_.OnFailure(office_.loop.now());
   Rest();
@@ -176,8 +253,7 @@ void Warden::Rest() {
   Release(held_);
   probe_timer_.ArmAt(health_.next_probe());
   doubt_timer_.Cancel();
-  poll_talk_.HangUp();
-  bytes_ = 0;  // it may come back empty
+  survey_.HangUp();
   office_.status_changed = true;
 }
 
@@ -187,17 +263,48 @@ void Warden::Release(std::vector<Receipt>& receipts) {
 }
 
 void Warden::Poll() {
-  if (!server_.memory_poll || !health_.up()) return poll_talk_.HangUp();
-  poll_timer_.ArmAfter(*server_.memory_poll);
-  if (poll_talk_.busy()) return;
-  poll_talk_.Begin(server_.addresses, server_.timeout, {{.command = Command::kStats}});
+  if (!health_.up()) return;
+  poll_timer_.ArmAfter(server_.poll);
+  if (!survey_.busy()) survey_.Begin(server_);
 }
 
-// A failed poll is no evidence: only traffic takes a server out.
-void Warden::OnPolled(const Conversation::Result& result) {
-  if (!result.error.empty() || result.bytes == bytes_) return;
-  (bytes_ == 0 ? office_.status_changed : office_.figures_changed) = true;
-  bytes_ = result.bytes;
+void Warden::OnSurveyed(const std::string& error) {
+  surveyed_ = true;
+  if (error.empty()) {
+    const bool was_empty = bytes() == 0;
+    office_.usage_changed |= usage_ != survey_.usage();
+    if (server_.is_replica && usage_.front() != survey_.usage().front()) {
+      (was_empty ? office_.status_changed : office_.figures_changed) = true;
+    }
+    usage_ = survey_.usage();
+    if (std::exchange(traits_, survey_.traits()) != survey_.traits()) UpdateNotes();
+    NoteWhetherItFlushes(traits_.takes_flush && !refused_last_flush_);
+  }
+  // A failed poll is no evidence: only traffic takes a server out.
+  if (stage_ != Stage::kProbing) return;
+  if (!error.empty()) return Fail(error);
+  if (ledger_.owes_flush() && ledger_.refuses_flush() &&
+      (server_.debt_overflow == DebtOverflow::kAcceptStale ||
+       survey_.HasNothingFrom(unrecorded_at_))) {
+    ledger_.CancelFlush();
+  }
+  stage_ = Stage::kBacklog;
+  Schedule();
+}
+
+// Each shortcoming is logged when it first appears.
+void Warden::UpdateNotes() {
+  std::vector<std::string> notes = Shortcomings(server_, traits_);
+  if (!overflow_note_.empty()) notes.push_back(overflow_note_);
+  for (const std::string& note : notes) {
+    if (std::ranges::count(shortcomings_, note) == 0)
+      LogWarning(fmt::format("server {} {}", server_.id, note));
+  }
+  shortcomings_ = notes;
+  if (!last_reason_.empty()) notes.insert(notes.begin(), "is down: " + last_reason_);
+  notes_ =
+      notes.empty() ? nullptr : std::make_shared<const std::vector<std::string>>(std::move(notes));
+  office_.status_changed = true;
 }
 
 }  // namespace carpool

@@ -1,9 +1,10 @@
-// Looks after one server for the whole process: its health, what it is owed, and its memory.
+// Looks after one server for the whole process: its health, what it is owed, and what it can do.
 //
 // A debt gets its receipt when no reactor can read the old value any more. For a server that is
 // down, that is at once. For one in service, it is when the delete has been confirmed, or has
 // failed and so put the server down. A server returns only after a probe and the repayment of every
-// debt that has a receipt.
+// debt that has a receipt. A delete that it refuses leaves only that key in doubt, and a flush that
+// it refuses keeps it out until it holds nothing old.
 #pragma once
 
 #include <cstdint>
@@ -13,6 +14,7 @@
 #include "balancer/health.h"
 #include "proxy/control/conversation.h"
 #include "proxy/control/ledger.h"
+#include "proxy/control/survey.h"
 #include "proxy/core/switchboard.h"
 
 namespace carpool {
@@ -26,6 +28,7 @@ class Warden final : Task {
     size_t max_owed_keys = 0;
     bool status_changed = false;   // must be published before the receipts go out
     bool figures_changed = false;  // can wait
+    bool usage_changed = false;    // can wait longer
     std::vector<Receipt> receipts;
     // Servers and keys whose doubt has just ended, with a late write perhaps read meanwhile.
     std::vector<std::pair<std::string, std::string>> acquitted;
@@ -38,17 +41,21 @@ class Warden final : Task {
   void Relieve();
 
   void OnOutage(const Outage& outage);
+  void OnOverflow(const Overflow& overflow);
   void OnDebt(const Debt& debt);
   // A debt that no client waits for.
   void Owe(const std::string& key);
+  void OweFlush();
   void OnDoubtSettled(uint64_t doubt);
 
   ServerStatus Status();
   Ledger& ledger() { return ledger_; }
   bool on_duty() const { return on_duty_; }
   bool repaying() const { return health_.up() && (talk_.busy() || ledger_.due()); }
-  // The memory that its keys use.
-  uint64_t bytes() const { return bytes_; }
+  // Whether its first survey has yet to succeed or fail.
+  bool is_stranger() const { return !surveyed_ && survey_.busy(); }
+  // The memory that its keys use. One that is down may come back empty.
+  uint64_t bytes() const { return health_.up() ? usage_.front() : 0; }
 
  private:
   enum class Stage : uint8_t {
@@ -61,14 +68,20 @@ class Warden final : Task {
 
   void Run() override;
   void Record(const Debt& debt);
+  void OnTooManyDebts();
   void Repay();
   void OnResult(const Conversation::Result& result);
+  // Returns whether the flush is among them.
+  bool NoteRefusals(const Conversation::Result& result);
+  void RetryRefusedDeletes(const std::string& words);
+  void NoteWhetherItFlushes(bool flushes);
   void Recover();
   void Fail(const std::string& reason);
   void Rest();
   void Release(std::vector<Receipt>& receipts);
   void Poll();
-  void OnPolled(const Conversation::Result& result);
+  void OnSurveyed(const std::string& error);
+  void UpdateNotes();
 
   Office& office_;
   Topology::Server server_;
@@ -83,9 +96,18 @@ class Warden final : Task {
   Conversation talk_;
   Timer probe_timer_;
   Timer doubt_timer_;
-  Conversation poll_talk_;
+  Timer refusal_timer_;
+  Duration refusal_pause_{};
+  Instant unrecorded_at_;  // when a flush last took the place of deletes
+  bool refused_last_flush_ = false;
+  Survey survey_;
   Timer poll_timer_;
-  uint64_t bytes_ = 0;
+  bool surveyed_ = false;
+  ServerTraits traits_;
+  ServerUsage usage_{};
+  std::string overflow_note_;
+  std::vector<std::string> shortcomings_;
+  std::shared_ptr<const std::vector<std::string>> notes_;
 };
 
 }  // namespace carpool

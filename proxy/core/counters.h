@@ -57,6 +57,7 @@ enum class Counter : uint8_t {
   kUdpFallbacks,
   kBufferBytes,
   kRefetchedKeys,
+  kCmdMeta,
   kCount,
 };
 
@@ -75,7 +76,7 @@ inline constexpr auto kCounterNames = std::to_array<std::string_view>(
      "lease_grants",     "lease_waits",       "lease_timeouts",
      "lease_fills",      "void_fills",        "broadcast_deletes",
      "udp_keys",         "udp_lost_keys",     "udp_fallbacks",
-     "buffer_bytes",     "refetched_keys"});
+     "buffer_bytes",     "refetched_keys",    "cmd_meta"});
 static_assert(kCounterNames.size() == static_cast<size_t>(Counter::kCount));
 
 constexpr bool IsGauge(Counter counter) {

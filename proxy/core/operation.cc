@@ -42,9 +42,13 @@ void Operation::Assign(const Request& from, std::string_view key, uint64_t key_h
 
 void Operation::SetFailure(Failure failure) {
   attempt.failure = failure;
+  SetRefusal(ErrorLine(failure));
+}
+
+void Operation::SetRefusal(std::string_view line) {
   outcome = {.status = Status::kError, .has_body = true};
   body.Clear();
-  body.Append(ErrorLine(failure));
+  body.Append(line);
 }
 
 void Operation::TakeOutcome(const Operation& other) {

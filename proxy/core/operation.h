@@ -25,6 +25,11 @@ namespace carpool {
 class Operation;
 class RouteSet;
 
+inline constexpr std::string_view kFlushRefusal = "CLIENT_ERROR flush_all not allowed";
+
+// No item has it.
+inline constexpr uint64_t kVoidCas = UINT64_MAX - 1;
+
 // Why no server answered.
 enum class Failure : uint8_t {
   kNone,
@@ -61,12 +66,13 @@ class Operation : public Rider {
   // The result of the latest try at a server.
   struct Attempt {
     Failure failure = Failure::kNone;
-    bool sent = false;     // a failed write may have been applied
-    bool lost = false;     // a miss only because no datagram came
-    uint16_t replica = 0;  // that answered, counted from 1
-    int batch_keys = 0;    // of the request that this operation leads
-    uint32_t issuer = 0;   // tells apart the servers of a key's homes, whose cas values differ
-    uint64_t doubt = 0;    // the abandoned connection on which a failed write may still land
+    bool sent = false;         // a failed write may have been applied
+    bool lost = false;         // a miss only because no datagram came
+    bool without_cas = false;  // the server cannot swap by cas values, so it holds no leases
+    uint16_t replica = 0;      // that answered, counted from 1
+    int batch_keys = 0;        // of the request that this operation leads
+    uint32_t issuer = 0;       // tells apart the servers of a key's homes, whose cas values differ
+    uint64_t doubt = 0;        // the abandoned connection on which a failed write may still land
     Instant queued_at;
     Instant sent_at;
   };
@@ -91,6 +97,8 @@ class Operation : public Rider {
     bool secondhand = false;
     // A bid for a lease whose token the proxy keeps for the client, or the fill of such a lease.
     bool leased = false;
+    // Its flag N is a step's own, and of no use on a server that has no cas values.
+    bool wants_token = false;
   };
 
   // The state of a client's own operation in that client's queue.
@@ -151,6 +159,8 @@ class Operation : public Rider {
     Finish();
   }
   void SetFailure(Failure failure);
+  // An error line, as if from a server that has changed nothing.
+  void SetRefusal(std::string_view line);
   void TakeOutcome(const Operation& other);
   // Forgets the last attempt, for another.
   void Rewind();
@@ -171,6 +181,9 @@ class Operation : public Rider {
   bool recalled() const { return attempt.failure == Failure::kRecalled; }
   bool is_clients() const { return ticket.routes != nullptr; }
   bool ok() const { return outcome.status == Status::kOk; }
+  bool refused() const { return outcome.status == Status::kError && !failed(); }
+  // Whether its outcome has a cas value that a swap can name.
+  bool has_token() const { return ok() && outcome.cas != 0 && !attempt.without_cas; }
 
   Ticket ticket;
   Origin origin;

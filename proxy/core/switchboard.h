@@ -42,6 +42,12 @@ struct Outage {
   std::string reason;
 };
 
+// The server could not answer all that it was asked at once, so it is asked for less.
+struct Overflow {
+  std::string server;
+  std::string words;  // its own
+};
+
 // The server did not confirm a write, or is to hear of a delete elsewhere.
 struct Debt {
   std::string server;
@@ -67,12 +73,12 @@ struct Trim {};
 
 struct Resolved {
   std::string host;
-  std::vector<std::string> ips;  // none on an error
-  std::string error;
+  std::vector<std::string> ips;
+  std::string error;  // with addresses too, if the query for IPv4 failed and that for IPv6 did not
 };
 
 using ReactorMessage = std::variant<Accepted, Receipt, Stop>;
-using ControlMessage = std::variant<Outage, Debt, DoubtSettled, Audit, Trim, Resolved,
+using ControlMessage = std::variant<Outage, Overflow, Debt, DoubtSettled, Audit, Trim, Resolved,
                                     std::shared_ptr<const Config>, Stop>;
 
 struct Switchboard {

@@ -3,7 +3,6 @@
 
 #include <cstdint>
 #include <memory>
-#include <optional>
 #include <string>
 #include <unordered_set>
 #include <vector>
@@ -12,6 +11,7 @@
 #include "balancer/roster.h"
 #include "proxy/config/config.h"
 #include "proxy/core/counters.h"
+#include "proxy/core/server_traits.h"
 #include "proxy/io/address.h"
 #include "proxy/io/engine.h"
 
@@ -24,11 +24,17 @@ struct Topology {
     std::string configured_as;       // the id of the name that it came from
     std::vector<Address> addresses;  // tried in order; none if the name has not resolved
     Duration timeout{};              // for probes
-    std::optional<Duration> memory_poll;
+    Duration poll{};                 // of its statistics
     DebtOverflow debt_overflow = DebtOverflow::kByRole;
     // Mixed into its cas values where a key has several homes, since servers hand out equal ones.
     uint64_t cas_tag = 0;
+    // What the routes ask of it.
     bool hears_broadcasts = false;  // so it may be another proxy
+    bool is_replica = false;
+    bool holds_leases = false;
+    bool is_cold = false;
+    bool is_warm = false;
+    bool uses_udp = false;
     // By reactor. They pass from one topology to the next.
     std::shared_ptr<std::vector<ServerCounters>> counters;
     SecurityConfig security;  // for the control thread's connections
@@ -52,6 +58,16 @@ struct Topology {
   std::vector<Pool> pools;
 };
 
+// A pool's servers, and those of its replicas that are pools.
+inline std::vector<size_t> AllServers(const Topology& topology, size_t index) {
+  std::vector<size_t> servers = topology.pools[index].servers;
+  for (const size_t other : topology.pools[index].replica_pools) {
+    const std::vector<size_t>& more = topology.pools[other].servers;
+    servers.insert(servers.end(), more.begin(), more.end());
+  }
+  return servers;
+}
+
 // How long a server that is in service gets to finish with an abandoned connection.
 inline constexpr Duration kLongestDoubt = std::chrono::seconds(10);
 
@@ -62,6 +78,10 @@ struct ServerStatus {
   // The hashes of keys that a write on an abandoned connection may yet overwrite. Null if none.
   std::shared_ptr<const std::unordered_set<uint64_t>> in_doubt;
   size_t owed_keys = 0;
+  ServerTraits traits;
+  ServerUsage usage{};
+  // For operators: why it is down, and what its routes must do without. Null if nothing.
+  std::shared_ptr<const std::vector<std::string>> notes;
 
   bool operator==(const ServerStatus&) const = default;
 };

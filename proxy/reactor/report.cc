@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "proxy/core/version.h"
+#include "proxy/io/machine.h"
 
 namespace carpool {
 namespace {
@@ -23,31 +24,43 @@ std::string ResetGeneral(Switchboard& board) {
   return "";
 }
 
-std::string General(const Switchboard& board, const ProcessFacts& facts, int64_t unix_now) {
+std::string General(const Switchboard& board, const Table& table, const ProcessFacts& facts,
+                    int64_t unix_now) {
   std::string lines;
   Stat(lines, "pid", facts.pid);
   Stat(lines, "uptime", unix_now - facts.started_unix);
   Stat(lines, "time", unix_now);
   Stat(lines, "version", kProtocolVersion);
   Stat(lines, "pointer_size", 8 * sizeof(void*));
+  const double user_seconds = UserCpuSeconds();
+  Stat(lines, "rusage_user", fmt::format("{:.6f}", user_seconds));
+  Stat(lines, "rusage_system", fmt::format("{:.6f}", std::max(0.0, CpuSeconds() - user_seconds)));
+  Stat(lines, "accepting_conns",
+       board.Total(Counter::kCurrConnections) < facts.max_connections ? 1 : 0);
   Stat(lines, "threads", board.reactors.size());
   Stat(lines, "max_connections", facts.max_connections);
   for (size_t i = 0; i < kCounterNames.size(); ++i) {
     const uint64_t total = board.Total(static_cast<Counter>(i));
     Stat(lines, kCounterNames[i], total - std::min(total, board.at_reset[i].load()));
   }
-  // Monitoring scripts expect these, and carpool itself stores nothing.
-  for (const char* name : {"bytes", "curr_items", "total_items", "evictions", "limit_maxbytes"}) {
-    Stat(lines, name, 0);
+  for (size_t i = 0; i < kUsageNames.size(); ++i) {
+    uint64_t sum = 0;
+    for (const ServerStatus& server : table.servers) sum += server.usage[i];
+    Stat(lines, kUsageNames[i], sum);
   }
   return lines;
 }
 
-std::string Settings(const Switchboard& board, const Config& config, const ProcessFacts& facts) {
+std::string Settings(const Switchboard& board, const Table& table, const ProcessFacts& facts) {
+  const Config& config = table.topology->config;
+  size_t item_bytes = config.max_value_bytes;
+  for (const ServerStatus& server : table.servers) {
+    if (server.traits.item_bytes != 0) item_bytes = std::min(item_bytes, server.traits.item_bytes);
+  }
   std::string lines;
   Stat(lines, "maxconns", facts.max_connections);
   Stat(lines, "num_threads", board.reactors.size());
-  Stat(lines, "item_size_max", config.max_value_bytes);
+  Stat(lines, "item_size_max", item_bytes);
   Stat(lines, "flush_enabled", config.allow_flush ? "yes" : "no");
   return lines;
 }
@@ -59,6 +72,8 @@ std::string Servers(const Table& table) {
     std::ranges::replace(id, ' ', '_');
     const ServerStatus& status = table.servers[i];
     Stat(lines, id + ":up", status.up ? 1 : 0);
+    Stat(lines, id + ":surveyed", status.traits.surveyed ? 1 : 0);
+    if (!status.traits.version.empty()) Stat(lines, id + ":version", status.traits.version);
     Stat(lines, id + ":outages", status.outages);
     Stat(lines, id + ":window_keys",
          Sum(*table.topology->servers[i].counters, ServerCounter::kWindowKeys));
@@ -113,9 +128,9 @@ std::string Reactors(const Switchboard& board) {
 
 std::optional<std::string> Report(std::string_view topic, Switchboard& board, const Table& table,
                                   const ProcessFacts& facts, int64_t unix_now) {
-  if (topic.empty()) return General(board, facts, unix_now);
+  if (topic.empty()) return General(board, table, facts, unix_now);
   if (topic == "reset") return ResetGeneral(board);
-  if (topic == "settings") return Settings(board, table.topology->config, facts);
+  if (topic == "settings") return Settings(board, table, facts);
   if (topic == "servers") return Servers(table);
   if (topic == "pools") return Pools(table);
   if (topic == "reactors") return Reactors(board);

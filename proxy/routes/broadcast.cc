@@ -14,7 +14,10 @@ Job Broadcast(OperationPool& pool, Operation& operation, std::vector<Route*> rou
   }
   co_await join;
   // One success decides for a quorum of one, and one failure for a quorum of all.
-  const auto decisive = std::ranges::find(copies, quorum == Quorum::kOne, &Operation::ok);
+  // A server that refuses is owed nothing, and so keeps its values.
+  auto decisive = std::ranges::find(copies, true, &Operation::refused);
+  if (decisive == copies.end())
+    decisive = std::ranges::find(copies, quorum == Quorum::kOne, &Operation::ok);
   operation.FinishAs(decisive == copies.end() ? *copies.front() : **decisive);
 }
 

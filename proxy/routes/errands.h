@@ -14,6 +14,35 @@ namespace carpool {
 using Homes = absl::InlinedVector<Route*, 4>;
 using Operations = absl::InlinedVector<OperationPtr, 4>;
 
+// A placeholder or an item marked stale is not a value to copy: it would lose its mark.
+inline bool IsSettled(const Operation& look) {
+  return look.ok() && !look.outcome.meta.HasAny("WXZ");
+}
+
+// A server without meta commands does not tell its TTLs.
+inline bool IsCopiable(const Operation& look) {
+  return IsSettled(look) && look.outcome.meta.Has('t');
+}
+
+inline bool AreAlike(const Operation& one, const Operation& other) {
+  return IsSettled(one) && IsSettled(other) && one.outcome.flags == other.outcome.flags &&
+         one.body.ToString() == other.body.ToString();
+}
+
+inline bool HoldsSame(const Operation& look, const Operation& store) {
+  return look.ok() && look.outcome.flags == store.request.flags &&
+         look.body.size() == store.data.size() && look.body.ToString() == store.data.ToString();
+}
+
+// The request that stores what `fetched` found, for the time that it has left.
+inline Request StoreOf(const Operation& fetched, Workshop& workshop) {
+  Request store = MetaRequest(Command::kMetaSet, fetched.request.key, "FT");
+  store.flags = fetched.outcome.flags;
+  store.value_bytes = fetched.body.size();
+  store.ttl = TtlForCopy(fetched.outcome.ttl, workshop.loop.engine().UnixSeconds());
+  return store;
+}
+
 class Errands {
  public:
   Errands(Workshop& workshop, const Operation& write)
@@ -46,12 +75,9 @@ class Errands {
     return store;
   }
 
-  // The request that stores what `fetched` found, for the time that it has left.
   Request StoreOf(const Operation& fetched) const {
-    Request store = Meta(Command::kMetaSet, "FT");
-    store.flags = fetched.outcome.flags;
-    store.value_bytes = fetched.body.size();
-    store.ttl = TtlForCopy(fetched.outcome.ttl, workshop_.loop.engine().UnixSeconds());
+    Request store = carpool::StoreOf(fetched, workshop_);
+    if (request_.meta.Has('b')) store.meta.Add('b');
     return store;
   }
 
@@ -59,6 +85,7 @@ class Errands {
     Join join;
     for (Route* home : homes) {
       sent.push_back(Spawn(request, data));
+      sent.back()->origin.wants_token = request.meta.Has('N');
       join.Send(*home, *sent.back());
     }
     co_await join;

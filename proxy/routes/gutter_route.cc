@@ -1,5 +1,7 @@
 #include "proxy/routes/gutter_route.h"
 
+#include <algorithm>
+
 #include "proxy/routes/broadcast.h"
 
 namespace carpool {
@@ -7,7 +9,9 @@ namespace carpool {
 void CapTtl(Request& request, int32_t cap_seconds, int64_t unix_now) {
   const auto cap = [&](int32_t& ttl) {
     const int64_t remaining = ttl > kMaxRelativeTtl ? ttl - unix_now : ttl;
-    if (ttl == 0 || remaining > cap_seconds) ttl = cap_seconds;
+    // Never a date, which the server would read by its own clock.
+    ttl = ttl == 0 ? cap_seconds
+                   : TtlForCopy(std::clamp<int64_t>(remaining, 0, cap_seconds), unix_now);
   };
   if (request.command == Command::kMetaSet) request.meta.Add('T');
   cap(request.ttl);

@@ -18,6 +18,8 @@ using std::chrono::seconds;
 constexpr seconds kLeastMemory(60);
 // lease-get's token for "somebody else is filling". The others are cas values plus this.
 constexpr uint64_t kHotMiss = 1;
+// Its token from a server that holds no leases. The fill is then an add.
+constexpr uint64_t kUnguarded = (uint64_t{1} << 53) - 1;
 
 // Whether the client sees to leases and cas values itself.
 bool IsOwnAffair(const Request& request) {
@@ -95,7 +97,7 @@ Job LeaseRoute::Settle(Operation& read) {
   } else if (read.ok() && !IsRead(read.request)) {
     co_await ChangeAsIfAbsent(workshop_, next_, read);
     // The value went between the look and the touch, so this miss has no lease.
-    if (grants() && !read.ok()) book_.Note(read, MissOf(read));
+    if (grants() && !read.ok() && !read.attempt.without_cas) book_.Note(read, MissOf(read));
   }
   read.Finish();
 }
@@ -123,7 +125,9 @@ Job LeaseRoute::Acquire(Operation& read) {
   }
   // A miss stands though no lease could be had for it.
   if (!bid.look->failed() || read.outcome.status != Status::kMiss) read.TakeOutcome(*bid.look);
-  if (read.ok() && !IsPlaceholder(read)) {
+  // The next set is an ordinary one after a hit, and on a server that holds no leases.
+  if (read.ok() ? !IsPlaceholder(read)
+                : read.outcome.status == Status::kMiss && read.attempt.without_cas) {
     book_.Take(read);
     co_return;
   }
@@ -141,6 +145,7 @@ Job LeaseRoute::MakeBid(const Operation& read, Bid& bid) {
   // A client that gets a cas value or a token will bring it to the first replica.
   bid.look->origin.refills = IsRead(read.request) && !AsMeta(read.request).meta.Has('c');
   bid.look->origin.leased = read.request.command != Command::kLeaseGet;
+  bid.look->origin.wants_token = true;
   co_await Ask(next_, *bid.look);
   bid.granted = false;
   if (!IsPlaceholder(*bid.look)) co_return;
@@ -185,8 +190,9 @@ Job LeaseRoute::LeaseGet(Operation& operation) {
   }
   operation.TakeOutcome(*bid.look);
   if (IsPlaceholder(operation) || operation.outcome.status == Status::kMiss) {
+    const uint64_t token = kHotMiss + (bid.granted ? operation.outcome.cas : 0);
     operation.outcome = {.status = Status::kMiss,
-                         .cas = kHotMiss + (bid.granted ? operation.outcome.cas : 0)};
+                         .cas = operation.attempt.without_cas ? kUnguarded : token};
   }
   operation.Finish();
 }
@@ -194,6 +200,10 @@ Job LeaseRoute::LeaseGet(Operation& operation) {
 Job LeaseRoute::LeaseSet(Operation& operation) {
   book_.Take(operation);
   Request request = AsMeta(operation.request);
+  if (request.cas == kUnguarded) {
+    request.meta = MetaFlags("FTM");
+    request.mode = 'E';
+  }
   request.cas -= kHotMiss;
   const OperationPtr store = workshop_.operations.Spawn(operation, request);
   store->data.Append(operation.data);

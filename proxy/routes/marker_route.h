@@ -42,7 +42,7 @@ class MarkerRoute final : public Route, Step {
  private:
   // When nobody knows, the marker stands: the primary is slower to read, but never stale.
   void OnDone(Operation& operation, uint32_t /*note*/) override {
-    const bool unknown = operation.failed() || operation.attempt.lost ||
+    const bool unknown = operation.outcome.status == Status::kError || operation.attempt.lost ||
                          (!operation.ok() && !pool_.Serves(operation));
     if (unknown && operation.request.command != Command::kMetaDebug) {
       operation.Rewind();

@@ -2,6 +2,7 @@
 
 #include <utility>
 
+#include "proxy/routes/errands.h"
 #include "proxy/routes/server_route.h"
 
 namespace carpool {
@@ -46,13 +47,13 @@ class Change {
     operation_.TakeOutcome(*attempt);
   }
 
-  // Stores over the item that the last look found, and no other.
+  // Stores over the item that the last look found, and no other if the server has cas values.
   Job SendOverLooked() {
     Request request = request_;
     if (request.mode == 'E' || request.mode == 'R') request.mode = 'S';
-    request.meta.Add('C');
+    if (look_->has_token()) request.meta.Add('C');
     request.cas = look_->outcome.cas;
-    return Send(request);
+    return Send(look_->has_token() || IsPlaceholder(*look_) ? request : request_);
   }
 
   Job Remove(uint64_t cas) {
@@ -138,6 +139,21 @@ class Change {
     Answer(Status::kNotStored);
   }
 
+  // memcached looks for room before it looks for the key, as does a swap that cannot succeed.
+  Job AnswerAbsent() {
+    constexpr uint32_t kLeastItemLimit = 1024;
+    if (request_.value_bytes >= kLeastItemLimit) {
+      Request swap = AsMeta({.command = Command::kCas,
+                             .value_bytes = request_.value_bytes,
+                             .key = request_.key,
+                             .cas = kVoidCas});
+      if (request_.meta.Has('b')) swap.meta.Add('b');
+      co_await Send(swap);
+      if (operation_.refused()) co_return;
+    }
+    Answer(Status::kNotStored);
+  }
+
   // replace, append and prepend.
   Job Extend() {
     for (int round = 0; round < kMaxRounds; ++round) {
@@ -153,7 +169,7 @@ class Change {
       co_await Ask(route_, *removal);
       if (removal->failed()) co_return operation_.TakeOutcome(*removal);
       if (removal->outcome.status == Status::kExists) continue;
-      if (!request_.meta.Has('N')) co_return Answer(Status::kNotStored);
+      if (!request_.meta.Has('N')) co_return co_await AnswerAbsent();
       co_await Send(request_);
       co_return;
     }
@@ -166,11 +182,6 @@ class Change {
   Request request_;
   OperationPtr look_;
 };
-
-bool HoldsSame(const Operation& look, const Operation& store) {
-  return look.ok() && look.outcome.flags == store.request.flags &&
-         look.body.size() == store.data.size() && look.body.ToString() == store.data.ToString();
-}
 
 }  // namespace
 
@@ -227,6 +238,7 @@ Job RefuseFill(Workshop& workshop, Route& route, Operation& operation, bool late
   operation.outcome.status = Status::kNotStored;
   while (removes) {
     const OperationPtr sent = workshop.operations.Spawn(operation, removal);
+    sent->origin.minds_placeholders |= removal.meta.Has('I');
     co_await Ask(route, *sent);
     if (sent->failed()) operation.TakeOutcome(*sent);
     // The lease was filled in between.

@@ -13,7 +13,9 @@
 namespace carpool {
 namespace {
 
-constexpr uint32_t kMayRetry = 1U << 31;  // beside the replica's index in a note
+// Beside the replica's index in a note.
+constexpr uint32_t kMayRetry = 1U << 31;
+constexpr uint32_t kRedirected = 1U << 30;
 
 double Fraction(uint32_t draw) { return draw * 0x1p-32; }
 
@@ -24,7 +26,8 @@ ReplicaRoute::ReplicaRoute(Workshop& workshop, std::vector<Replica> replicas, Wr
   if (policy == WritePolicy::kCacheAside) misses_.emplace();
 }
 
-void ReplicaRoute::SetShares(std::span<const double> shares) {
+void ReplicaRoute::Observe(std::span<const double> shares, bool lacks_cas) {
+  lacks_cas_ = lacks_cas;
   for (size_t i = 0; i < replicas_.size(); ++i) replicas_[i].share = shares[i];
 }
 
@@ -43,7 +46,7 @@ void ReplicaRoute::Send(Operation& operation) {
     const uint32_t replica = Pick(operation, kNoReplica);
     // With none to serve it, any replica knows whether that makes it an error or a miss.
     return Read(operation, replica == kNoReplica ? 0 : replica,
-                std::exchange(operation.origin.may_retry, false));
+                std::exchange(operation.origin.may_retry, false) ? kMayRetry : 0);
   }
   const auto miss = misses_ ? misses_->Take(operation, workshop_.loop.now()) : std::nullopt;
   if (miss && IsStore(request.command) && IsUnconditional(request))
@@ -52,26 +55,36 @@ void ReplicaRoute::Send(Operation& operation) {
 }
 
 // A cas value is good on one server only, and a client's must bring it to the same one.
+// Without cas values, only the first replica is sure to have a key that has been changed in place.
 bool ReplicaRoute::NeedsFirstReplica(const Operation& operation) const {
   const Request& request = operation.request;
+  if (lacks_cas_ && !misses_) return true;
   if (request.command == Command::kGet || (misses_ && operation.origin.refills)) return false;
   return request.command != Command::kMetaGet || request.meta.HasAny("cC");
 }
 
-void ReplicaRoute::Read(Operation& operation, uint32_t replica, bool may_retry) {
-  operation.Then(*this, replica | (may_retry ? kMayRetry : 0));
+void ReplicaRoute::Read(Operation& operation, uint32_t replica, uint32_t flags) {
+  operation.Then(*this, replica | flags);
   replicas_[replica].route->Send(operation);
 }
 
 void ReplicaRoute::OnDone(Operation& operation, uint32_t note) {
-  const uint32_t replica = note & ~kMayRetry;
+  const uint32_t replica = note & kNoReplica;
   if (operation.worth_retrying() && (note & kMayRetry) != 0) {
     uint32_t other = Pick(operation, replica);
     if (other == kNoReplica) other = Pick(operation, kNoReplica);
     if (other != kNoReplica) {
       workshop_.counters.Add(Counter::kRetries);
       operation.Rewind();
-      return Read(operation, other, /*may_retry=*/false);
+      return Read(operation, other, 0);
+    }
+  }
+  // Each replica would tell one client to recache a stale item.
+  if (operation.outcome.meta.Has('X') && !misses_ && (note & kRedirected) == 0) {
+    const uint32_t first = PickFirst(operation, kNoReplica);
+    if (first != replica && first != kNoReplica) {
+      operation.Rewind();
+      return Read(operation, first, kRedirected);
     }
   }
   if (misses_) {
@@ -137,8 +150,11 @@ void ReplicaRoute::Write(Operation& operation) {
     return Broadcast(workshop_.operations, operation, {homes.begin(), homes.end()}, Quorum::kOne)
         .Start();
   }
-  Reservations* reservations = operation.origin.leased && !misses_ ? &reservations_ : nullptr;
-  WriteToReplicas(workshop_, operation, std::move(homes), policy_, reservations).Start();
+  const WriteTerms terms{
+      .policy = policy_,
+      .reservations = operation.origin.leased && !misses_ ? &reservations_ : nullptr,
+      .copies_marks = !misses_ && !operation.origin.minds_placeholders};
+  WriteToReplicas(workshop_, operation, std::move(homes), terms).Start();
 }
 
 Job ReplicaRoute::Fill(Operation& operation, MissMemory::Miss miss) {

@@ -26,7 +26,8 @@ class ReplicaRoute final : public Route, Step {
 
   ReplicaRoute(Workshop& workshop, std::vector<Replica> replicas, WritePolicy policy);
 
-  void SetShares(std::span<const double> shares);
+  // `lacks_cas` is true if any of its servers does.
+  void Observe(std::span<const double> shares, bool lacks_cas);
 
   void Send(Operation& operation) override;
   bool Serves(const Operation& operation) const override;
@@ -35,7 +36,7 @@ class ReplicaRoute final : public Route, Step {
   static constexpr uint32_t kNoReplica = 0xffff;
 
   void OnDone(Operation& operation, uint32_t note) override;
-  void Read(Operation& operation, uint32_t replica, bool may_retry);
+  void Read(Operation& operation, uint32_t replica, uint32_t flags);
   bool NeedsFirstReplica(const Operation& operation) const;
   // A replica that serves the key and is not `avoided`, or kNoReplica.
   uint32_t Pick(const Operation& operation, uint32_t avoided) const;
@@ -47,6 +48,7 @@ class ReplicaRoute final : public Route, Step {
   Workshop& workshop_;
   std::vector<Replica> replicas_;
   WritePolicy policy_;
+  bool lacks_cas_ = false;
   std::optional<MissMemory> misses_;  // for cache_aside
   Reservations reservations_;
 };

@@ -5,23 +5,16 @@
 
 #include "proxy/routes/placeholders.h"
 #include "proxy/routes/server_route.h"
+#include "proxy/routes/stale_marks.h"
 
 namespace carpool {
 namespace {
 
-// A placeholder or an item marked stale is not a value to copy.
-bool IsSettled(const Operation& look) { return look.ok() && !look.outcome.meta.HasAny("WXZ"); }
-
-bool AreAlike(const Operation& one, const Operation& other) {
-  return IsSettled(one) && IsSettled(other) && one.outcome.flags == other.outcome.flags &&
-         one.body.ToString() == other.body.ToString();
-}
-
 class ReplicatedWrite : Errands {
  public:
   ReplicatedWrite(Workshop& workshop, const Operation& operation, Homes homes,
-                  Reservations* reservations)
-      : Errands(workshop, operation), followers_(std::move(homes)), reservations_(reservations) {}
+                  const WriteTerms& terms)
+      : Errands(workshop, operation), followers_(std::move(homes)), terms_(terms) {}
 
   // The decider's answer, or the last failure. Null if no replica serves the key.
   const Operation* verdict() const { return verdict_.get(); }
@@ -33,10 +26,7 @@ class ReplicatedWrite : Errands {
       followers_.erase(followers_.begin());
       if (replica->Serves(write())) {
         if (!absent.empty()) co_await Disqualify(std::exchange(absent, {}), *replica);
-        verdict_ = Spawn(request(), &write().data);
-        verdict_->request.meta.Add('c');
-        verdict_->origin.leased = write().origin.leased;
-        co_await Ask(*replica, *verdict_);
+        co_await AskForVerdict(*replica);
         // A set that one server has no room for may fit on the next.
         const bool refused =
             verdict_->outcome.status == Status::kError && IsUnconditional(request());
@@ -56,11 +46,11 @@ class ReplicatedWrite : Errands {
     }
   }
 
-  Job BringInLine(WritePolicy policy) {
+  Job BringInLine() {
     if (request().command == Command::kMetaGet) {
       if (request().meta.Has('T')) co_await Touch();
-      if (reservations_ != nullptr && decider_ != nullptr && IsPlaceholder(*verdict_)) {
-        co_await reservations_->Reserve(*this, verdict_->outcome.cas, followers_);
+      if (terms_.reservations != nullptr && decider_ != nullptr && IsPlaceholder(*verdict_)) {
+        co_await terms_.reservations->Reserve(*this, verdict_->outcome.cas, followers_);
       }
       co_return;
     }
@@ -69,13 +59,17 @@ class ReplicatedWrite : Errands {
     if (changed) co_await Forget(passed_over_);
     if (!changed || decider_ == nullptr || followers_.empty()) co_return;
 
-    if (policy == WritePolicy::kCacheAside || request().command == Command::kMetaDelete ||
-        request().meta.Has('I')) {
+    if (marked_ && terms_.copies_marks && verdict_->ok()) {
+      co_await CopyStaleMark(*this, *decider_, followers_);
+      co_return;
+    }
+    if (terms_.policy == WritePolicy::kCacheAside || request().command == Command::kMetaDelete ||
+        marked_) {
       co_await Forget(followers_);
       co_return;
     }
-    if (reservations_ != nullptr && verdict_->ok()) {
-      co_await reservations_->Copy(*this, followers_);
+    if (terms_.reservations != nullptr && verdict_->ok()) {
+      co_await terms_.reservations->Copy(*this, followers_);
       co_return;
     }
     bool in_line = false;
@@ -92,6 +86,23 @@ class ReplicatedWrite : Errands {
   }
 
  private:
+  // The answer to `ms I` does not say whether it stored a stale item, so it goes without I first.
+  Job AskForVerdict(Route& replica) {
+    const bool stores = request().command == Command::kMetaSet;
+    marked_ = request().command == Command::kMetaDelete && request().meta.HasAny("Ix");
+    while (true) {
+      verdict_ = Spawn(request(), &write().data);
+      if (stores && !marked_) verdict_->request.meta = request().meta.Without("I");
+      verdict_->request.meta.Add('c');
+      verdict_->origin.leased = write().origin.leased;
+      co_await Ask(replica, *verdict_);
+      if (marked_ || !request().meta.Has('I') || !stores ||
+          verdict_->outcome.status != Status::kExists)
+        break;
+      marked_ = true;
+    }
+  }
+
   bool Extends() const { return request().mode == 'A' || request().mode == 'P'; }
 
   // Whoever sent the swap takes it that the winner has done the job, which may be true of the
@@ -100,11 +111,11 @@ class ReplicatedWrite : Errands {
     return write().origin.secondhand && verdict_->outcome.status == Status::kExists;
   }
 
-  // Then the others should not have it either. After an error its state is unknown.
+  // Then the others should not have it either. After an error of its own, its state is unknown.
   bool DeciderLacksKey() const {
     const Status status = verdict_->outcome.status;
-    return status == Status::kMiss || status == Status::kError ||
-           (status == Status::kNotStored && request().mode != 'E');
+    if (status == Status::kError) return !verdict_->body.ToString().starts_with("CLIENT_ERROR");
+    return status == Status::kMiss || (status == Status::kNotStored && request().mode != 'E');
   }
 
   // A replica that ranks above `decider` may return at any moment, and decide an incr on the old
@@ -172,9 +183,12 @@ class ReplicatedWrite : Errands {
     // A replica that refuses the copy drops its old value; one that fails is owed a delete.
     Operations copies;
     co_await SendToEach(followers_, store, value, copies);
-    const OperationPtr check = Spawn(Meta(Command::kMetaGet, "cu"));
+    // Without cas values, an equal value is as good as its own.
+    const OperationPtr check = Spawn(Meta(Command::kMetaGet, verdict_->has_token() ? "cu" : "vfu"));
     co_await Ask(*decider_, *check);
-    in_line = IsOwn(*check) || Orphans(*check);
+    in_line =
+        (verdict_->has_token() ? IsOwn(*check) : IsSettled(*check) && HoldsSame(*check, write())) ||
+        Orphans(*check);
   }
 
   bool Orphans(const Operation& look) {
@@ -183,7 +197,7 @@ class ReplicatedWrite : Errands {
   }
 
   bool IsOwn(const Operation& look) const {
-    return look.ok() && look.outcome.cas == verdict_->outcome.cas;
+    return look.has_token() && look.outcome.cas == verdict_->outcome.cas;
   }
 
   // A swap can lose to a repair that read the decider before this write. If it loses again, the
@@ -209,7 +223,7 @@ class ReplicatedWrite : Errands {
     const OperationPtr latest = Spawn(Meta(Command::kMetaGet, "vftcu"));
     co_await Ask(*decider_, *latest);
     if (may_hand_over && Orphans(*latest)) co_return;
-    const bool copies = spreads && IsSettled(*latest);
+    const bool copies = spreads && IsCopiable(*latest);
 
     Operations swaps(followers_.size());
     Join join;
@@ -218,7 +232,7 @@ class ReplicatedWrite : Errands {
       if (looks[i]->outcome.status == Status::kMiss) {
         // It removes nothing from a server. A pool whose first replica missed clears the others.
         swaps[i] = Spawn(Removal(request().key, 0));
-      } else if (looks[i]->ok() && latest->outcome.status != Status::kError) {
+      } else if (looks[i]->has_token() && latest->outcome.status != Status::kError) {
         Request swap = copies ? StoreOf(*latest) : Meta(Command::kMetaDelete, "");
         swap.meta.Add('C');
         swap.cas = looks[i]->outcome.cas;
@@ -251,19 +265,19 @@ class ReplicatedWrite : Errands {
   Homes passed_over_;
   Route* decider_ = nullptr;
   Homes followers_;
-  Reservations* reservations_;
+  WriteTerms terms_;
   OperationPtr verdict_;
+  bool marked_ = false;  // the verdict left an item that is stale or emptied
   bool orphaned_ = false;
 };
 
 }  // namespace
 
-Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WritePolicy policy,
-                    Reservations* reservations) {
-  ReplicatedWrite write(workshop, operation, std::move(homes), reservations);
+Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WriteTerms terms) {
+  ReplicatedWrite write(workshop, operation, std::move(homes), terms);
   do {
     co_await write.Decide();
-    co_await write.BringInLine(policy);
+    co_await write.BringInLine();
   } while (write.HandOver());
   if (write.verdict() == nullptr) {
     operation.Fail(Failure::kUnavailable);

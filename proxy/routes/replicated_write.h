@@ -14,8 +14,13 @@
 
 namespace carpool {
 
-// Finishes `operation`. With `reservations` it is a bid for a lease, or that lease's fill.
-Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WritePolicy policy,
-                    Reservations* reservations = nullptr);
+struct WriteTerms {
+  WritePolicy policy = WritePolicy::kAll;
+  Reservations* reservations = nullptr;  // for a bid for a lease, or that lease's fill
+  bool copies_marks = false;             // otherwise the others forget an item that is marked stale
+};
+
+// Finishes `operation`.
+Job WriteToReplicas(Workshop& workshop, Operation& operation, Homes homes, WriteTerms terms = {});
 
 }  // namespace carpool

@@ -23,14 +23,14 @@ Job Reservations::Reserve(const Errands& bid, uint64_t lease, const Homes& follo
   Join join;
   for (Route* follower : followers) {
     looks.push_back(bid.Spawn(look));
-    looks.back()->origin.leased = true;
+    looks.back()->origin.leased = looks.back()->origin.wants_token = true;
     join.Send(*follower, *looks.back());
   }
   co_await join;
 
   Places places;
   for (size_t i = 0; i < looks.size(); ++i) {
-    if (looks[i]->ok()) places.push_back({followers[i], looks[i]->outcome.cas});
+    if (looks[i]->has_token()) places.push_back({followers[i], looks[i]->outcome.cas});
   }
   if (young_.size() >= kPerGeneration) old_ = std::exchange(young_, {});
   young_[Fingerprint(bid.write(), lease)] = std::move(places);

@@ -1,5 +1,6 @@
 #include "proxy/routes/route_tree.h"
 
+#include <algorithm>
 #include <utility>
 
 #include "balancer/hash.h"
@@ -28,7 +29,11 @@ RouteTree::RouteTree(Workshop& workshop, UpstreamSet& upstreams, Books& books,
 }
 
 void RouteTree::SetShares(const Table& table) {
-  for (const auto& [pool, route] : replicated_pools_) route->SetShares(table.shares[pool]);
+  const auto lacks_cas = [&](size_t server) { return !table.servers[server].traits.has_cas; };
+  for (const auto& [pool, route] : replicated_pools_) {
+    route->Observe(table.shares[pool],
+                   std::ranges::any_of(AllServers(*topology_, pool), lacks_cas));
+  }
   for (EjectRoute* route : ejecting_pools_) route->Observe(table);
 }
 

@@ -1,5 +1,6 @@
 #include "proxy/routes/server_route.h"
 
+#include "proxy/routes/dialect.h"
 #include "proxy/routes/job.h"
 
 namespace carpool {
@@ -12,10 +13,30 @@ Job OweInOrder(Upstream& upstream, Debtors& debtors, Operation& operation) {
       upstream.workshop().operations.Spawn(operation, DeleteRequest(operation.request.key));
   Join join;
   join.Expect(*removal);
-  upstream.Send(*removal);
+  SendInDialect(upstream, *removal);
   co_await join;
   operation.attempt.doubt = removal->attempt.doubt;
   debtors.Owe(upstream.id(), operation);
+}
+
+// A sum, since `ms I` compares cas values by size. It wraps below 2^53, which is what clients that
+// hold them as doubles can take, and leaves the larger ones that clients choose. 0 means "none",
+// and must not come of a foreign value either.
+void Shift(uint64_t& cas, uint64_t by) {
+  constexpr uint64_t kRange = uint64_t{1} << 53;
+  const uint64_t shifted = (cas + by) % kRange;
+  if (cas == 0 || cas >= kRange) return;
+  cas = shifted != 0 ? shifted : by % kRange;
+}
+
+// Whether a proxy's error may be about the way to its own server, and not that server's answer.
+bool MayHaveBeenLost(const Operation& operation) {
+  if (!operation.refused() || !operation.attempt.sent ||
+      operation.request.command == Command::kFlushAll)
+    return false;
+  const std::string line = operation.body.ToString();
+  return line.starts_with("SERVER_ERROR") && line.find("too large") == std::string::npos &&
+         line.find(" of memory") == std::string::npos;
 }
 
 }  // namespace
@@ -40,12 +61,12 @@ void ServerRoute::Send(Operation& operation) {
   Request& request = operation.request;
   const bool reads = IsRead(request);
   if (!reads || (cas_tag_ != 0 && request.command != Command::kGet)) {
-    ToggleTag(request.cas);
-    ToggleTag(request.new_cas);
+    Shift(request.cas, -cas_tag_);
+    Shift(request.new_cas, -cas_tag_);
     operation.Then(*this);
   }
   if (!upstream_->InDoubt(operation.hash) || !upstream_->up() || IsUnconditional(request)) {
-    return upstream_->Send(operation);
+    return SendInDialect(*upstream_, operation);
   }
   // To store a value for one `add` after another would break a lock that clients hold with it.
   if (!reads) return operation.Fail(Failure::kUnavailable);
@@ -54,21 +75,19 @@ void ServerRoute::Send(Operation& operation) {
 }
 
 void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
-  ToggleTag(operation.request.cas);
-  ToggleTag(operation.request.new_cas);
-  ToggleTag(operation.outcome.cas);
+  for (uint64_t* cas : {&operation.request.cas, &operation.request.new_cas, &operation.outcome.cas})
+    Shift(*cas, cas_tag_);
   operation.attempt.issuer = static_cast<uint32_t>(cas_tag_ ^ (cas_tag_ >> 32));
   operation.origin.in_wire_order = false;
+  // Where a key has other homes, its client may be told of success.
+  if (cas_tag_ != 0 && upstream_->traits().is_proxy && MayHaveBeenLost(operation)) {
+    operation.attempt.failure = Failure::kBroken;
+  }
   if (!operation.failed() || KeepsValue(operation.request)) return operation.Finish();
   if (operation.origin.follows_earlier && !operation.attempt.sent) {
     return OweInOrder(*upstream_, debtors_, operation).Start();
   }
   debtors_.Owe(upstream_->id(), operation);
-}
-
-void ServerRoute::ToggleTag(uint64_t& cas) const {
-  // 0 means "none", and must not come of a foreign value either.
-  if (cas != 0 && cas != cas_tag_) cas ^= cas_tag_;
 }
 
 }  // namespace carpool

@@ -34,7 +34,6 @@ class ServerRoute final : public Route, Step {
 
  private:
   void OnDone(Operation& operation, uint32_t note) override;
-  void ToggleTag(uint64_t& cas) const;
 
   std::shared_ptr<Upstream> upstream_;
   Debtors& debtors_;

@@ -19,8 +19,9 @@ void ShardRoute::Send(Operation& operation) {
 }
 
 void ShardRoute::OnDone(Operation& operation, uint32_t /*note*/) {
-  if (!operation.worth_retrying() || operation.attempt.failure == Failure::kOverloaded ||
-      operation.ticket.pinned || !Home(operation).upstream().up()) {
+  if (!operation.worth_retrying() || operation.refused() ||
+      operation.attempt.failure == Failure::kOverloaded || operation.ticket.pinned ||
+      !Home(operation).upstream().up()) {
     return operation.Finish();
   }
   workshop_.counters.Add(Counter::kRetries);

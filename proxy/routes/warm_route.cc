@@ -32,7 +32,7 @@ Job WarmRoute::Fetch(Operation& read) {
     Request request = LookFor(read.request, "Nsc");
     request.vivify_ttl = kPlaceholderSeconds;
     look = workshop_.operations.Spawn(read, request);
-    look->origin.refills = true;
+    look->origin.refills = look->origin.wants_token = true;
     co_await Ask(cold_, *look);
     if (look->ok() && !IsPlaceholder(*look)) {
       counters_.Add(PoolCounter::kColdHits);
@@ -46,6 +46,10 @@ Job WarmRoute::Fetch(Operation& read) {
   found->origin.may_recall = read.origin.may_recall;
   co_await Ask(warm_, *found);
   if (look != nullptr && look->ok()) co_await Copy(*look, *found);
+  if (look != nullptr && look->outcome.status == Status::kMiss && look->attempt.without_cas &&
+      IsCopiable(*found)) {
+    co_await CopyUnguarded(*look, *found);
+  }
   if (IsPlaceholder(*found) || (found->failed() && !found->recalled() && !cold_failed)) {
     found->Rewind();
     found->outcome.status = Status::kMiss;
@@ -54,22 +58,36 @@ Job WarmRoute::Fetch(Operation& read) {
 }
 
 Job WarmRoute::Copy(const Operation& placeholder, const Operation& found) {
-  // An item that is marked stale or is being recached would lose its mark.
-  const bool copies = found.ok() && !found.outcome.meta.HasAny("WXZ");
-  Request request = Removal(placeholder.request.key, placeholder.outcome.cas);
-  if (copies) {
-    request.command = Command::kMetaSet;
-    for (const char letter : {'F', 'T'}) request.meta.Add(letter);
-    request.flags = found.outcome.flags;
-    request.ttl = TtlForCopy(found.outcome.ttl, workshop_.loop.engine().UnixSeconds());
-    request.value_bytes = found.body.size();
-  }
+  const bool copies = IsCopiable(found);
+  Request request =
+      copies ? StoreOf(found, workshop_) : MetaRequest(Command::kMetaDelete, found.request.key);
+  request.meta.Add('C');
+  request.cas = placeholder.outcome.cas;
   const OperationPtr copy = workshop_.operations.Spawn(placeholder, request);
   copy->origin.replica = placeholder.attempt.replica;
   MarkAsFill(*copy);
   if (copies) copy->data.Append(found.body);
   co_await Ask(cold_, *copy);
   if (copies && copy->ok()) counters_.Add(PoolCounter::kCopies);
+}
+
+// With no placeholder, an add spares a racing store. A racing delete shows in the warm pool after
+// it.
+Job WarmRoute::CopyUnguarded(const Operation& miss, const Operation& found) {
+  Request request = StoreOf(found, workshop_);
+  request.meta.Add('M');
+  request.mode = 'E';
+  const OperationPtr copy = workshop_.operations.Spawn(miss, request);
+  copy->origin.replica = miss.attempt.replica;
+  copy->data.Append(found.body);
+  co_await Ask(cold_, *copy);
+  if (!copy->ok()) co_return;
+  counters_.Add(PoolCounter::kCopies);
+  const OperationPtr check = workshop_.operations.Spawn(found, found.request);
+  co_await Ask(warm_, *check);
+  if (AreAlike(*check, found)) co_return;
+  const OperationPtr removal = workshop_.operations.Spawn(found, DeleteRequest(found.request.key));
+  co_await Ask(cold_, *removal);
 }
 
 Job WarmRoute::AskWarm(Operation& operation) {
@@ -90,7 +108,7 @@ Job WarmRoute::AskWarm(Operation& operation) {
   } else {
     Join join;
     join.Expect(*decided);
-    WriteToReplicas(workshop_, *decided, {&warm_, &screened_cold_}, WritePolicy::kAll).Start();
+    WriteToReplicas(workshop_, *decided, {&warm_, &screened_cold_}).Start();
     co_await join;
   }
   if (hides && IsPlaceholder(*decided)) decided->outcome = {.status = Status::kMiss};
@@ -110,7 +128,7 @@ Job WarmRoute::Flush(Operation& operation) {
   const OperationPtr first = workshop_.operations.Spawn(operation, operation.request);
   co_await Ask(warm_, *first);
   co_await Ask(cold_, operation);
-  if (first->ok()) operation.TakeOutcome(*first);
+  if (first->refused() || (first->ok() && !operation.refused())) operation.TakeOutcome(*first);
   operation.Finish();
 }
 

@@ -28,6 +28,7 @@ class WarmRoute final : public Route, Step {
   void OnDone(Operation& operation, uint32_t note) override;
   Job Fetch(Operation& read);
   Job Copy(const Operation& placeholder, const Operation& found);
+  Job CopyUnguarded(const Operation& miss, const Operation& found);
   Job AskWarm(Operation& operation);
   Job Flush(Operation& operation);
 

@@ -18,6 +18,11 @@ Json MemberData(const Sight::Member& member) {
   if (member.server == nullptr) return data;
   const auto total = [&](ServerCounter name) { return Sum(*member.server->counters, name); };
   data["up"] = member.status->up;
+  data["version"] = AsText(member.status->traits.version);
+  data["notes"] = Json::array();
+  if (const auto& notes = member.status->notes) {
+    for (const std::string& note : *notes) data["notes"].push_back(AsText(note));
+  }
   data["owed"] = member.status->owed_keys;
   data["window"] = total(ServerCounter::kWindowKeys);
   data["queued"] = total(ServerCounter::kOpenRequests);

@@ -23,8 +23,8 @@ DatagramLink::DatagramLink(Workshop& workshop, Upstream& upstream)
 
 bool DatagramLink::Offer(Operation& operation) {
   if (operation.request.command > Command::kGets || operation.origin.follows_earlier) return false;
-  if (workshop_.loop.now() < resting_until_ || LargeSlot(operation) == operation.hash ||
-      operations_ >= kMaxQueuedGets) {
+  if (!upstream_.traits().has_full_meta_get || workshop_.loop.now() < resting_until_ ||
+      LargeSlot(operation) == operation.hash || operations_ >= kMaxQueuedGets) {
     workshop_.counters.Add(Counter::kUdpFallbacks);
     return false;
   }

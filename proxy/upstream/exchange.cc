@@ -99,6 +99,12 @@ bool Exchange::OnReply(const Reply& reply) {
                 .retrieval = IsRetrieval(first.request.command),
                 .sent_at = first.attempt.sent_at};
   }
+  if (reply.outcome.status == Status::kError) {
+    // With this one, memcached discards the replies that it had queued, whatever they were for.
+    if (current_.retrieval ||
+        (!upstream_.traits().is_proxy && reply.line.ends_with("writing get response")))
+      return OnRetrievalRefused(reply);
+  }
   if (current_.retrieval) return OnRetrievalReply(reply);
 
   Operation& operation = AsOperation(*in_flight_.front());
@@ -114,7 +120,22 @@ bool Exchange::OnReply(const Reply& reply) {
   return true;
 }
 
-// An error is not accepted here: memcached discards the replies that it had queued before one.
+// After an error for a batch, proxies differ in whether they go on with it, skip it or hang up.
+bool Exchange::OnRetrievalRefused(const Reply& reply) {
+  if (!upstream_.traits().is_proxy || reply.kind != ReplyKind::kRefusal || current_.keys > 1 ||
+      current_.unanswered == 0) {
+    refusal_ = reply.line.substr(0, 100);
+    return false;
+  }
+  upstream_.StopMerging();
+  Operation& operation = AsOperation(*in_flight_.front());
+  operation.outcome = reply.outcome;
+  operation.body.Append(reply.line);
+  FinishFront();
+  EndRequest();
+  return true;
+}
+
 bool Exchange::OnRetrievalReply(const Reply& reply) {
   if (reply.kind == ReplyKind::kEnd) {
     FinishMisses(current_.unanswered);
@@ -147,7 +168,7 @@ void Exchange::WatchForFlood(size_t bytes, size_t expected_bytes) {
       flood_.surplus_bytes + std::min(bytes, allowed + limits.flood_bytes / kLeastValuesInFlood);
   flood_.surplus_bytes = total - std::min(total, allowed);
   flood_.values = flood_.surplus_bytes == 0 ? 0 : flood_.values + 1;
-  if (flood_.surplus_bytes < limits.flood_bytes) return;
+  if (flood_.values == 0 || flood_.surplus_bytes < limits.flood_bytes) return;
   const size_t keys_to_come = keys_in_flight_ - (current_.keys - current_.unanswered);
   flood_.declared |= flood_.surplus_bytes / flood_.values * keys_to_come >=
                      kLeastFloodsToCome * limits.flood_bytes;
@@ -204,6 +225,7 @@ void Exchange::Abort(bool timed_out, RiderQueue& lost) {
   while (!in_flight_.empty()) lost.Push(in_flight_.Pop());
   feed_.Clear();
   parser_ = {};
+  refusal_.clear();
   flood_ = {};
   current_ = {};
 }

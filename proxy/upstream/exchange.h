@@ -2,6 +2,8 @@
 // An operation finishes only with a reply that is whole and can be its own.
 #pragma once
 
+#include <string>
+
 #include "batching/coalescer.h"
 #include "batching/sliding_window.h"
 #include "protocol/reply_parser.h"
@@ -27,6 +29,9 @@ class Exchange {
 
   // Whether no reply is due.
   bool idle() const { return keys_in_flight_ == 0; }
+  int keys_in_flight() const { return keys_in_flight_; }
+  // If Receive() has failed on an error of the server's, that error.
+  const std::string& refusal() const { return refusal_; }
   // The oldest operation in flight, if any.
   const Rider* front() const { return in_flight_.front(); }
   // Of the request whose reply is due, if it is not idle.
@@ -47,6 +52,7 @@ class Exchange {
   bool Parse(std::string_view& input, Block* block);
   bool OnReply(const Reply& reply);
   bool OnRetrievalReply(const Reply& reply);
+  bool OnRetrievalRefused(const Reply& reply);
   void BeginValue(const Reply& reply);
   void WatchForFlood(size_t bytes, size_t expected_bytes);
   void FinishFront();
@@ -62,6 +68,7 @@ class Exchange {
   LineFeed feed_;
   ReplyParser parser_;
   Load finished_;
+  std::string refusal_;
 
   // The request whose reply is being read. `keys` is 0 between replies.
   struct Current {

@@ -57,16 +57,30 @@ void Link::Pump() {
   if (!timer_.armed()) timer_.ArmAfter(upstream_.config().timeout);
   if (stream_ == nullptr) return Dial();
   if (!connected_ || exchange_.flooded()) return;
-  if (exchange_.idle()) last_progress_ = workshop_.loop.now();
+  if (!expects_reply()) last_progress_ = workshop_.loop.now();
   while (!waiting_.empty()) {
-    const int room = upstream_.Room(window_);
-    if (room == 0) break;
+    const int room = std::min({upstream_.Room(window_), upstream_.MaxBatchKeys(),
+                               upstream_.MaxKeysInFlight() - exchange_.keys_in_flight()});
+    if (room <= 0) break;
+    if (waiting_.front()->request.command == Command::kMetaSet && !MaySendMetaSet()) break;
     exchange_.Send(waiting_, room, stream_->output());
   }
-  stream_->Flush(Stream::Notice::kWhenConvenient);
+  if (stream_ != nullptr) stream_->Flush(Stream::Notice::kWhenConvenient);
+}
+
+bool Link::MaySendMetaSet() {
+  using enum VersionCheck::State;
+  if (version_.state() == kPassed || !upstream_.traits().tells_version) return true;
+  if (version_.state() == kUnasked && exchange_.idle()) version_.Ask(stream_->output());
+  if (version_.state() == kTooOld) {
+    upstream_.NoteFailure(/*conclusive=*/true, "it is now older than memcached 1.6.10");
+    upstream_.FailIfDown();
+  }
+  return false;
 }
 
 void Link::Dial() {
+  version_ = {};
   stream_ =
       dialer_.Dial(workshop_.loop.engine(), upstream_.addresses()[address_], upstream_.peer());
   losses_ = 0;
@@ -78,6 +92,9 @@ void Link::Dial() {
 void Link::OnConnect() {
   connected_ = true;
   failed_dials_ = 0;
+  // Beside other requests it costs no round trip. A proxy may pass it on to a server that is dead.
+  const ServerTraits& traits = upstream_.traits();
+  if (traits.surveyed && traits.tells_version && !traits.is_proxy) version_.Ask(stream_->output());
   upstream_.Schedule();
 }
 
@@ -90,14 +107,35 @@ void Link::OnDialFailed(const std::string& reason) {
 void Link::OnReceive(const Slice& slice) {
   last_progress_ = workshop_.loop.now();
   CheckForLoss();
-  const bool valid = exchange_.Receive(slice);
+  Slice rest = slice;
+  bool valid = true;
+  if (version_.state() == VersionCheck::State::kAsked) {
+    // An error of memcached's may have taken the answer's place. If nothing else is due, it is the
+    // answer.
+    const std::string other = version_.Read(rest.bytes);
+    if (!other.empty() && !exchange_.idle()) valid = exchange_.Receive({other});
+  }
+  if (valid && !rest.bytes.empty()) valid = exchange_.Receive(rest);
   const Exchange::Load finished = exchange_.TakeFinished();
   load_.operations -= finished.operations;
   load_.bytes -= finished.bytes;
   proven_ |= finished.operations > 0;
-  if (!valid) return Break(Failure::kBroken, "its reply does not fit the request");
+  if (!valid) return OnMisfit();
   if (exchange_.flooded() && exchange_.MayRecall()) Recall();
   upstream_.Schedule();
+}
+
+void Link::OnMisfit() {
+  const std::string words = exchange_.refusal();
+  if (words.empty()) return Break(Failure::kBroken, "its reply does not fit the request");
+  if (!words.starts_with("SERVER_ERROR") || exchange_.keys_in_flight() == 1) {
+    return Break(Failure::kBroken, "it answers " + words);
+  }
+  // The batch was of our making, so neither its clients nor the server are to blame.
+  upstream_.traits().is_proxy ? upstream_.StopMerging()
+                              : upstream_.Throttle(exchange_.keys_in_flight(), words);
+  upstream_.Schedule();
+  exchange_.MayRecall() ? Recall() : Reset(Failure::kBroken);
 }
 
 // Only the kernel knows whether a late reply was lost on its way, or stood in a queue.
@@ -135,6 +173,8 @@ void Link::OnEnd(int error) {
   if (!connected_) return OnDialFailed(reason);
   // The server has let go of the connection, so nothing more can land from it.
   stream_.reset();
+  // twemproxy hangs up after an error for a batch, and the reset may overtake the error.
+  if (upstream_.traits().is_proxy && exchange_.keys_in_flight() > 1) upstream_.StopMerging();
   if (!exchange_.idle() || (!proven_ && busy())) return Break(Failure::kBroken, reason);
   connected_ = proven_ = false;
   upstream_.Schedule();
@@ -144,7 +184,7 @@ void Link::OnEnd(int error) {
 void Link::CheckDeadlines() {
   if (!busy()) return;
   const Instant now = workshop_.loop.now();
-  const bool expects_bytes = stream_ != nullptr && (!connected_ || !exchange_.idle());
+  const bool expects_bytes = stream_ != nullptr && (!connected_ || expects_reply());
   const Instant silent_at = (expects_bytes ? last_progress_ : now) + upstream_.config().timeout;
   if (silent_at <= now) {
     return connected_ ? Break(Failure::kTimeout, "it is silent") : OnDialFailed("timed out");

@@ -12,6 +12,7 @@
 #include "proxy/core/workshop.h"
 #include "proxy/security/dialer.h"
 #include "proxy/upstream/exchange.h"
+#include "proxy/upstream/version_check.h"
 
 namespace carpool {
 
@@ -39,6 +40,8 @@ class Link final : Stream::Handler {
 
   void Dial();
   void OnDialFailed(const std::string& reason);
+  bool MaySendMetaSet();
+  void OnMisfit();
   void CheckForLoss();
   void Recall();
   void CheckDeadlines();
@@ -46,6 +49,9 @@ class Link final : Stream::Handler {
   // Tells the upstream before it fails the operations, whose retries depend on the verdict.
   void Break(Failure failure, const std::string& reason);
   void Disconnect();
+  bool expects_reply() const {
+    return !exchange_.idle() || version_.state() == VersionCheck::State::kAsked;
+  }
   bool busy() const { return !exchange_.idle() || !waiting_.empty(); }
 
   Workshop& workshop_;
@@ -58,6 +64,7 @@ class Link final : Stream::Handler {
   size_t failed_dials_ = 0;  // in a row
   bool connected_ = false;
   bool proven_ = false;  // the server has answered on this connection
+  VersionCheck version_;
   Instant last_progress_;
   uint32_t losses_ = 0;  // the stream's, when last looked at
   Instant next_loss_check_;

@@ -13,7 +13,8 @@ constexpr int kMaxReactorKeys = 8192;
 // Beyond one per link, this many broken connections in a period put the server out.
 constexpr int kSpareStrikes = 2;
 constexpr Duration kStrikePeriod = std::chrono::seconds(10);
-constexpr Duration kConnectionSharing = std::chrono::seconds(60);
+// How long the way round a server's trouble is kept, before the usual one is tried again.
+constexpr Duration kDetour = std::chrono::seconds(60);
 
 SlidingWindow::Limits WindowLimits(int fixed_keys) {
   return fixed_keys == 0 ? SlidingWindow::Limits()
@@ -51,8 +52,17 @@ void Upstream::Provide(TrafficClass& traffic) {
 
 bool Upstream::ShareConnections() {
   if (std::ranges::none_of(links_.front(), &Link::proven)) return false;
-  shares_connections_until_ = workshop_.loop.now() + kConnectionSharing;
+  shares_connections_until_ = workshop_.loop.now() + kDetour;
   return true;
+}
+
+void Upstream::StopMerging() { unmerged_until_ = workshop_.loop.now() + kDetour; }
+
+void Upstream::Throttle(int keys, std::string_view words) {
+  throttle_ = std::max(1, std::min(keys, MaxKeysInFlight()) / 2);
+  if (workshop_.loop.now() >= throttled_until_)
+    workshop_.control.Post(Overflow{id_, std::string(words)});
+  throttled_until_ = workshop_.loop.now() + kDetour;
 }
 
 void Upstream::ShareWindowsWith(int servers) {

@@ -2,6 +2,7 @@
 // windows, and what that reactor knows of the server's health.
 #pragma once
 
+#include <algorithm>
 #include <list>
 #include <memory>
 #include <string>
@@ -43,6 +44,7 @@ class Upstream final : public Task {
   }
   Workshop& workshop() const { return workshop_; }
   const ServerStatus& status() const { return status_; }
+  const ServerTraits& traits() const { return status_.traits; }
   const std::string& id() const { return id_; }
   // Whether it is what the constructor would make of these.
   bool Suits(const Topology::Server& server, const UpstreamConfig& config) const {
@@ -68,6 +70,20 @@ class Upstream final : public Task {
     return traffic == TrafficClass::kBulk && config_.window == 0 ? bulk_window_ : window_;
   }
   int Room(const SlidingWindow& window) const;
+  // The most keys in one request, and in flight on one connection.
+  int MaxBatchKeys() const {
+    return traits().takes_batches && workshop_.loop.now() >= unmerged_until_
+               ? Coalescer::kMaxBatchKeys
+               : 1;
+  }
+  int MaxKeysInFlight() const {
+    return std::min(traits().max_keys_in_flight,
+                    workshop_.loop.now() < throttled_until_ ? throttle_ : INT32_MAX);
+  }
+  // For a proxy that has trouble with some key, which in a batch would be every key's.
+  void StopMerging();
+  // memcached has had no room for the replies to this many keys.
+  void Throttle(int keys, std::string_view words);
   // For a connection beyond the interactive ones that was closed before its first reply, as
   // memcached does past its limit. Returns whether those will carry its traffic for a while.
   bool ShareConnections();
@@ -105,6 +121,9 @@ class Upstream final : public Task {
   absl::InlinedVector<Link*, kTrafficClasses> all_links_;
   int first_link_ = 0;
   Instant shares_connections_until_;
+  Instant unmerged_until_;
+  Instant throttled_until_;
+  int throttle_ = 0;
   std::unique_ptr<DatagramLink> datagrams_;  // if gets go by UDP
   std::list<AbandonedConnection> abandoned_;
 };

@@ -34,6 +34,7 @@ def test_it_shows_which_server_is_slow_or_down_and_names_stay_text(lab):
     escaped = f"{lab.folder}/&lt;img&gt;&amp;.sock"
     assert states == {quick.address: "up", slow.address: "slow", escaped: "down"}
     assert f"{escaped} is down · {slow.address} is slow" in page
+    assert f"<li>{escaped} is down: " in page
     assert all(title in page for title in ("Throughput", "Server latency", "Merge factor"))
 
 

@@ -101,8 +101,8 @@ def test_100_reloads_under_load_lose_nothing_and_keep_the_connections(lab):
         wait_for(lambda: pool in proxy.stats("pools"), "the reload")
     lab.finish_load(load)
     assert proxy.stats()["upstream_connects"] <= 2 * 2 * TRAFFIC_CLASSES
-    wait_for(lambda: len(os.listdir(f"/proc/{proxy.process.pid}/fd")) <= descriptors,
-             "the descriptors to be as before")
+    wait_for(lambda: len(os.listdir(f"/proc/{proxy.process.pid}/fd")) <= descriptors + 1,
+             "the descriptors to be as before, but for the survey of the new server")
 
 
 def test_a_request_in_flight_outlives_its_server_in_the_configuration(lab):

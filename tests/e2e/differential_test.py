@@ -2,35 +2,29 @@
 
 import pytest
 
+from tests.harness.lab import DEBIAN_MEMCACHED, needs_memcached
 from tests.harness.pools import POOLS
-from tests.harness.random_commands import BAD_LINES, Commands
+from tests.harness.random_commands import BAD_LINES, Commands, assert_same_replies
 
 
 # A cache_aside pool is left out, since it forgets by design.
+@needs_memcached(1, 6, 10)
 @pytest.mark.parametrize("seed, leases", [(0, False), (1, False), (2, False), (3, True)])
 @pytest.mark.parametrize("kind", [kind for kind in POOLS if kind != "cache_aside"])
 def test_random_streams_draw_the_same_replies(lab, kind, seed, leases):
-    oracle = lab.client(lab.memcached())
+    oracle = lab.client(lab.memcached(binary=DEBIAN_MEMCACHED))
     client = lab.client(lab.configured(POOLS[kind](*lab.memcacheds(3)), f"--leases={leases}"))
     commands = Commands(seed)
     for _ in range(150):
         stream = commands.stream(commands.choice([1, 5, 40]))
         # A meta command with a token is taken to know of placeholders, and so sees them.
         stream = [c for c in stream if not (leases and c.startswith(b"md") and b" C9" in c)]
-        stream = stream or [b"get a\r\n"]
-        # The oracle gets one at a time: after some errors it drops the replies that it has queued.
-        expected = [oracle.talk(command) for command in stream]
-        for piece in commands.pieces(b"".join(stream)):
-            client.send(piece)
-        replies = client.talk(b"")
-        for command, reply in zip(stream, expected):
-            assert replies[:len(reply)] == reply, command
-            replies = replies[len(reply):]
-        assert replies == b""
+        assert_same_replies(client, oracle, stream or [b"get a\r\n"], commands)
 
 
 def test_bad_lines_draw_memcacheds_errors_and_the_connection_lives(lab):
-    oracle, client = lab.client(lab.memcached()), lab.client(lab.sharded([lab.memcached()]))
+    oracle = lab.client(lab.memcached(binary=DEBIAN_MEMCACHED))
+    client = lab.client(lab.sharded([lab.memcached()]))
     for line in BAD_LINES:
         expected = oracle.talk(line + b"\r\n")
         assert client.talk(line + b"\r\n") == expected, line
@@ -46,6 +40,7 @@ def test_the_connection_closes_where_memcacheds_does(lab, data):
         assert client.rest() == b""
 
 
+@needs_memcached(1, 6, 18)
 def test_one_server_behind_it_gives_the_same_cas_values_and_leases(lab):
     oracle, client = lab.client(lab.memcached()), lab.client(lab.sharded([lab.memcached()]))
     for command in [b"set k 1 0 1\r\na", b"gets k k", b"gats 0 k", b"cas k 0 0 1 1\r\nb",

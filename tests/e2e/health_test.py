@@ -77,7 +77,7 @@ def test_nothing_waits_on_a_silent_server_and_only_a_probe_brings_it_back(lab):
         assert client.ask("get k") == b"SERVER_ERROR server unavailable"
     server.thaw()
     proxy.await_up(relay)
-    assert relay.requests[0] == b"get k\r\n" and set(relay.requests[1:]) == {b"version\r\n"}
+    assert relay.requests == [b"get k\r\n"]
 
 
 def test_a_server_that_passes_probes_but_fails_traffic_waits_ever_longer(lab):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.harness.dns import Dnsmasq
+from tests.harness.dns import Dnsmasq, FlakyResolver
 from tools.lab.wire import Port, wait_for
 
 
@@ -63,3 +63,30 @@ def test_one_name_can_stand_for_all_its_addresses(lab, dns, twins):
     dns.publish({"cache.test": ["127.0.0.2"]})
     wait_for(lambda: proxy.stats("pools")["main:servers"] == 1, "the first server to go")
     assert client.get_many(values) == on_second
+
+
+def test_half_an_answer_does_not_replace_a_whole_one(lab, dns, twins):
+    dns.publish({"cache.test": ["127.0.0.1", "::1"]})
+    resolver = lab.own(FlakyResolver(dns))
+    proxy = lab.configured({"main": {"replicas": f"dns+cache.test:{twins[0].port.number}"}},
+                           dns_server=resolver.address, dns_refresh="20ms")
+    proxy.await_log("cache.test resolves to 127.0.0.1 ::1")
+    resolver.fails_ipv4 = True
+    proxy.await_log("cannot resolve cache.test")
+    assert proxy.log().count("resolves to") == 1
+    resolver.fails_ipv4 = False
+    dns.publish({"cache.test": ["::1"]})
+    proxy.await_log("cache.test resolves to ::1")
+
+
+def test_a_change_to_resolv_conf_is_followed(lab, dns, twins):
+    dns.publish({"cache.one.test": ["127.0.0.1"], "cache.two.test": ["127.0.0.2"]})
+    conf = lab.folder / "resolv.conf"
+    conf.write_text("search one.test\n")
+    proxy = lab.carpool(
+        f"--servers=cache:{twins[0].port.number}", f"--dns_server={dns.address}",
+        "--dns_refresh=20ms", wrapper=["unshare", "--map-root-user", "--mount", "sh", "-c",
+                                       f'mount --bind {conf} /etc/resolv.conf && exec "$@"', "-"])
+    proxy.await_log("cache resolves to 127.0.0.1")
+    conf.write_text("search two.test\n")
+    proxy.await_log("cache resolves to 127.0.0.2")

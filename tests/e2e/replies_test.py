@@ -142,16 +142,18 @@ def test_a_malformed_reply_costs_the_connection_and_is_not_forwarded(lab, bad):
     good = b"VALUE k 0 2\r\nok\r\nEND\r\n"
     replies = iter([bad, good])
     server = lab.scripted(lambda line, connection: connection.sendall(next(replies)))
-    assert lab.client(lab.sharded([server])).talk("get k\r\n") == good
-    assert len(server.connections) == 2
+    proxy = lab.sharded([server])
+    assert lab.client(proxy).talk("get k\r\n") == good
+    assert proxy.stats()["upstream_connects"] == 2
 
 
 def test_a_stray_end_is_not_taken_for_the_next_reply(lab):
     good = b"VALUE k 0 2\r\nok\r\nEND\r\n"
     server = lab.scripted(lambda line, connection: connection.sendall(good + b"END\r\n"))
-    client = lab.client(lab.sharded([server]))
+    proxy = lab.sharded([server])
+    client = lab.client(proxy)
     assert [client.talk("get k\r\n") for _ in range(2)] == [good, good]
-    assert len(server.connections) == 2
+    assert proxy.stats()["upstream_connects"] == 2
 
 
 @pytest.mark.parametrize("errors_as_misses", [False, True])

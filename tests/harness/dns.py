@@ -1,8 +1,10 @@
-"""A real DNS server, whose records a test can change."""
+"""A real DNS server, whose records a test can change, and a way to make its queries fail."""
 
 import os
 import signal
 import socket
+import threading
+from contextlib import suppress
 
 from tools.lab import wire
 from tools.lab.servers import Server
@@ -46,3 +48,29 @@ class Dnsmasq(Server):
         self._write(records)
         self.process.send_signal(signal.SIGHUP)
         wire.wait_for(lambda: self.log().count(f"read {self._hosts}") > reads, "dnsmasq to reload")
+
+
+class FlakyResolver:
+    """Passes queries on to `server`, but answers SERVFAIL for IPv4 while `fails_ipv4`."""
+
+    def __init__(self, server):
+        self.fails_ipv4 = False
+        self._server = (server.port.host, server.port.number)
+        self._socket = socket.socket(type=socket.SOCK_DGRAM)
+        self._socket.bind(("127.0.0.1", 0))
+        self.address = "127.0.0.1:%d" % self._socket.getsockname()[1]
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def _serve(self):
+        with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as onward:
+            while True:
+                query, asker = self._socket.recvfrom(512)
+                kind = query[query.index(b"\0", 12) + 2]
+                if self.fails_ipv4 and kind == 1:
+                    self._socket.sendto(query[:2] + b"\x81\x82" + query[4:], asker)
+                else:
+                    onward.sendto(query, self._server)
+                    self._socket.sendto(onward.recv(512), asker)
+
+    def close(self):
+        self._socket.close()

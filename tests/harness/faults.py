@@ -7,6 +7,8 @@ from contextlib import suppress
 
 from tools.lab import wire
 
+SURVEY = {b"version\r\n", b"stats\r\n", b"stats settings\r\n", b"mn\r\n", b"get carpool:probe\r\n"}
+
 
 def hang_up(connection):
     with suppress(OSError):
@@ -43,9 +45,13 @@ class ThreadedServer:
 
 
 class ScriptedServer(ThreadedServer):
-    """Passes probes. `script(line, connection)` answers other lines, or returns False to close."""
+    """`script(line, connection)` answers all but a survey's lines, or returns False to close."""
 
-    def __init__(self, script):
+    ANSWERS = {b"version": b"VERSION 1.6.18\r\n", b"stats": b"STAT bytes 1000\r\nEND\r\n",
+               b"mn": b"MN\r\n"}
+
+    def __init__(self, script, passes_surveys=True):
+        self.passes_surveys = passes_surveys
         self.script = script
         self.lines = []
         self.probes = 0
@@ -54,11 +60,9 @@ class ScriptedServer(ThreadedServer):
     def serve(self, connection):
         with connection.makefile("rb") as lines:
             for line in map(bytes.rstrip, lines):
-                if line == b"version":
-                    self.probes += 1
-                    connection.sendall(b"VERSION 1.6.18\r\n")
-                elif line == b"stats":
-                    connection.sendall(b"STAT bytes 1000\r\nEND\r\n")
+                self.probes += line == b"version"
+                if self.passes_surveys and line in self.ANSWERS:
+                    connection.sendall(self.ANSWERS[line])
                 else:
                     self.lines.append(line)
                     if self.script(line, connection) is False:
@@ -90,7 +94,7 @@ class Relay(ThreadedServer):
 
     def __init__(self, target):
         self.target = target
-        self.requests = []  # the pieces that arrived
+        self.requests = []  # the pieces that arrived, but for those of surveys
         self._is_cut = False
         self._forgotten = set()
         self._request_holds = []
@@ -130,7 +134,8 @@ class Relay(ThreadedServer):
             replies.start()
             with suppress(OSError):
                 while piece := connection.recv(1 << 20):
-                    self.requests.append(piece)
+                    if piece not in SURVEY:
+                        self.requests.append(piece.removeprefix(b"version\r\n"))
                     for hold in list(self._request_holds):  # a later hold is for a later piece
                         hold.inspect(piece)
                     if connection not in self._forgotten:

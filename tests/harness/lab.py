@@ -10,6 +10,8 @@ from contextlib import ExitStack, closing
 from http.client import HTTPConnection
 from pathlib import Path
 
+import pytest
+
 from tests.harness.client import Client
 from tests.harness.faults import Relay, ScriptedServer
 from tools.lab.servers import Carpool, Memcached
@@ -25,8 +27,17 @@ def program(path):
     return os.path.abspath(path if "TEST_SRCDIR" in os.environ else f"bazel-bin/{path}")
 
 
-CARPOOL = program("proxy/carpool")
+CARPOOL = os.environ.get("CARPOOL_PROGRAM") or program("proxy/carpool")
+DEBIAN_MEMCACHED = "memcached"
+MEMCACHED = os.environ.get("CARPOOL_MEMCACHED", DEBIAN_MEMCACHED)
 LOAD = program("tools/load/carpool-load")
+
+
+def needs_memcached(*version):
+    """Marks a test that CARPOOL_MEMCACHED may be too old for."""
+    words = subprocess.run([MEMCACHED, "-V"], capture_output=True, check=True).stdout.split()
+    found = tuple(map(int, re.findall(rb"\d+", words[1])[:3]))
+    return pytest.mark.skipif(found < version, reason=f"it needs memcached {version}")
 
 
 def addresses(servers):
@@ -49,6 +60,18 @@ class Proxy(Carpool):
 
     def await_log(self, text, count=1):
         wait_for(lambda: self.log().count(text) >= count, f"'{text}' in the log")
+
+    def await_survey(self, *servers):
+        """The start waits for it too, but only for a moment."""
+        names = [f"STAT {server.address}:surveyed 1".encode() for server in servers]
+        with closing(Client(self.address)) as client:
+            wait_for(lambda: all(name in client.talk("stats servers\r\n") for name in names),
+                     "the servers to be surveyed")
+
+    def notes(self):
+        """What the status page says of its servers."""
+        pools = json.loads(self.http("/status.json")[1])["pools"]
+        return [note for pool in pools for it in pool["members"] for note in it.get("notes", [])]
 
     def admin_url(self):
         return re.search(r"the admin port is (\S+)", self.log())[1]
@@ -78,7 +101,12 @@ class Lab(ExitStack):
         return self.enter_context(closing(thing))
 
     def memcached(self, *flags, **options):
-        return self.own(Memcached(*flags, **options))
+        return self.own(Memcached(*flags, **{"binary": MEMCACHED, **options}))
+
+    def model(self, *flags, **options):
+        """The simulation's memcached, which can be versions that Debian does not have."""
+        return self.memcached(*flags, binary=program("tests/simulation/model/model-server"),
+                              **options)
 
     def memcacheds(self, count, *flags):
         return [self.memcached(*flags) for _ in range(count)]
@@ -86,8 +114,8 @@ class Lab(ExitStack):
     def relay(self, server):
         return self.own(Relay(server.address))
 
-    def scripted(self, script):
-        return self.own(ScriptedServer(script))
+    def scripted(self, script, **options):
+        return self.own(ScriptedServer(script, **options))
 
     def client(self, server):
         self._clients.append(self.own(Client(server.address)))

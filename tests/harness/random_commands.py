@@ -6,7 +6,7 @@ import random
 from tests.harness.client import store_line
 
 KEYS = [b"a", b"b", b"counter", b"k" * 250, "clé".encode(), b"tab\tbed", b"\x01\x7f", b"noreply2",
-        *(b"k%d" % i for i in range(8))]
+        b"noreply", *(b"k%d" % i for i in range(8))]
 # No number ever gets shorter: whether memcached then pads it depends on timing.
 NUMBER = b"55555"
 DELTAS = [b"0", b"1", b"7", b"+3"]
@@ -89,7 +89,27 @@ class Commands(random.Random):
                  self.meta_store, self.meta_change, self.other]
         return [kind() for kind in self.choices(kinds, [6, 6, 1, 4, 3, 2, 2, 2], k=length)]
 
+    def oversized(self):
+        command = self.choice(["set", "add", "replace", "append", "prepend"])
+        return store_line(command, self.key(), bytes(1_100_000))
+
+    def classic_stream(self, length):
+        kinds = [self.retrieval, self.store, self.stale_cas, self.change, self.oversized]
+        return [kind() for kind in self.choices(kinds, [30, 30, 5, 20, 2], k=length)]
+
     def pieces(self, data):
         """`data`, cut at random places."""
         cuts = sorted(self.choices(range(len(data)), k=self.randint(0, 4)))
         return [data[start:end] for start, end in zip([0, *cuts], [*cuts, len(data)])]
+
+
+def assert_same_replies(client, oracle, stream, commands):
+    # The oracle gets one at a time: after some errors it drops the replies that it has queued.
+    expected = [oracle.talk(command) for command in stream]
+    for piece in commands.pieces(b"".join(stream)):
+        client.send(piece)
+    replies = client.talk(b"")
+    for command, reply in zip(stream, expected):
+        assert replies[:len(reply)] == reply, command[:300]
+        replies = replies[len(reply):]
+    assert replies == b""

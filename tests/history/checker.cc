@@ -99,8 +99,8 @@ class KeyChecker {
           !IsOverBefore(write, read))
         continue;
       // A fill is as old as its miss.
-      const bool voided =
-          terms_.leases && source.missed != 0 && source.missed < write.sent && !write.extends();
+      const bool voided = terms_.leases && terms_.guards_fills && source.missed != 0 &&
+                          source.missed < write.sent && !write.extends();
       if ((voided || IsOverBefore(source, write)) && !MayHaveBeenRevived(read, write)) {
         return "promises 2 and 4: " + Name(read) + " found a value that " + Name(write) +
                " had replaced";

@@ -13,6 +13,7 @@ struct Terms {
   bool several_homes = false;  // otherwise each key is linearizable
   bool several_proxies = false;
   bool leases = false;
+  bool guards_fills = true;  // with leases, unless a server has no cas values
   bool cache_aside = false;
   bool warms = false;
   // Faults, and their aftermath. Outside it no command fails, and all proxies agree.

@@ -80,6 +80,11 @@ def test_a_memcached_that_cannot_be_followed_is_refused(fleet, flag, expected):
     assert expected in complaint(f"--peers={address}", address)
 
 
+def test_so_is_one_that_would_run_a_value_as_a_command(lab):
+    address = lab.model("--patch=9").address
+    assert "use 1.6.18 or later" in complaint(f"--peers={address}", address)
+
+
 def test_help_lists_the_flags():
     assert "--dns_server" in subprocess.check_output([REPLICATOR, "--help"], text=True)
 

@@ -53,12 +53,15 @@ Layout::Layout(World& world)
       reactors(world.Pick({1, 2, 3})),
       udp(world.OneIn(5)),
       broadcasts(world.OneIn(5)),
+      lacks_cas(world.OneIn(3)),
+      refuses_flush(world.OneIn(5)),
       flow(DrawFlowLimits(world)) {
   const Kind& drawn = kKinds[world.Below(kKinds.size())];
   kind = drawn.name;
   terms = {.several_homes = drawn.several_homes,
            .several_proxies = proxies > 1,
            .leases = world.OneIn(3),
+           .guards_fills = !lacks_cas,
            .cache_aside = kind == "cache_aside",
            .warms = kind.starts_with("warming")};
   // The default placement takes longer to build than the rest takes to run.
@@ -78,14 +81,24 @@ Layout::Layout(World& world)
   if (kind == "prefixes") routes += fmt::format(", {{prefix: 'other:', pool: other{}}}", steps);
 }
 
+Build Layout::DrawBuild(World& world, int server) const {
+  // A cold server without cas values lets a copy outlive a delete for a moment, as the manual says.
+  const bool may_lack_cas = lacks_cas && (!terms.warms || server >= 2);
+  return {.patch = may_lack_cas && world.OneIn(3) ? 9 : world.Pick({13, 17, 18, 18, 45}),
+          .has_cas = !may_lack_cas || !world.OneIn(3),
+          .flushes = !refuses_flush || world.OneIn(2),
+          .clock_ahead = world.Pick<int64_t>({0, 0, -3600, 3600})};
+}
+
 Config Layout::Draw(World& world) const {
   const int connections = world.Pick({1, 1, 3});
   const int window = world.Pick({0, 0, 1, 4});
   const std::string settings = fmt::format(
       "timeout: 200ms, deadline: 5s, debt_overflow: flush, connections: {}, window: {}, udp: {}",
       connections, window, udp);
-  std::string text = fmt::format("{{threads: {}, max_owed_keys: {}, routes: [{}], pools: {{",
-                                 reactors, world.Pick({2, 1000, 1000}), routes);
+  std::string text =
+      fmt::format("{{threads: {}, stats_poll: 20s, max_owed_keys: {}, routes: [{}], pools: {{",
+                  reactors, world.Pick({2, 1000, 1000}), routes);
   for (const char letter : pools) text += letter == '@' ? settings : std::string(1, letter);
   if (world.trace) world.trace(text + "}}");
   absl::StatusOr<Config> config = ParseConfig(text + "}}", "/simulation.yaml");

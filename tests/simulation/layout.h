@@ -5,6 +5,7 @@
 
 #include "proxy/config/config.h"
 #include "tests/history/checker.h"
+#include "tests/simulation/model/model.h"
 #include "tests/simulation/world.h"
 
 namespace carpool::simulation {
@@ -18,6 +19,9 @@ struct Layout {
   // The same pools and routes each time, with connections and windows drawn afresh.
   Config Draw(World& world) const;
 
+  // The version and flags of a server that is about to start.
+  Build DrawBuild(World& world, int server) const;
+
   std::string kind;
   std::string pools;  // with "@" for each pool's own settings
   std::string routes;
@@ -25,6 +29,9 @@ struct Layout {
   int reactors;
   bool udp;
   bool broadcasts;
+  // What some of its servers may do.
+  bool lacks_cas;
+  bool refuses_flush;
   FlowLimits flow;
   history::Terms terms;
 };

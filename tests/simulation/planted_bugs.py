@@ -20,8 +20,11 @@ BUGS = {
     "gets merge across a write": (
         "batching/coalescer.cc", "if (open_front_ != nullptr) Occupy(FindSeat(rider), rider);", ""),
     "a server is readmitted before the replay": (
-        "proxy/control/warden.cc", "if (stage_ == Stage::kProbing) stage_ = Stage::kBacklog;",
-        "if (stage_ == Stage::kProbing) stage_ = Stage::kClosing;"),
+        "proxy/control/warden.cc", "  stage_ = Stage::kBacklog;\n", "  Recover();\n"),
+    "an ms is sent before the server has told its version": (
+        "proxy/upstream/link.cc", "if (version_.state() == kPassed ||", "if (true ||"),
+    "a server that refuses its flush returns with its data": (
+        "proxy/control/warden.cc", "survey_.HasNothingFrom(unrecorded_at_)", "true"),
     "an incr is retried": (
         "proxy/routes/shard_route.cc", "  // If only the client waits",
         "  if (operation.request.command == Command::kIncr) {\n"

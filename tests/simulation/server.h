@@ -12,8 +12,11 @@ namespace carpool::simulation {
 
 class Server {
  public:
-  Server(Network& network, int port)
-      : network_(network), thread_(network, port, "server " + std::to_string(port)) {
+  Server(Network& network, int port, Build build = {})
+      : network_(network),
+        thread_(network, port, "server " + std::to_string(port)),
+        // A real server has given out far more cas values than it will soon after a restart.
+        model_(static_cast<uint64_t>(network.world().nanos() / 1000), build) {
     for (const int listener : {port, port + kUdp}) {
       thread_.Listen(listener, [this, listener](int descriptor) {
         visitors_.remove_if([](const Visitor& visitor) { return visitor.stream == nullptr; });
@@ -38,6 +41,9 @@ class Server {
       stream->output().Append(
           server.model_.Feed(session, slice.bytes, server.thread_.UnixSeconds()));
       stream->Flush(Stream::Notice::kWhenConvenient);
+      // Other commands draw one error, and may reach a process that has only just come.
+      if (server.model_.ran_value())
+        server.network_.world().Fail("a server ran a value as a command");
     }
     void OnEnd(int /*error*/) override { stream.reset(); }
 
@@ -64,8 +70,7 @@ class Server {
 
   Network& network_;
   Thread thread_;
-  // A real server has given out far more cas values than it will soon after a restart.
-  Model model_{static_cast<uint64_t>(network_.world().nanos() / 1000)};
+  Model model_;
   std::list<Visitor> visitors_;
 };
 

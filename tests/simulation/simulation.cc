@@ -5,6 +5,7 @@
 #include <array>
 #include <deque>
 #include <memory>
+#include <set>
 
 #include "proxy/io/log.h"
 #include "tests/simulation/customer.h"
@@ -29,9 +30,12 @@ class Run {
     }
     RedirectLog([this, crowds = seed % 2 == 1](std::string_view line) {
       Trace(std::string(line));
-      if (!crowds || layout_.terms.storm_ends != history::kNever) return;
       for (int server = kFirstServer; server < kFirstServer + Layout::kServers; ++server) {
-        if (line.ends_with(fmt::format(":{} is up", server))) Crowd(server);
+        if (!line.starts_with(fmt::format("server 10.0.0.1:{} ", server))) continue;
+        if (line.find("Restart it empty") != std::string_view::npos)
+          stranded_.insert(server - kFirstServer);
+        if (crowds && layout_.terms.storm_ends == history::kNever && line.ends_with(" is up"))
+          Crowd(server);
       }
     });
   }
@@ -63,16 +67,33 @@ class Run {
   }
 
   void Build() {
-    for (int i = 0; i < Layout::kServers; ++i)
-      servers_[i] = std::make_unique<Server>(network_, kFirstServer + i);
+    for (int i = 0; i < Layout::kServers; ++i) StartServer(i);
     for (int i = 0; i < layout_.proxies; ++i) StartProxy(i);
     for (uint32_t i = 0, count = 2 + world_.Below(4); i < count; ++i) {
       customers_.emplace_back(network_, logbook_, 1 + i % layout_.proxies, i + 1);
     }
-    customers_.front().flushes = !layout_.broadcasts && world_.OneIn(4);
+    customers_.front().flushes = !layout_.broadcasts && !layout_.refuses_flush && world_.OneIn(4);
     Model::Session session;
     for (uint32_t key = 0; key < logbook_.keys(); ++key) {
       servers_.back()->model().Feed(session, "set " + Logbook::KeyName(key) + " 0 0 0\r\n\r\n", 0);
+    }
+    // A real proxy takes no client until it has surveyed its servers.
+    world_.RunFor(milliseconds(20));
+  }
+
+  void StartServer(int index) {
+    const simulation::Build build = layout_.DrawBuild(world_, index);
+    Trace(fmt::format("server {} is 1.6.{}{}{}", kFirstServer + index, build.patch,
+                      build.has_cas ? "" : " -C", build.flushes ? "" : " -F"));
+    servers_[index] = std::make_unique<Server>(network_, kFirstServer + index, build);
+  }
+
+  // What the log tells an operator to do.
+  void RestartStrandedServers() {
+    for (const int server : std::exchange(stranded_, {})) {
+      const simulation::Build build = servers_[server]->model().build();
+      servers_[server].reset();
+      servers_[server] = std::make_unique<Server>(network_, kFirstServer + server, build);
     }
   }
 
@@ -124,6 +145,10 @@ class Run {
     network_.datagram_loss_odds = 0;
     network_.latency = microseconds(100);
     world_.RunFor(kRecovery);
+    if (!stranded_.empty()) {
+      RestartStrandedServers();
+      world_.RunFor(kRecovery);
+    }
     layout_.terms.storm_ends = world_.nanos();
     for (Customer& customer : customers_) customer.may_lose_connection = false;
   }
@@ -140,9 +165,7 @@ class Run {
         say("the server restarts");
         if (!servers_[server]) return;
         servers_[server].reset();
-        return world_.After(span, [this, server] {
-          servers_[server] = std::make_unique<Server>(network_, kFirstServer + server);
-        });
+        return world_.After(span, [this, server] { StartServer(server); });
       case 1:
         say("the server freezes");
         if (servers_[server]) servers_[server]->thread().Freeze(span);
@@ -196,6 +219,7 @@ class Run {
   Layout layout_{world_};
   Logbook logbook_{world_.Pick<uint32_t>({3, 6, 12})};
   std::array<std::unique_ptr<Server>, Layout::kServers> servers_;
+  std::set<int> stranded_;  // owed a flush that they refuse
   std::array<Disk, 2> disks_;
   std::array<std::unique_ptr<Proxy>, 2> proxies_;
   std::deque<Customer> customers_;

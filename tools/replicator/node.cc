@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "protocol/tokens.h"
+#include "proxy/core/server_traits.h"
 #include "tools/replicator/pass.h"
 
 namespace carpool::replicator {
@@ -50,6 +51,9 @@ Node::Node(Loop& loop, const Options& options, Metrics& metrics, const Address& 
     }
   });
   AskStats("settings", [this](Statistics& settings) {
+    if (const MemcachedVersion version = ParseVersion(release_);
+        version != MemcachedVersion() && version < kFirstWithMeta)
+      return Lose("it would run the values of `ms` as commands; use 1.6.18 or later", true);
     if (settings["cas_enabled"] == "no") return Lose("it keeps no cas values; drop -C", true);
     if (settings["dump_enabled"] == "no") return Lose("it refuses metadump; drop -X", true);
     if (settings["lru_crawler"] == "no")

@@ -98,6 +98,7 @@ function drawMember(member, pool, recent, slowest) {
   write(row, ".pill", row.className);
   fill(row, ".share", member.share, percent(member.share));
   if (!member.latencies) return row;
+  row.querySelector(".pill").title = member.version;
   const [median, p99] = [0.5, 0.99].map((q) => quantile(recent.get(member.name), q));
   fill(row, ".latency", median / slowest || 0, median ? `${duration(median)}, ${duration(p99)}` : "–");
   for (const field of ["window", "queued", "owed"]) write(row, `.${field}`, count(member[field]));
@@ -121,6 +122,8 @@ function drawPool(pool, recent, slowest) {
                         pool.warmFrom && `warming from ${pool.warmFrom}`].filter(Boolean).join(" · "));
   write(card, ".figures", poolFigures(pool));
   card.querySelector("tbody").append(...pool.members.map((it) => drawMember(it, pool, recent, slowest)));
+  card.querySelector(".notes").append(...pool.members.flatMap(({name, notes = []}) =>
+    notes.map((note) => Object.assign(document.createElement("li"), {textContent: `${name} ${note}`}))));
   return card;
 }
 

@@ -21,13 +21,20 @@ void Write(const Request& request, const Outcome& outcome, const std::string& bo
 
 std::string Model::Feed(Session& session, std::string_view bytes, int64_t unix_now) {
   using Event = RequestParser::Event;
-  now_ = unix_now;
+  now_ = unix_now + build_.clock_ahead;
   session.input.append(bytes);
   std::string_view input = session.input;
   std::string replies;
-  for (Event event = session.parser.Next(input);
-       event != Event::kNeedMore && event != Event::kClose; event = session.parser.Next(input)) {
+  while (true) {
+    const std::string_view line = input.substr(0, input.find('\r'));
+    const Event event = session.parser.Next(input);
+    if (event == Event::kNeedMore || event == Event::kClose) break;
     Request request = session.parser.request();
+    if (event == Event::kRequest && Misreads(session, line, replies)) continue;
+    if (event == Event::kTooLarge &&
+        (request.command == Command::kSet || request.command == Command::kMetaSet)) {
+      items_.erase(std::string(request.key));
+    }
     if (event == Event::kRequest && IsStore(request.command)) {
       session.key = request.key;
       session.opaque = request.opaque;
@@ -45,6 +52,43 @@ std::string Model::Feed(Session& session, std::string_view bytes, int64_t unix_n
   }
   session.input.erase(0, session.input.size() - input.size());
   return replies;
+}
+
+bool Model::Misreads(Session& session, std::string_view line, std::string& replies) {
+  const Request request = session.parser.request();
+  if (build_.patch < 10 && request.command == Command::kMetaSet) {
+    // The length is no flag that it knows, and it does not skip the value.
+    session.parser = RequestParser(kItemBytes);
+    ran_value_ = true;
+    replies += "CLIENT_ERROR invalid flag\r\n";
+  } else if ((build_.patch < 10 && request.meta.Has('b')) ||
+             (build_.patch < 14 && request.meta.Has('P'))) {
+    replies += request.command == Command::kMetaDelete
+                   ? "CLIENT_ERROR invalid or duplicate flag\r\n"
+                   : "CLIENT_ERROR invalid flag\r\n";
+  } else if (build_.patch < 18 && request.command == Command::kMetaGet &&
+             request.meta.letters().empty()) {
+    replies += "CLIENT_ERROR bad command line format\r\n";
+  } else if (build_.patch >= 40 && line == "delete noreply") {
+    items_.erase("noreply");
+  } else {
+    return false;
+  }
+  return true;
+}
+
+std::string Model::Report(std::string_view topic) const {
+  const auto stat = [](const char* name, const std::string& value) {
+    return std::string("STAT ") + name + " " + value + "\r\n";
+  };
+  if (topic == "settings") {
+    return stat("cas_enabled", build_.has_cas ? "yes" : "no") +
+           stat("flush_enabled", build_.flushes ? "yes" : "no") +
+           stat("item_size_max", std::to_string(kItemBytes));
+  }
+  return stat("pid", "1") + stat("version", "1.6." + std::to_string(build_.patch)) +
+         stat("time", std::to_string(now_)) + stat("curr_items", std::to_string(items_.size())) +
+         stat("bytes", std::to_string(100 * items_.size()));
 }
 
 void Model::Execute(const Request& request, const std::string& data, std::string& replies) {
@@ -65,11 +109,16 @@ void Model::Execute(const Request& request, const std::string& data, std::string
     case Command::kMetaSet: answer = Store(meta, data); break;
     case Command::kMetaDelete: answer = Delete(meta); break;
     case Command::kMetaArithmetic: answer = Count(meta); break;
-    case Command::kFlushAll: items_.clear(); break;
-    case Command::kVersion: replies += "VERSION 1.6.18\r\n"; return;
-    case Command::kStats:
-      replies += "STAT bytes " + std::to_string(100 * items_.size()) + "\r\nEND\r\n";
+    case Command::kFlushAll:
+      if (build_.flushes) items_.clear();
+      if (!build_.flushes)
+        answer = {{.status = Status::kError, .has_body = true},
+                  "CLIENT_ERROR flush_all not allowed"};
+      break;
+    case Command::kVersion:
+      replies += "VERSION 1.6." + std::to_string(build_.patch) + "\r\n";
       return;
+    case Command::kStats: replies += Report(request.key) + "END\r\n"; return;
     default: break;
   }
   if (request.command == Command::kTouch) answer.outcome.has_body = false;
@@ -81,7 +130,13 @@ void Model::Execute(const Request& request, const std::string& data, std::string
     if (item != nullptr && item->stale && !std::exchange(item->leased, true))
       answer.outcome.meta.Add('W');
   }
-  Write(request, answer.outcome, answer.body, replies);
+  Request echoed = request;
+  if (build_.patch < 18 && request.command == Command::kMetaGet &&
+      answer.outcome.status == Status::kMiss)
+    echoed.meta = {};
+  const size_t start = replies.size();
+  Write(echoed, answer.outcome, answer.body, replies);
+  if (build_.patch < 10 && replies.compare(start, 2, "HD") == 0) replies.replace(start, 2, "OK");
 }
 
 Model::Answer Model::Get(const Request& request) {
@@ -106,7 +161,8 @@ Model::Answer Model::Store(const Request& request, const std::string& data) {
   if (old == nullptr && compares && !extends) return {{.status = Status::kMiss}};
   if (old == nullptr ? extends || request.mode == 'R' : request.mode == 'E')
     return {{.status = Status::kNotStored}};
-  if (old != nullptr && compares && old->cas != request.cas) return {{.status = Status::kExists}};
+  if (old != nullptr && compares && (old->cas != request.cas || request.cas == 0))
+    return {{.status = Status::kExists}};
   const Item& item =
       extends ? Put(request.key, request.mode == 'A' ? old->value + data : data + old->value,
                     old->flags, old->expires)
@@ -121,7 +177,7 @@ Model::Answer Model::Delete(const Request& request) {
   if (request.meta.Has('I')) {
     item->stale = true;
     item->leased = false;
-    item->cas = ++last_cas_;
+    item->cas = NextCas();
   } else {
     items_.erase(std::string(request.key));
   }
@@ -145,7 +201,7 @@ Model::Answer Model::Count(const Request& request) {
     return Show(Put(request.key, digits, old->flags, old->expires));
   // In place, so it keeps its marks.
   old->value = std::move(digits);
-  old->cas = ++last_cas_;
+  old->cas = NextCas();
   return Show(*old);
 }
 
@@ -168,7 +224,7 @@ Model::Item* Model::Find(std::string_view key) {
 }
 
 Model::Item& Model::Put(std::string_view key, std::string value, uint32_t flags, int64_t expires) {
-  return items_[std::string(key)] = {std::move(value), flags, ++last_cas_, expires};
+  return items_[std::string(key)] = {std::move(value), flags, NextCas(), expires};
 }
 
 int64_t Model::Expiry(int32_t ttl) const {

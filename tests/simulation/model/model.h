@@ -11,23 +11,36 @@
 
 namespace carpool::simulation {
 
+// How one memcached differs from another.
+struct Build {
+  int patch = 18;           // of version 1.6
+  bool has_cas = true;      // no -C
+  bool flushes = true;      // no -F
+  int64_t clock_ahead = 0;  // in seconds
+};
+
 class Model {
  public:
+  static constexpr size_t kItemBytes = 1 << 20;
+
   // One connection's unfinished input.
   struct Session {
-    RequestParser parser{1 << 20};
+    RequestParser parser{kItemBytes};
     std::string input;
     std::string key;
     std::string opaque;
     std::string data;
   };
 
-  explicit Model(uint64_t last_cas = 0) : last_cas_(last_cas) {}
+  explicit Model(uint64_t last_cas = 0, Build build = {}) : build_(build), last_cas_(last_cas) {}
 
   // Returns the replies to the requests that `bytes` complete.
   std::string Feed(Session& session, std::string_view bytes, int64_t unix_now);
 
   bool Has(const std::string& key) const { return items_.contains(key); }
+  const Build& build() const { return build_; }
+  // Whether it has ever read the data block of an `ms` as a command.
+  bool ran_value() const { return ran_value_; }
 
  private:
   struct Item {
@@ -43,6 +56,10 @@ class Model {
     std::string body;
   };
 
+  // Returns whether this build does not take the request as a newer or older one would.
+  bool Misreads(Session& session, std::string_view line, std::string& replies);
+  std::string Report(std::string_view topic) const;
+  uint64_t NextCas() { return build_.has_cas ? ++last_cas_ : 0; }
   void Execute(const Request& request, const std::string& data, std::string& replies);
   Answer Get(const Request& request);
   Answer Store(const Request& request, const std::string& data);
@@ -54,6 +71,8 @@ class Model {
   int64_t Expiry(int32_t ttl) const;
 
   std::map<std::string, Item, std::less<>> items_;
+  Build build_;
+  bool ran_value_ = false;
   uint64_t last_cas_;
   int64_t now_ = 0;
 };

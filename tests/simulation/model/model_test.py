@@ -1,25 +1,32 @@
 """The simulation's server answers as the real one does."""
 
-import socket
-import subprocess
-
 import pytest
 
-from tests.harness.lab import program
+from tests.harness.client import store_line
+from tests.harness.lab import DEBIAN_MEMCACHED
 from tests.harness.random_commands import Commands
 
 
 @pytest.fixture
 def servers(lab):
-    real = lab.memcached()
-    oracle, model = lab.client(real), lab.client(real)
-    model.close()
-    model.socket, theirs = socket.socketpair()
-    model.socket.settimeout(30)
-    with theirs:
-        lab.enter_context(subprocess.Popen(program("tests/simulation/model/model-server"),
-                                           stdin=theirs, stdout=theirs))
-    return oracle, model
+    return lab.client(lab.memcached(binary=DEBIAN_MEMCACHED)), lab.client(lab.model())
+
+
+@pytest.mark.parametrize("flags", [[], ["-C"], ["-F"]], ids=str)
+def test_what_differs_by_version_and_flags(lab, flags):
+    """With CARPOOL_MEMCACHED, this holds the model of that version to it."""
+    oracle = lab.client(lab.memcached(*flags))
+    patch = int(oracle.ask("version").split(b".")[2])
+    model = lab.client(lab.model(f"--patch={patch}", *flags))
+    for command in [
+            b"set a 0 0 1\r\n1\r\nset noreply 0 0 1\r\n1", b"ms b 8\r\ndelete a", b"get a b",
+            b"delete noreply", b"delete noreply 0", b"mg absent v O1", b"md b Pbroadcast",
+            b"set c 0 0 1\r\n1", b"mg c", b"mg c f", b"cas c 0 0 1 0\r\n2", b"md c C0", b"md c",
+            b"set d 0 0 1\r\n1\r\n" + store_line("add", "d", bytes(2 << 20)) + b"get d",
+            b"flush_all"]:
+        # Before 1.6.18, some replies end in a space.
+        expected = oracle.talk(command + b"\r\n").replace(b" \r\n", b"\r\n")
+        assert model.talk(command + b"\r\n") == expected, command[:50]
 
 
 @pytest.mark.parametrize("seed", range(3))

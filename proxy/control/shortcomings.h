@@ -1,0 +1,14 @@
+// What a server lacks for the routes that lead to it, and what is done instead.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "proxy/core/table.h"
+
+namespace carpool {
+
+// Each is a sentence about the server, without its subject.
+std::vector<std::string> Shortcomings(const Topology::Server& server, const ServerTraits& traits);
+
+}  // namespace carpool

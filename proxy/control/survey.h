@@ -1,0 +1,65 @@
+// Finds out what one server can do and what it holds, on a connection that it keeps open. While
+// that lasts the process is the same, so only its statistics are read again.
+//
+// A server may refuse any question, hang up at it or ignore it, as other proxies do. That is told
+// from an outage by a get, which every server answers.
+#pragma once
+
+#include <cstdint>
+#include <deque>
+#include <functional>
+#include <map>
+#include <string>
+
+#include "proxy/control/conversation.h"
+#include "proxy/core/table.h"
+
+namespace carpool {
+
+class Survey {
+ public:
+  // `on_end` takes an error, which is empty if the server is alive and the findings are new.
+  Survey(Loop& loop, std::function<void(const std::string&)> on_end);
+
+  // `server` lasts until the end.
+  void Begin(const Topology::Server& server);
+  // A survey that is under way has no end.
+  void HangUp();
+  bool busy() const { return talk_.busy(); }
+
+  const ServerTraits& traits() const { return traits_; }
+  const ServerUsage& usage() const { return usage_; }
+  // Whether, by the last survey, it holds nothing that was stored before `moment`.
+  bool HasNothingFrom(Instant moment) const;
+
+ private:
+  enum class Question : uint8_t { kVersion, kStats, kSettings, kMetaNoop };
+  using Fields = decltype(Conversation::Result::stats);
+
+  void Ask(const Request& request);
+  void AskNext();
+  void OnResult(const Conversation::Result& result);
+  void OnProofOfLife(const Conversation::Result& result);
+  bool IsWorthAsking(Question question) const;
+  void Conclude();
+  const Fields& AnswerTo(Question question) const;
+  bool IsMemcached() const;
+
+  Loop& loop_;
+  std::function<void(const std::string&)> on_end_;
+  Conversation talk_;
+  const Topology::Server* server_ = nullptr;
+  std::deque<Question> open_;
+  std::map<Question, Fields> answers_;
+  std::string doubt_;       // why the first open question has no answer, until a get has one
+  bool ask_again_ = false;  // if it has
+  bool asked_again_ = false;
+  Instant began_;
+  Instant next_full_survey_;
+
+  ServerTraits traits_;
+  ServerUsage usage_{};
+  Instant holds_nothing_before_ = Instant::min();
+};
+
+}  // namespace carpool

@@ -1,0 +1,27 @@
+#include "proxy/core/server_traits.h"
+
+#include <charconv>
+
+namespace carpool {
+
+MemcachedVersion ParseVersion(std::string_view text) {
+  MemcachedVersion version{};
+  for (int& part : version) {
+    const auto [end, error] = std::from_chars(text.begin(), text.end(), part);
+    if (error != std::errc()) return {};
+    text = {end, text.end()};
+    if (text.starts_with('.')) text.remove_prefix(1);
+  }
+  return version;
+}
+
+Request DeleteFor(const ServerTraits& traits, std::string_view key, Source source) {
+  Request request = DeleteRequest(key, traits.has_flag_p ? source : Source::kClient);
+  if (traits.has_meta) return request;
+  if (request.meta.Has('b')) return {.command = Command::kDelete, .key = "carpool:probe"};
+  // twemproxy has no spelling of this delete that all of its servers would answer.
+  if (key == "noreply") return {.command = Command::kTouch, .key = key, .ttl = kLongAgo};
+  return request;
+}
+
+}  // namespace carpool

@@ -1,0 +1,63 @@
+// What a server can do, and what it holds, as the control thread last found them.
+#pragma once
+
+#include <array>
+#include <cstddef>
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include "protocol/request.h"
+
+namespace carpool {
+
+// Major, minor and patch. All are 0 if the text does not begin with them.
+using MemcachedVersion = std::array<int, 3>;
+MemcachedVersion ParseVersion(std::string_view text);
+
+inline constexpr MemcachedVersion kFirstWithGat = {1, 5, 3};
+inline constexpr MemcachedVersion kFirstWithMetaGet = {1, 6, 0};
+// Before it, `ms` has another syntax, and its data block is read as a command.
+inline constexpr MemcachedVersion kFirstWithMeta = {1, 6, 10};
+inline constexpr MemcachedVersion kFirstWithFlagP = {1, 6, 14};
+// Before it, an `mg` needs a flag, and a miss does not say which request it answers, which UDP
+// needs.
+inline constexpr MemcachedVersion kFirstWithFullMetaGet = {1, 6, 18};
+
+// The defaults are those of a current memcached, which stand until the server has been surveyed.
+struct ServerTraits {
+  bool surveyed = false;
+  std::string version;  // in its own words
+  bool tells_version = true;
+  bool has_gat = true;
+  bool has_meta_get = true;
+  bool has_meta = true;
+  bool has_flag_p = true;
+  bool has_full_meta_get = true;
+  // Whether an item can be stored or removed on condition of a cas value that was just read.
+  bool has_cas = true;
+  bool takes_flush = true;
+  bool evicts = true;
+  // A proxy's error is about one request. memcached's own drops the replies before it.
+  bool is_proxy = false;
+  bool takes_batches = true;
+  int max_keys_in_flight = INT32_MAX;  // that it has reply buffers for
+  size_t item_bytes = 0;               // the largest, with its key and header; 0 is unknown
+  int64_t clock_ahead_seconds = 0;
+
+  bool operator==(const ServerTraits&) const = default;
+};
+
+// The request that deletes `key` there, or that does nothing if it cannot hold such a key.
+Request DeleteFor(const ServerTraits& traits, std::string_view key, Source source);
+
+// As a TTL it is a date long past. Unlike a negative one, every server reads it.
+inline constexpr int32_t kLongAgo = kMaxRelativeTtl + 1;
+
+inline constexpr auto kUsageNames = std::to_array<std::string_view>(
+    {"bytes", "curr_items", "total_items", "evictions", "limit_maxbytes"});
+
+// Those fields of its `stats`.
+using ServerUsage = std::array<uint64_t, kUsageNames.size()>;
+
+}  // namespace carpool

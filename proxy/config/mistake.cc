@@ -13,7 +13,7 @@ using Text = std::string_view;
 constexpr size_t kNowhere = Text::npos;
 constexpr size_t kLongestWord = 100;
 
-// What word processors and web pages put into text that is copied from them.
+// What word processors, chats and web pages put into text that is copied from them.
 constexpr auto kLookalikes = std::to_array<std::pair<Text, Text>>({
     {"\xc2\xa0", "a non-breaking space; type a plain one"},
     {"\xe2\x80\xaf", "a non-breaking space; type a plain one"},
@@ -22,6 +22,7 @@ constexpr auto kLookalikes = std::to_array<std::pair<Text, Text>>({
     {"“", "curly quotes; type straight ones"},
     {"‘", "curly quotes; type straight ones"},
     {"–", "a dash; type a hyphen"},
+    {"```", "a Markdown fence; remove it"},
     {"：", "a wide colon; type a plain one"},
 });
 

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <set>
 
 #include "proxy/config/config_file.h"
 
@@ -37,6 +38,21 @@ void ReviewServer(const ServerConfig& server, const Config& config, Warnings& wa
   }
 }
 
+// A server may well be both cold and warm, as when a pool grows, but it is no gutter for itself.
+void ReviewPool(const PoolConfig& pool, const Config& config, Warnings& warnings) {
+  std::set<std::string> own;
+  for (const ServerConfig& server : pool.servers) {
+    ReviewServer(server, config, warnings);
+    own.insert(server.id());
+  }
+  if (pool.gutter.empty()) return;
+  for (const ServerConfig& server : config.pools[config.PoolIndex(pool.gutter)].servers) {
+    if (!own.contains(server.id())) continue;
+    warnings.push_back(
+        fmt::format("server {} is both in pool '{}' and in its gutter", server.id(), pool.name));
+  }
+}
+
 void ReviewRoute(const RouteConfig& route, Warnings& warnings) {
   const std::string& prefix = route.prefix;
   const auto has = [&](std::string_view text) { return prefix.find(text) != std::string::npos; };
@@ -54,10 +70,10 @@ void ReviewRoute(const RouteConfig& route, Warnings& warnings) {
 
 std::vector<std::string> Review(const Config& config) {
   Warnings warnings;
-  for (const PoolConfig& pool : config.pools) {
-    for (const ServerConfig& server : pool.servers) ReviewServer(server, config, warnings);
-  }
+  for (const PoolConfig& pool : config.pools) ReviewPool(pool, config, warnings);
   for (const ListenerConfig& listener : config.listeners) {
+    if (config.admin == listener.address && !listener.address.ToString().ends_with(":0"))
+      warnings.emplace_back("'admin' and 'listen' are the same address");
     for (const RouteConfig& route : listener.routes) ReviewRoute(route, warnings);
   }
   for (const std::string& name : UnusedPools(config)) {

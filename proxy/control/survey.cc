@@ -95,6 +95,8 @@ void Survey::OnResult(const Conversation::Result& result) {
   doubt_ = result.refusals.empty() ? result.error : "it answers " + result.refusals.begin()->second;
   // It may have been frozen or restarted just then.
   ask_again_ = result.refusals.empty() && !asked_again_;
+  // mcrouter reads no more on a connection after a command that it does not know.
+  talk_.HangUp();
   Ask({.command = Command::kGet, .key = "carpool:probe"});
 }
 
@@ -148,11 +150,11 @@ void Survey::Conclude() {
   found.has_flag_p = knows_meta && since(kFirstWithFlagP);
   found.has_full_meta_get = knows_meta && since(kFirstWithFullMetaGet);
   found.has_cas = found.has_meta && TextOf(settings, "cas_enabled") != "no";
-  found.takes_flush = !is_basic && TextOf(settings, "flush_enabled") != "no";
+  found.takes_flush = !is_basic && !is_memcached_proxy && TextOf(settings, "flush_enabled") != "no";
   found.evicts = TextOf(settings, "evictions") != "off";
   found.is_proxy = !IsMemcached() || is_memcached_proxy;
-  // It puts one key's error among the others' values, and gains nothing by a batch.
-  found.takes_batches = !is_memcached_proxy;
+  // twemproxy answers a batch out of order, and memcached's proxy puts errors among its values.
+  found.takes_batches = knows_meta && !is_memcached_proxy;
   if (!is_memcached_proxy) found.item_bytes = NumberOf(settings, "item_size_max");
   if (const uint64_t bytes = NumberOf(settings, "read_buf_mem_limit"); bytes != 0) {
     const uint64_t threads = std::max<uint64_t>(1, NumberOf(settings, "num_threads"));

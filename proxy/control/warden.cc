@@ -16,9 +16,11 @@ constexpr Duration kShortestRefusalPause = std::chrono::milliseconds(250);
 constexpr Duration kLongestRefusalPause = std::chrono::seconds(10);
 
 constexpr const char* kFlushAdvice =
-    "it is owed a flush_all, which it refuses. Restart it empty, or let it take flush_all (no -F, "
-    "or "
-    "allow_flush: true). Or empty it by other means, and set debt_overflow: accept_stale";
+    "it is owed a flush_all, which it refuses. Restart it empty; or set debt_overflow: "
+    "accept_stale, if what it holds is harmless";
+constexpr const char* kFlushAdviceForProxy =
+    "it is owed a flush_all, which it refuses. Let it take one (allow_flush: true); or flush the "
+    "servers behind it, and set debt_overflow: accept_stale";
 
 }  // namespace
 
@@ -108,9 +110,10 @@ void Warden::OnTooManyDebts() {
   const bool flushes = server_.debt_overflow == DebtOverflow::kFlush;
   if (flushes) OweFlush();
   if (std::exchange(overflowed_, true)) return;
+  const char* fate = ledger_.refuses_flush() ? "must be empty" : "will be flushed";
   LogWarning(fmt::format("server {} is owed more than {} deletes, so it {} when it returns",
                          server_.id, office_.max_owed_keys,
-                         flushes ? "will be flushed" : "may serve stale values"));
+                         flushes ? fate : "may serve stale values"));
 }
 
 void Warden::OnDoubtSettled(uint64_t doubt) {
@@ -170,7 +173,7 @@ void Warden::OnResult(const Conversation::Result& result) {
   office_.status_changed = true;
   // It still gets its deletes, with each probe.
   if (flush_refused && (stage_ != Stage::kBacklog || ledger_.owed_keys() == 0))
-    return Fail(kFlushAdvice);
+    return Fail(traits_.is_proxy ? kFlushAdviceForProxy : kFlushAdvice);
   Release(in_instalment_);
   if (stage_ == Stage::kClosing) {
     LogInfo(fmt::format("server {} is up", server_.id));

@@ -97,7 +97,7 @@ class Operation : public Rider {
     bool secondhand = false;
     // A bid for a lease whose token the proxy keeps for the client, or the fill of such a lease.
     bool leased = false;
-    // Its flag N is a step's own, and of no use on a server that has no cas values.
+    // Its flag N or C is a step's own, and of no use on a server that has no cas values.
     bool wants_token = false;
   };
 

@@ -49,7 +49,7 @@ class Translation {
         operation_(operation),
         request_(operation.request) {
     if (!traits_.has_flag_p) request_.source = Source::kClient;
-    if (operation.origin.wants_token && !traits_.has_cas)
+    if (request_.command == Command::kMetaGet && operation.origin.wants_token && !traits_.has_cas)
       request_.meta = request_.meta.Without("N");
     if (IsBareMetaGet(request_)) request_.meta.Add('f');
     if (!traits_.has_meta && request_.ttl < 0) request_.ttl = kLongAgo;
@@ -61,7 +61,8 @@ class Translation {
     if (command == kFlushAll) return Refuse(kFlushRefusal);
     if (traits_.has_meta) return command == kMetaSet ? Store() : Say(request_);
     if (IsMeta(command) && !IsSpellable(request_)) {
-      return IsStore(command) || request_.meta.Has('N') ? Refuse(kUnsupported) : Miss();
+      return IsStore(command) || request_.meta.Has('N') ? Refuse(kUnsupported)
+                                                        : Answer(Status::kMiss);
     }
     request_.meta = request_.meta.Without("bk");
     switch (command) {
@@ -71,7 +72,7 @@ class Translation {
       case kMetaSet: return Store();
       case kDelete:
       case kMetaDelete: return Delete();
-      case kMetaArithmetic: return Count();
+      case kMetaArithmetic: return request_.meta.Has('c') ? CountAndLook() : Count();
       case kMetaDebug: return traits_.has_meta_get ? Say(request_) : Refuse(kUnsupported);
       default: return Say(request_);
     }
@@ -101,8 +102,8 @@ class Translation {
     co_return;
   }
 
-  Job Miss() {
-    operation_.outcome = {.status = Status::kMiss};
+  Job Answer(Status status) {
+    operation_.outcome = {.status = status};
     co_return;
   }
 
@@ -149,6 +150,9 @@ class Translation {
   Job Store() {
     Request store = Classic(ClassicStore(request_));
     if (store.command == Command::kMetaSet && traits_.has_meta) co_return co_await StoreIfRoom();
+    // The token is another server's, so its step must look again.
+    if (store.command == Command::kMetaSet && operation_.origin.wants_token)
+      co_return co_await Answer(Status::kExists);
     if (store.command == Command::kMetaSet) co_return co_await Refuse(kUnsupported);
     store.value_bytes = request_.value_bytes;
     if (!request_.meta.Has('c')) co_return co_await Say(store);
@@ -208,6 +212,19 @@ class Translation {
     } else if (operation_.outcome.status == Status::kNotStored) {
       co_await Say(count);
     }
+  }
+
+  Job CountAndLook() {
+    co_await Count();
+    if (!operation_.ok()) co_return;
+    Join join;
+    const OperationPtr look = Send(Classic(Command::kGets), join);
+    co_await join;
+    // memcached pads a number that has got shorter.
+    const bool own =
+        look->ok() && (look->body.ToString() + " ").starts_with(operation_.body.ToString() + " ");
+    operation_.outcome.meta.Add('c');
+    operation_.outcome.cas = own ? look->outcome.cas : kVoidCas;
   }
 
   Upstream& upstream_;

@@ -126,8 +126,8 @@ Job LeaseRoute::Acquire(Operation& read) {
   // A miss stands though no lease could be had for it.
   if (!bid.look->failed() || read.outcome.status != Status::kMiss) read.TakeOutcome(*bid.look);
   // The next set is an ordinary one after a hit, and on a server that holds no leases.
-  if (read.ok() ? !IsPlaceholder(read)
-                : read.outcome.status == Status::kMiss && read.attempt.without_cas) {
+  if ((read.ok() && !IsPlaceholder(read)) ||
+      (read.outcome.status != Status::kError && read.attempt.without_cas)) {
     book_.Take(read);
     co_return;
   }

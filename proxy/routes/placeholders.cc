@@ -43,6 +43,7 @@ class Change {
   Job Send(Request request) {
     const OperationPtr attempt = Spawn(request);
     attempt->data.Append(operation_.data);
+    attempt->origin.wants_token = request.meta.Has('C') && !request_.meta.Has('C');
     co_await Ask(route_, *attempt);
     operation_.TakeOutcome(*attempt);
   }

@@ -79,6 +79,9 @@ void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
     Shift(*cas, cas_tag_);
   operation.attempt.issuer = static_cast<uint32_t>(cas_tag_ ^ (cas_tag_ >> 32));
   operation.origin.in_wire_order = false;
+  // It may have restarted with -C since its survey.
+  operation.attempt.without_cas |=
+      operation.ok() && operation.outcome.meta.Has('c') && operation.outcome.cas == 0;
   // Where a key has other homes, its client may be told of success.
   if (cas_tag_ != 0 && upstream_->traits().is_proxy && MayHaveBeenLost(operation)) {
     operation.attempt.failure = Failure::kBroken;

@@ -97,7 +97,8 @@ def test_the_state_goes_where_it_was_meant_to(lab, path):
     (["--servers=a:11211:1 b"], "named b", ""),
     (["--servers=localhost:11311"], "localhost", "is where carpool itself listens"),
     (["--servers=a", "--timeout=1s", "--timeout=2s"], "a:11211", "only the last counts"),
-], ids=range(6))
+    (["--servers=a", "--admin=127.0.0.1:11311"], "a:11211", "are the same address"),
+], ids=range(7))
 def test_a_doubtful_flag_loads_with_a_warning(flags, described, warning):
     result = run("--check", *flags)
     assert result.returncode == 0 and described in result.stdout
@@ -108,6 +109,10 @@ def test_a_prefix_that_looks_like_a_pattern_draws_a_warning(lab):
     result = check(lab, POOL + "routes: [{prefix: 'hot:*', pool: main}, {pool: main}]")
     assert result.returncode == 0 and 'prefix "hot:*" is no pattern' in result.stderr
     assert "  no prefix -> main\n" in result.stdout
+
+
+def test_so_does_a_server_that_is_its_own_gutter(lab):
+    assert "and in its gutter" in check(lab, POOL + "    gutter: g\n  g: {servers: a}").stderr
 
 
 def test_carpools_own_file_is_not_taken_for_twemproxys(lab):

@@ -159,6 +159,35 @@ def test_twemproxy_returns_from_an_outage_and_is_sent_nothing_that_it_hangs_up_a
     assert client.get_many(["k", "noreply"]) == {}
 
 
+def test_twemproxy_loses_no_hit_among_misses(lab):
+    inner = twemproxy(lab, lab.memcacheds(2))
+    client = surveyed(lab, [inner], {"main": {"servers": inner}})[1]
+    keys = [f"{number}-key" for number in range(60)]
+    stored = dict.fromkeys(keys[::3], b"v")
+    client.set_many(stored)
+    assert client.get_many(keys) == stored
+
+
+def test_a_server_that_goes_deaf_after_an_unknown_command_is_surveyed(lab):
+    """As mcrouter does."""
+    def script(line, connection):
+        known = line.startswith(b"get ")
+        connection.sendall(b"END\r\n" if known else b"CLIENT_ERROR malformed request\r\n")
+        return known
+
+    server = lab.scripted(script, passes_surveys=False)
+    assert surveyed(lab, [server], {"main": {"servers": server}})[1].ask("mg k v") == b"EN"
+
+
+def test_a_fill_is_stored_straight_after_a_restart_without_cas_values(lab):
+    server = lab.memcached()
+    client = surveyed(lab, [server], {"main": {"servers": server}}, "--leases", stats_poll="1h")[1]
+    server.kill()
+    lab.memcached("-C", port=server.port)
+    assert client.get("k") is None and client.set("k", b"v") == b"STORED"
+    assert client.get("k") == b"v"
+
+
 def test_a_server_that_answers_only_gets_returns_from_an_outage(lab):
     def script(line, connection):
         return line.startswith(b"get ") and connection.sendall(b"END\r\n")

@@ -6,7 +6,7 @@ from tests.harness.twemproxy import twemproxy
 from tools.lab.wire import wait_for
 
 KEYS = [f"k{number}" for number in range(20)]
-ADVICE = "it is owed a flush_all, which it refuses. Restart it empty"
+ADVICE = "it is owed a flush_all, which it refuses. "
 
 
 def test_a_flush_that_a_dead_server_would_refuse_is_not_owed(lab):
@@ -141,7 +141,7 @@ def test_a_delete_that_a_proxy_refuses_keeps_only_that_key_out(lab, half_dead):
 
 def test_a_replica_that_is_a_proxy_is_owed_the_write_that_it_lost(lab, half_dead):
     inner, relay, _, bad = half_dead
-    proxy = lab.replicated([inner, lab.memcached()])
+    proxy = lab.replicated([inner, lab.memcached()], "--score=equal")
     proxy.await_survey(inner)
     client = lab.client(proxy)
     relay.cut()

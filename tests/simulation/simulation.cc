@@ -34,7 +34,8 @@ class Run {
         if (!line.starts_with(fmt::format("server 10.0.0.1:{} ", server))) continue;
         if (line.find("Restart it empty") != std::string_view::npos)
           stranded_.insert(server - kFirstServer);
-        if (crowds && layout_.terms.storm_ends == history::kNever && line.ends_with(" is up"))
+        if (crowds && !operator_at_work_ && layout_.terms.storm_ends == history::kNever &&
+            line.ends_with(" is up"))
           Crowd(server);
       }
     });
@@ -90,6 +91,8 @@ class Run {
 
   // What the log tells an operator to do.
   void RestartStrandedServers() {
+    // A crowd could overflow the debts again, which would take another restart.
+    operator_at_work_ = true;
     for (const int server : std::exchange(stranded_, {})) {
       const simulation::Build build = servers_[server]->model().build();
       servers_[server].reset();
@@ -220,6 +223,7 @@ class Run {
   Logbook logbook_{world_.Pick<uint32_t>({3, 6, 12})};
   std::array<std::unique_ptr<Server>, Layout::kServers> servers_;
   std::set<int> stranded_;  // owed a flush that they refuse
+  bool operator_at_work_ = false;
   std::array<Disk, 2> disks_;
   std::array<std::unique_ptr<Proxy>, 2> proxies_;
   std::deque<Customer> customers_;

@@ -22,6 +22,7 @@ void Write(const Request& request, const Outcome& outcome, const std::string& bo
 std::string Model::Feed(Session& session, std::string_view bytes, int64_t unix_now) {
   using Event = RequestParser::Event;
   now_ = unix_now + build_.clock_ahead;
+  started_ = std::min(started_, now_);
   session.input.append(bytes);
   std::string_view input = session.input;
   std::string replies;
@@ -86,7 +87,8 @@ std::string Model::Report(std::string_view topic) const {
            stat("flush_enabled", build_.flushes ? "yes" : "no") +
            stat("item_size_max", std::to_string(kItemBytes));
   }
-  return stat("pid", "1") + stat("version", "1.6." + std::to_string(build_.patch)) +
+  return stat("pid", "1") + stat("uptime", std::to_string(now_ - started_)) +
+         stat("version", "1.6." + std::to_string(build_.patch)) +
          stat("time", std::to_string(now_)) + stat("curr_items", std::to_string(items_.size())) +
          stat("bytes", std::to_string(100 * items_.size()));
 }

@@ -75,6 +75,7 @@ class Model {
   bool ran_value_ = false;
   uint64_t last_cas_;
   int64_t now_ = 0;
+  int64_t started_ = INT64_MAX;  // at its first request
 };
 
 }  // namespace carpool::simulation

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cerrno>
 #include <ctime>
+#include <functional>
 #include <utility>
 #include <vector>
 
@@ -22,6 +23,9 @@ constexpr uint64_t kFirstStreamTag = 4096;
 
 // A wait that ends this long after its deadline was held up.
 constexpr Duration kStall = std::chrono::milliseconds(1);
+
+// Half of the clients' buffers.
+constexpr size_t kUnparkedPerTurn = 256;
 
 class UringEngine final : public Engine {
  public:
@@ -89,6 +93,10 @@ class UringEngine final : public Engine {
   void Wait(int completions, Instant deadline) override {
     deadline = std::min(deadline, ArmAcceptors());
     ArmDoorbell();
+    const auto unparked = yard_.parked.begin() + std::min(yard_.parked.size(), kUnparkedPerTurn);
+    std::for_each(yard_.parked.begin(), unparked, std::mem_fn(&UringStream::Unpark));
+    yard_.parked.erase(yard_.parked.begin(), unparked);
+    if (!yard_.parked.empty()) deadline = now_;
     // The servers can then work while the clients' replies are being sent.
     std::ranges::partition(yard_.due, &UringStream::dialed);
     for (UringStream* stream : yard_.due) stream->Submit();

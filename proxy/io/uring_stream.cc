@@ -75,14 +75,14 @@ void UringStream::Submit() {
   due_ = false;
   if (connecting_) return;
   const bool should_receive = wants_receive_ && !input_ended_;
-  if (should_receive && !receiving_) SubmitReceive();
+  if (should_receive && !receiving_ && !parked_) SubmitReceive();
   if (!should_receive && receiving_ && !std::exchange(cancelling_, true)) {
     yard_.ring.Cancel(Tag(kReceive));
   }
   if (sending_) return;
   if (output_ended_) output_.Clear();
   if (!output_.empty()) SubmitSend();
-  if (handler_ == nullptr && !receiving_) delete this;
+  if (handler_ == nullptr && !receiving_ && !parked_) delete this;
 }
 
 void UringStream::SubmitReceive() {
@@ -165,7 +165,8 @@ void UringStream::OnReceived(const Completion& completion) {
   // A multishot receive also ends for want of buffers or of room for completions.
   if ((completion.flags & IORING_CQE_F_MORE) == 0) {
     receiving_ = cancelling_ = false;
-    MarkDue();
+    parked_ = completion.result == -ENOBUFS && !dialed_ && !datagrams_;
+    parked_ ? yard_.parked.push_back(this) : MarkDue();
   }
   if (completion.result > 0 && !input_ended_) handler_->OnReceive(buffers_.Received(completion));
   if ((completion.flags & IORING_CQE_F_BUFFER) != 0) buffers_.Return(completion);

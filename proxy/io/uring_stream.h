@@ -19,6 +19,8 @@ class UringStream;
 // What the streams of one engine share.
 struct StreamYard {
   Ring ring;
+  // Clients whose receives found no buffer. Armed all at once, most would only fail again.
+  std::vector<UringStream*> parked;
   std::vector<UringStream*> due;  // have something to submit, or are to be freed
   std::vector<UringStream*> sending_unconfirmed;
   size_t alive = 0;
@@ -40,6 +42,10 @@ class UringStream final : public Stream {
 
   // For the engine. Submit() may free the stream.
   void Submit();
+  void Unpark() {
+    parked_ = false;
+    MarkDue();
+  }
   // Notes that a send has a completion. The engine calls it before ConfirmSend().
   static void Preview(const Completion& completion);
   void ConfirmSend();
@@ -80,6 +86,7 @@ class UringStream final : public Stream {
   bool datagrams_;
   size_t unconfirmed_bytes_ = 0;  // of a send that has a completion only if it falls short
   bool due_ = false;
+  bool parked_ = false;
   bool dialed_ = false;
   bool connecting_ = false;
   bool receiving_ = false;

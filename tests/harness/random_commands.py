@@ -78,7 +78,7 @@ class Commands(random.Random):
     def meta_change(self):
         return self.choice([
             self.meta(b"md", [b"k", b"q", b"O1", b"C999999999"]),
-            self.meta(b"ma", [b"k", b"v", b"O1", b"D5", b"MD", b"N0", b"J" + NUMBER]),
+            self.meta(b"ma", [b"k", b"v", b"O1", b"D5", b"MD", b"N0 J" + NUMBER]),
             self.meta(b"ma", [b"k", b"q", b"O1", b"D5"])])
 
     def other(self):

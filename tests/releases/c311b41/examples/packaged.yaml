@@ -1,0 +1,7 @@
+listen: 127.0.0.1:11311
+admin: 127.0.0.1:11312
+state_dir: /var/lib/carpool
+pools:
+  main:
+    servers:
+      - 127.0.0.1:11211

@@ -12,7 +12,7 @@
 namespace carpool {
 namespace {
 
-struct Bidder {
+struct Candidate {
   uint64_t name_hash;
   uint16_t index;
 };
@@ -74,21 +74,21 @@ void Placement::AwardSlots(std::span<const Member> members) {
   owners_.resize(kSlots * width_ / 16);
   if (members.size() == 1) return;
   // Among equal weights the highest claim wins, which saves a logarithm per server and slot.
-  std::map<uint32_t, std::vector<Bidder>> by_weight;
+  std::map<uint32_t, std::vector<Candidate>> by_weight;
   for (const uint16_t i : Present(members)) {
     by_weight[members[i].weight].push_back({Hash(members[i].name), i});
   }
   for (size_t slot = 0; slot < kSlots; ++slot) {
     double least = std::numeric_limits<double>::infinity();
     uint16_t owner = 0;
-    for (const auto& [weight, bidders] : by_weight) {
+    for (const auto& [weight, candidates] : by_weight) {
       uint64_t best_claim = 0;
-      uint16_t best = bidders.front().index;
-      for (const Bidder& bidder : bidders) {
-        const uint64_t claim = Claim(bidder.name_hash, slot);
+      uint16_t best = candidates.front().index;
+      for (const Candidate& candidate : candidates) {
+        const uint64_t claim = RendezvousScore(candidate.name_hash, slot);
         if (claim <= best_claim) continue;
         best_claim = claim;
-        best = bidder.index;
+        best = candidate.index;
       }
       const double time = WaitingTime(best_claim, weight);
       if (time >= least) continue;

@@ -11,7 +11,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "batching/rider.h"
+#include "batching/request_queue.h"
 
 namespace carpool {
 
@@ -21,47 +21,47 @@ class Coalescer {
   // Keeps the line within memcached's read buffer, past which it allocates.
   static constexpr size_t kMaxBatchBytes = 15'000;
 
-  // One request to send. Its riders are linked by `next`.
+  // One request to send. Its requests are linked by `next`.
   struct Batch {
-    Rider* first = nullptr;
+    QueuedRequest* first = nullptr;
     int keys = 0;
     bool merged = false;    // a get or gets of `keys` keys; otherwise one other command
-    bool with_cas = false;  // some rider needs it to be a gets
+    bool with_cas = false;  // some request needs it to be a gets
   };
 
-  // Returns whether `rider` collapsed into an equal get, whose `twin` chain now ends in it.
-  bool Add(Rider& rider);
+  // Returns whether `request` collapsed into an equal get, whose `twin` chain now ends in it.
+  bool Add(QueuedRequest& queued);
 
   // Moves the next request, of at most `max_keys` keys, to the back of `sent`.
-  Batch Take(int max_keys, RiderQueue& sent);
+  Batch Take(int max_keys, RequestQueue& sent);
 
   bool empty() const { return waiting_.empty(); }
-  const Rider* front() const { return waiting_.front(); }
+  const QueuedRequest* front() const { return waiting_.front(); }
 
  private:
   // A key that the open batch holds or must not take.
-  struct Seat {
-    Rider* rider = nullptr;  // the last of its twins
-    uint64_t hash = 0;       // so that passing a seat does not touch its rider
+  struct Slot {
+    QueuedRequest* queued = nullptr;  // the last of its twins
+    uint64_t hash = 0;                // so that passing a slot does not touch its request
   };
 
-  static constexpr size_t kMaxSeats = size_t{4} * kMaxBatchKeys;
+  static constexpr size_t kMaxSlots = size_t{4} * kMaxBatchKeys;
 
-  // The seat of its key, or else a free one.
-  size_t FindSeat(const Rider& rider) const;
-  void Occupy(size_t seat, Rider& rider);
+  // The slot of its key, or else a free one.
+  size_t FindSlot(const QueuedRequest& queued) const;
+  void Occupy(size_t slot, QueuedRequest& queued);
   void AddSeats();
   void CloseBatch();
 
-  RiderQueue waiting_;
-  Rider* open_front_ = nullptr;
-  Rider* open_back_ = nullptr;
+  RequestQueue waiting_;
+  QueuedRequest* open_front_ = nullptr;
+  QueuedRequest* open_back_ = nullptr;
   int open_seats_ = 0;
   size_t open_bytes_ = 0;
-  // Apart from the seats, which have gone cold since the last batch and so are slow to read.
-  std::bitset<kMaxSeats> taken_;
+  // Apart from the slots, which have gone cold since the last batch and so are slow to read.
+  std::bitset<kMaxSlots> taken_;
   // At most a quarter full. It starts small, since with many servers most batches are.
-  std::vector<Seat> seats_ = std::vector<Seat>(8);
+  std::vector<Slot> slots_ = std::vector<Slot>(8);
 };
 
 }  // namespace carpool

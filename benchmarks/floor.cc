@@ -10,18 +10,19 @@
 #include "batching/linger.h"
 #include "protocol/tokens.h"
 #include "proxy/client/client.h"
-#include "proxy/io/any_engine.h"
-#include "proxy/io/listener.h"
+#include "proxy/runtime/any_engine.h"
+#include "proxy/runtime/listener.h"
 #include "tools/load/workload.h"
 
 namespace carpool {
 namespace {
 
-class Oracle final : public RouteSet, Route {
+class InstantHits final : public RouteSet, Route {
  public:
-  explicit Oracle(const Workload& workload) : data_(workload, /*seed=*/1), keys_(workload.keys) {}
+  explicit InstantHits(const Workload& workload)
+      : data_(workload, /*seed=*/1), keys_(workload.keys) {}
 
-  Entrance Root(size_t /*listener*/) override { return {this, &counters_}; }
+  RootRoute Root(size_t /*listener*/) override { return {this, this, &counters_}; }
 
  private:
   void Send(Operation& operation) override {
@@ -35,7 +36,7 @@ class Oracle final : public RouteSet, Route {
     }
     operation.Finish();
   }
-  bool Serves(const Operation& /*operation*/) const override { return true; }
+  Availability AvailabilityOf(const Operation& /*operation*/) const override { return {}; }
 
   Dataset data_;
   uint32_t keys_;
@@ -44,26 +45,26 @@ class Oracle final : public RouteSet, Route {
 
 [[noreturn]] void Serve(Engine& engine, const Listener& listener, const Workload& workload) {
   const Config config;
-  Switchboard board([] {});
-  board.reactors.emplace_back([] {});
-  Workshop workshop(engine, board, 0);
-  workshop.config = &config;
-  Oracle oracle(workload);
+  SharedState shared([] {});
+  shared.reactors.emplace_back([] {});
+  ReactorContext reactor(engine, shared, 0);
+  reactor.config = &config;
+  InstantHits oracle(workload);
   std::unordered_map<uint64_t, Client> clients;
-  Lobby lobby{.workshop = workshop,
-              .routes = &oracle,
-              .report = [](std::string_view) { return std::nullopt; },
-              .leave = [](uint64_t) { return std::vector<OperationPtr>(); },
-              .dismiss = [&](uint64_t id) { clients.erase(id); }};
+  ClientContext client_context{.reactor = reactor,
+                               .routes = &oracle,
+                               .report = [](std::string_view) { return std::nullopt; },
+                               .leave = [](uint64_t) { return std::vector<OperationPtr>(); },
+                               .dismiss = [&](uint64_t id) { clients.erase(id); }};
   engine.Listen(listener.descriptor(), [&](int descriptor) {
-    const uint64_t id = workshop.NewId();
-    clients.try_emplace(id, lobby, id, Accepted{descriptor, 0});
+    const uint64_t id = reactor.NewId();
+    clients.try_emplace(id, client_context, id, Accepted{descriptor, 0});
   });
   Linger linger(config.linger);
   for (Linger::Plan plan;;) {
-    workshop.loop.Wait(plan.completions, plan.completions > 1 ? plan.limit : Duration::max());
+    reactor.loop.Wait(plan.completions, plan.completions > 1 ? plan.limit : Duration::max());
     // No client ever waits here, so all count as busy, or it would never linger and cost more.
-    const int completions = workshop.loop.Run();
+    const int completions = reactor.loop.Run();
     plan = linger.Next(completions, static_cast<int>(clients.size()));
   }
 }
@@ -75,8 +76,8 @@ std::string Main(std::string_view port_text, std::string_view name) {
     return "no such port or workload";
   const auto listener = Listener::Open(Address::FromIp("127.0.0.1", port).value_or(Address()));
   if (!listener.ok()) return listener.status().ToString();
-  const Doorbell doorbell;
-  const auto engine = MakeAnyEngine(doorbell);
+  const EventFd wakeup;
+  const auto engine = MakeAnyEngine(wakeup);
   if (!engine.ok()) return engine.status().ToString();
   Serve(**engine, **listener, *workload);
 }

@@ -39,12 +39,13 @@ BENCHMARK_CAPTURE(Parse, value, ReplyParser(), "VALUE ", " 0 5\r\nvalue\r\n");
 // The argument is the number of distinct keys.
 void Coalesce(benchmark::State& state) {
   const std::vector<std::string> keys = Keys(state.range());
-  std::vector<Rider> riders(kKeys);
-  for (int i = 0; i < kKeys; ++i) riders[i] = {.hash = Hash(keys[i]), .request = {.key = keys[i]}};
+  std::vector<QueuedRequest> requests(kKeys);
+  for (int i = 0; i < kKeys; ++i)
+    requests[i] = {.hash = Hash(keys[i]), .request = {.key = keys[i]}};
   Coalescer coalescer;
   while (state.KeepRunningBatch(kKeys)) {
-    for (Rider& rider : riders) coalescer.Add(rider);
-    RiderQueue sent;
+    for (QueuedRequest& queued : requests) coalescer.Add(queued);
+    RequestQueue sent;
     benchmark::DoNotOptimize(coalescer.Take(kKeys, sent));
   }
 }

@@ -8,21 +8,21 @@
 namespace carpool {
 namespace {
 
-struct Complaint {
+struct ValueError {
   uint16_t status;
   std::string_view message;  // if empty, the text error's own
 };
 
-constexpr Complaint kKeyNotFound{0x01, "Not found"};
-constexpr Complaint kKeyExists{0x02, "Data exists for key."};
-constexpr Complaint kItemTooLarge{0x03, "Too large."};
-constexpr Complaint kItemNotStored{0x05, "Not stored."};
-constexpr Complaint kTemporaryFailure{0x86, ""};
+constexpr ValueError kKeyNotFound{0x01, "Not found"};
+constexpr ValueError kKeyExists{0x02, "Data exists for key."};
+constexpr ValueError kItemTooLarge{0x03, "Too large."};
+constexpr ValueError kItemNotStored{0x05, "Not stored."};
+constexpr ValueError kTemporaryFailure{0x86, ""};
 constexpr size_t kMaxMessageBytes = 200;
 
 struct KnownError {
   std::string_view start;
-  Complaint complaint;
+  ValueError problem;
 };
 
 // The first that fits counts.
@@ -64,13 +64,12 @@ void WriteReplyHeader(const BinaryHeader& asked, const ReplyHeader& reply, Line&
   WriteBigEndian(reply.cas, line);
 }
 
-void Complain(const BinaryHeader& asked, const Complaint& complaint, Line& line) {
-  WriteReplyHeader(asked, {.status = complaint.status, .value_bytes = complaint.message.size()},
-                   line);
-  line << complaint.message;
+void Complain(const BinaryHeader& asked, const ValueError& problem, Line& line) {
+  WriteReplyHeader(asked, {.status = problem.status, .value_bytes = problem.message.size()}, line);
+  line << problem.message;
 }
 
-Complaint ComplaintOf(const BinaryVerb& verb, Status status) {
+ValueError ComplaintOf(const BinaryVerb& verb, Status status) {
   if (status == Status::kExists) return kKeyExists;
   if (verb.command == Command::kAppend || verb.command == Command::kPrepend) return kItemNotStored;
   if (status == Status::kMiss || verb.command == Command::kReplace) return kKeyNotFound;
@@ -133,12 +132,12 @@ void WriteBinaryCount(const BinaryHeader& asked, const Outcome& outcome, std::st
 void WriteBinaryError(const BinaryHeader& asked, std::string_view error, Line& line) {
   const auto* const known = std::ranges::find_if(
       kKnownErrors, [&](const KnownError& entry) { return error.starts_with(entry.start); });
-  Complaint complaint = known == kKnownErrors.end() ? kTemporaryFailure : known->complaint;
-  if (complaint.message.empty()) {
+  ValueError problem = known == kKnownErrors.end() ? kTemporaryFailure : known->problem;
+  if (problem.message.empty()) {
     NextToken(error);
-    complaint.message = error.substr(0, kMaxMessageBytes);
+    problem.message = error.substr(0, kMaxMessageBytes);
   }
-  Complain(asked, complaint, line);
+  Complain(asked, problem, line);
 }
 
 void WriteBinaryHead(const BinaryHeader& asked, size_t key_bytes, size_t value_bytes, Line& line) {

@@ -60,7 +60,7 @@ std::string_view ParseFlags(Words flags, std::span<char> key_space, Request& req
     if (kKnownFlags.find(letter) == std::string_view::npos) return "CLIENT_ERROR invalid flag";
     request.meta.Add(letter);
     const std::string_view error = ParseFlag(letter, flag.substr(1), key_space, request);
-    // The general complaint never replaces a specific one.
+    // The general problem never replaces a specific one.
     if (!error.empty() && (last_error.empty() || error != kBadFormat)) last_error = error;
   }
   return last_error;

@@ -143,6 +143,8 @@ struct Request {
   // For an `ms` that stands for a conditional store. If a server has no room for that, the old item
   // stays, whereas a real `ms` loses it.
   bool spares_item = false;
+  // Its flag N or C is the sender's own precaution, to go without where there are no cas values.
+  bool guard_is_optional = false;
 };
 
 // Whether the request leaves the item as it is, so that it may be repeated or reordered with

@@ -10,10 +10,10 @@
 #include <span>
 
 #include "protocol/tokens.h"
-#include "proxy/io/any_engine.h"
-#include "proxy/io/listener.h"
-#include "proxy/io/loop.h"
-#include "proxy/io/machine.h"
+#include "proxy/runtime/any_engine.h"
+#include "proxy/runtime/listener.h"
+#include "proxy/runtime/loop.h"
+#include "proxy/runtime/machine.h"
 
 namespace carpool {
 namespace {
@@ -84,8 +84,8 @@ std::string RunRelay(std::span<char*> arguments) {
   if (numbers.size() < 3 || numbers.size() % 2 == 0) return "give MICROSECONDS and pairs of ports";
   RaiseDescriptorLimit();
   prctl(PR_SET_TIMERSLACK, 1);
-  const Doorbell doorbell;
-  const auto engine = MakeAnyEngine(doorbell);
+  const EventFd wakeup;
+  const auto engine = MakeAnyEngine(wakeup);
   if (!engine.ok()) return engine.status().ToString();
 
   Loop loop(**engine);

@@ -19,17 +19,17 @@ std::string Alias(std::string_view key) {
 
 }  // namespace
 
-BinaryReader::BinaryReader(Lobby& lobby, Pipeline& pipeline)
-    : Intake(lobby, pipeline), parser_(workshop_.config->max_value_bytes) {}
+BinaryReader::BinaryReader(ClientContext& context, Pipeline& pipeline)
+    : RequestReader(context, pipeline), parser_(reactor_.config->max_value_bytes) {}
 
-Halt BinaryReader::Read(std::string_view& input, Block* block) {
+ReadStatus BinaryReader::Read(std::string_view& input, Block* block) {
   // A value that has begun is read to its end: its operation has been admitted.
   while (store_ != nullptr || pipeline_.HasRoom()) {
     const BinaryParser::Event event = parser_.Next(input);
-    if (event == BinaryParser::Event::kNeedMore) return Halt::kNeedMore;
-    if (!Handle(event, block)) return Halt::kQuit;
+    if (event == BinaryParser::Event::kNeedMore) return ReadStatus::kNeedMore;
+    if (!Handle(event, block)) return ReadStatus::kQuit;
   }
-  return Halt::kNoRoom;
+  return ReadStatus::kNoRoom;
 }
 
 bool BinaryReader::Handle(BinaryParser::Event event, Block* block) {
@@ -62,7 +62,7 @@ bool BinaryReader::OnRequest(const Request& request) {
     default:
       if (parser_.inside_data()) {
         store_ = MakeKeyed(request);
-      } else if (request.command == Command::kFlushAll && !workshop_.config->allow_flush) {
+      } else if (request.command == Command::kFlushAll && !reactor_.config->allow_flush) {
         SubmitReply(kFlushRefusal, request.opaque);
       } else {
         pipeline_.Submit(MakeKeyed(request));
@@ -80,7 +80,7 @@ void BinaryReader::OnTooLarge(const Request& request) {
                                     .key = request.key,
                                     .meta = MetaFlags(request.meta.Has('b') ? "b" : ""),
                                     .opaque = request.opaque});
-  removal->ticket.reply = parser_.text();
+  removal->entry.reply = parser_.text();
   pipeline_.Submit(std::move(removal));
 }
 

@@ -4,16 +4,16 @@
 #include <string_view>
 
 #include "protocol/binary_parser.h"
-#include "proxy/client/intake.h"
+#include "proxy/client/request_reader.h"
 
 namespace carpool {
 
-class BinaryReader : Intake {
+class BinaryReader : RequestReader {
  public:
-  BinaryReader(Lobby& lobby, Pipeline& pipeline);
+  BinaryReader(ClientContext& context, Pipeline& pipeline);
 
   // Takes what it can off `input`, whose bytes lie in `block` if that is not null.
-  Halt Read(std::string_view& input, Block* block);
+  ReadStatus Read(std::string_view& input, Block* block);
 
   // Whether the client has begun something that it has yet to finish.
   bool inside_request() const { return parser_.inside_data() || inside_run_; }

@@ -2,7 +2,7 @@
 
 #include "protocol/binary_reply.h"
 #include "protocol/tokens.h"
-#include "proxy/core/version.h"
+#include "proxy/runtime/version.h"
 
 namespace carpool {
 namespace {
@@ -19,8 +19,8 @@ void WritePair(const BinaryHeader& asked, std::string_view key, std::string_view
 void WriteFrame(const BinaryHeader& asked, const Operation& operation, Buffer& output) {
   Line line;
   bool with_body = false;
-  if (operation.ticket.reply && !operation.ticket.reply->empty()) {
-    WriteBinaryError(asked, *operation.ticket.reply, line);
+  if (operation.entry.reply && !operation.entry.reply->empty()) {
+    WriteBinaryError(asked, *operation.entry.reply, line);
   } else if (operation.outcome.status == Status::kError) {
     WriteBinaryError(asked, operation.body.ToString(), line);
   } else if (operation.request.command == Command::kMetaArithmetic && operation.ok()) {
@@ -41,8 +41,8 @@ void BinaryWriter::Write(Operation& operation, Buffer& output) {
   // A lease that is given back was not asked for.
   if (!IsBinary(operation.request)) return;
   const BinaryHeader asked(operation.request.opaque);
-  if (asked.verb().retrieves() && !operation.ticket.reply) {
-    if (operation.outcome.status == Status::kError && lobby_.workshop.config->errors_as_misses) {
+  if (asked.verb().retrieves() && !operation.entry.reply) {
+    if (operation.outcome.status == Status::kError && context_.reactor.config->errors_as_misses) {
       operation.outcome = {.status = Status::kMiss};
     }
     if (asked.verb().quiet) return WriteKeyOfRun(asked, operation, output);
@@ -50,7 +50,7 @@ void BinaryWriter::Write(Operation& operation, Buffer& output) {
   EndRun(output);
   if (operation.request.command == Command::kStats) {
     WriteStats(asked, operation.request.key, output);
-  } else if (asked.verb().command == Command::kVersion && operation.ticket.reply == "") {
+  } else if (asked.verb().command == Command::kVersion && operation.entry.reply == "") {
     WritePair(asked, "", kProtocolVersion, output);
   } else {
     WriteFrame(asked, operation, output);
@@ -77,7 +77,7 @@ void BinaryWriter::EndRun(Buffer& output) {
 // Made now, so that it counts the commands that came before it.
 void BinaryWriter::WriteStats(const BinaryHeader& asked, std::string_view topic,
                               Buffer& output) const {
-  const std::optional<std::string> report = lobby_.report(topic);
+  const std::optional<std::string> report = context_.report(topic);
   if (!report) {
     Line line;
     WriteBinaryReply(asked, topic, {.status = Status::kMiss}, 0, line);

@@ -9,14 +9,14 @@
 #include <string>
 
 #include "protocol/binary_header.h"
-#include "proxy/client/lobby.h"
+#include "proxy/client/client_context.h"
 #include "proxy/core/operation.h"
 
 namespace carpool {
 
 class BinaryWriter {
  public:
-  explicit BinaryWriter(Lobby& lobby) : lobby_(lobby) {}
+  explicit BinaryWriter(ClientContext& context) : context_(context) {}
 
   // Takes the operations in the order asked.
   void Write(Operation& operation, Buffer& output);
@@ -26,7 +26,7 @@ class BinaryWriter {
   void EndRun(Buffer& output);
   void WriteStats(const BinaryHeader& asked, std::string_view topic, Buffer& output) const;
 
-  Lobby& lobby_;
+  ClientContext& context_;
   bool some_key_answered_ = false;  // of the run that is being written
   std::string held_error_;          // the reply to its first key, while none has been answered
 };

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "proxy/client/tally.h"
+#include "proxy/client/record_stats.h"
 #include "proxy/security/tls_stream.h"
 
 namespace carpool {
@@ -19,18 +19,19 @@ constexpr size_t kEvictionBytes = size_t{160} << 20;
 
 }  // namespace
 
-Client::Client(Lobby& lobby, uint64_t id, const Accepted& accepted)
-    : Task(lobby.workshop.loop, Phase::kClients),
-      lobby_(lobby),
-      pipeline_(lobby, id, accepted.listener, *this),
-      reader_(std::in_place_type<TextReader>, lobby, pipeline_),
-      writer_(std::in_place_type<TextWriter>, lobby),
-      stall_timer_(lobby.workshop.loop, [this] { Evict(); }),
-      hold_timer_(lobby.workshop.loop, [this] { Flush(Stream::Notice::kWhenConvenient); }) {
-  const std::shared_ptr<const Secrets>& secrets = lobby.workshop.config->security.secrets;
-  stream_ = AdoptSecurely(lobby.workshop.loop.engine(), accepted.descriptor, secrets.get(), *this);
+Client::Client(ClientContext& context, uint64_t id, const Accepted& accepted)
+    : Task(context.reactor.loop, Phase::kClients),
+      context_(context),
+      pipeline_(context, id, accepted.listener, *this),
+      reader_(std::in_place_type<TextReader>, context, pipeline_),
+      writer_(std::in_place_type<TextWriter>, context),
+      stall_timer_(context.reactor.loop, [this] { Evict(); }),
+      hold_timer_(context.reactor.loop, [this] { Flush(Stream::Notice::kWhenConvenient); }) {
+  const std::shared_ptr<const Secrets>& secrets = context.reactor.config->security.secrets;
+  stream_ = AdoptSecurely(context.reactor.loop.engine(), accepted.descriptor, secrets.get(), *this);
   pipeline_.SetOutput(&stream_->output());
-  if (secrets != nullptr && !secrets->logins.empty()) doorman_ = std::make_unique<Doorman>(secrets);
+  if (secrets != nullptr && !secrets->logins.empty())
+    authenticator_ = std::make_unique<Authenticator>(secrets);
 }
 
 void Client::Drain() {
@@ -47,29 +48,29 @@ void Client::Disconnect() {
 }
 
 void Client::Evict() {
-  lobby_.workshop.counters.Add(Counter::kEvictedClients);
-  halt_ = Halt::kQuit;
+  context_.reactor.counters.Add(Counter::kEvictedClients);
+  read_status_ = ReadStatus::kQuit;
   std::string().swap(backlog_);
   backlog_read_ = 0;
-  reader_.emplace<TextReader>(lobby_, pipeline_);
+  reader_.emplace<TextReader>(context_, pipeline_);
   Disconnect();
 }
 
 size_t Client::footprint() const {
-  if (stream_ == nullptr && halt_ == Halt::kQuit) return 0;
+  if (stream_ == nullptr && read_status_ == ReadStatus::kQuit) return 0;
   return counted_bytes_ + pipeline_.footprint() +
          (stream_ == nullptr ? 0 : stream_->output().size()) +
          std::visit([](const auto& reader) { return reader.value_bytes(); }, reader_);
 }
 
 void Client::OnReceive(const Slice& slice) {
-  lobby_.workshop.counters.Add(Counter::kBytesRead, slice.bytes.size());
-  if (halt_ == Halt::kQuit) return;
+  context_.reactor.counters.Add(Counter::kBytesRead, slice.bytes.size());
+  if (read_status_ == ReadStatus::kQuit) return;
   std::string_view input = slice.bytes;
   if (!protocol_chosen_) ChooseProtocol(input.front());
-  if (doorman_ != nullptr) Schedule();
+  if (authenticator_ != nullptr) Schedule();
   if (backlog_.empty()) Read(input, slice.block);
-  if (input.empty() && halt_ == Halt::kNeedMore && !draining_) return;
+  if (input.empty() && read_status_ == ReadStatus::kNeedMore && !draining_) return;
   backlog_.append(input);
   Schedule();
 }
@@ -87,26 +88,29 @@ void Client::OnEnd(int error) {
 
 void Client::ChooseProtocol(char first_byte) {
   protocol_chosen_ = true;
-  if (first_byte != BinaryHeader::kMagic || doorman_ != nullptr) return;
-  reader_.emplace<BinaryReader>(lobby_, pipeline_);
-  writer_.emplace<BinaryWriter>(lobby_);
+  if (first_byte != BinaryHeader::kMagic || authenticator_ != nullptr) return;
+  reader_.emplace<BinaryReader>(context_, pipeline_);
+  writer_.emplace<BinaryWriter>(context_);
 }
 
 bool Client::Admit(std::string_view& input) {
-  const auto verdict =
-      stream_ == nullptr ? Doorman::Verdict::kTurnedAway : doorman_->Read(input, stream_->output());
-  halt_ = verdict == Doorman::Verdict::kTurnedAway ? Halt::kQuit : Halt::kNeedMore;
-  if (verdict == Doorman::Verdict::kAdmitted) doorman_.reset();
-  return doorman_ == nullptr;
+  const auto verdict = stream_ == nullptr ? Authenticator::Verdict::kRejected
+                                          : authenticator_->Read(input, stream_->output());
+  read_status_ =
+      verdict == Authenticator::Verdict::kRejected ? ReadStatus::kQuit : ReadStatus::kNeedMore;
+  if (verdict == Authenticator::Verdict::kAdmitted) authenticator_.reset();
+  return authenticator_ == nullptr;
 }
 
 void Client::Read(std::string_view& input, Block* block) {
-  if (doorman_ != nullptr && !Admit(input)) return;
-  halt_ = std::visit([&](auto& reader) { return reader.Read(input, block); }, reader_);
+  if (authenticator_ != nullptr && !Admit(input)) return;
+  read_status_ = std::visit([&](auto& reader) { return reader.Read(input, block); }, reader_);
 }
 
 void Client::ReadBacklog() {
-  if (halt_ == Halt::kQuit || (halt_ == Halt::kNeedMore && backlog_.empty())) return;
+  if (read_status_ == ReadStatus::kQuit ||
+      (read_status_ == ReadStatus::kNeedMore && backlog_.empty()))
+    return;
   std::string_view input = std::string_view(backlog_).substr(backlog_read_);
   Read(input, nullptr);
   backlog_read_ = backlog_.size() - input.size();
@@ -120,34 +124,34 @@ void Client::Run() {
   // Writes that have arrived take effect even if nobody is left to hear of it.
   ReadBacklog();
 
-  if (halt_ == Halt::kNeedMore && WantsNoMoreInput()) halt_ = Halt::kQuit;
-  if (halt_ == Halt::kQuit && pipeline_.empty() &&
+  if (read_status_ == ReadStatus::kNeedMore && WantsNoMoreInput()) read_status_ = ReadStatus::kQuit;
+  if (read_status_ == ReadStatus::kQuit && pipeline_.empty() &&
       (stream_ == nullptr || stream_->output().empty())) {
-    if (!pipeline_.GiveBackLeases()) lobby_.dismiss(pipeline_.id());
+    if (!pipeline_.GiveBackLeases()) context_.dismiss(pipeline_.id());
     return;
   }
   const size_t kept_bytes =
       backlog_.capacity() +
       std::visit([](const auto& reader) { return reader.kept_bytes(); }, reader_);
-  lobby_.workshop.backlog_bytes += kept_bytes - std::exchange(counted_bytes_, kept_bytes);
+  context_.reactor.backlog_bytes += kept_bytes - std::exchange(counted_bytes_, kept_bytes);
   if (stream_ != nullptr) Pace();
 }
 
 // Sends what there is, and holds a client back that has too much waiting.
 void Client::Pace() {
-  const bool over = halt_ == Halt::kQuit;
-  const bool short_of_memory = lobby_.workshop.short_of_memory;
+  const bool over = read_status_ == ReadStatus::kQuit;
+  const bool short_of_memory = context_.reactor.short_of_memory;
 
   Buffer& output = stream_->output();
   const size_t held_bytes = output.size() + pipeline_.held_bytes();
-  if (held_bytes > std::max(kEvictionBytes, 2 * lobby_.workshop.config->max_value_bytes)) {
+  if (held_bytes > std::max(kEvictionBytes, 2 * context_.reactor.config->max_value_bytes)) {
     return Evict();
   }
-  const bool blocked = over || halt_ == Halt::kNoRoom || pipeline_.has_deferred();
+  const bool blocked = over || read_status_ == ReadStatus::kNoRoom || pipeline_.has_deferred();
   const bool waits_for_peer =
       pipeline_.backed_up() || (!output.empty() && blocked && pipeline_.idle());
   if (waits_for_peer && !stall_timer_.armed()) {
-    stall_timer_.ArmAfter(lobby_.workshop.config->client_stall_timeout);
+    stall_timer_.ArmAfter(context_.reactor.config->client_stall_timeout);
   }
   if (waits_for_peer) {
     Flush(Stream::Notice::kPromptly);
@@ -156,7 +160,8 @@ void Client::Pace() {
   }
   size_t backlog_limit = waits_for_peer ? kMaxBacklogWhileUnreadBytes : kMaxBacklogBytes;
   if (short_of_memory) backlog_limit = 0;
-  stream_->SetPaused(halt_ == Halt::kNoRoom && (backlog_bytes() > backlog_limit || draining_));
+  stream_->SetPaused(read_status_ == ReadStatus::kNoRoom &&
+                     (backlog_bytes() > backlog_limit || draining_));
 }
 
 // A send costs more than all the work on ten keys, and requests that came together go to several
@@ -165,7 +170,7 @@ bool Client::HoldsOutput() {
   const std::optional<Instant> arrived = pipeline_.UnfinishedBurst();
   if (!arrived || stream_->output().size() >= kMaxHeldOutputBytes) return false;
   if (hold_timer_.armed()) return true;
-  const Duration hold = std::min(lobby_.workshop.loop.now() - *arrived, lobby_.longest_hold);
+  const Duration hold = std::min(context_.reactor.loop.now() - *arrived, context_.longest_hold);
   if (hold > Duration()) hold_timer_.ArmAfter(hold);
   return hold_timer_.armed();
 }
@@ -176,10 +181,10 @@ void Client::Flush(Stream::Notice notice) {
 }
 
 void Client::WriteReplies() {
-  Counters& counters = lobby_.workshop.counters;
+  Counters& counters = context_.reactor.counters;
   const size_t before = stream_ == nullptr ? 0 : stream_->output().size();
   while (const OperationPtr operation = pipeline_.PopDone()) {
-    Tally(*operation, counters);
+    RecordStats(*operation, counters);
     if (stream_ == nullptr) continue;
     std::visit([&](auto& writer) { writer.Write(*operation, stream_->output()); }, writer_);
   }

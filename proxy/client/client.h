@@ -1,5 +1,5 @@
 // One client connection: its input, its output, the back-pressure between them, and its end. It
-// outlives its socket until its last operation is done, and then has the lobby dismiss it.
+// outlives its socket until its last operation is done, and then has the client context dismiss it.
 #pragma once
 
 #include <string>
@@ -7,18 +7,18 @@
 
 #include "proxy/client/binary_reader.h"
 #include "proxy/client/binary_writer.h"
-#include "proxy/client/lobby.h"
+#include "proxy/client/client_context.h"
 #include "proxy/client/pipeline.h"
 #include "proxy/client/text_reader.h"
 #include "proxy/client/text_writer.h"
-#include "proxy/security/doorman.h"
+#include "proxy/security/authenticator.h"
 
 namespace carpool {
 
 class Client final : Stream::Handler, Task {
  public:
-  Client(Lobby& lobby, uint64_t id, const Accepted& accepted);
-  ~Client() { lobby_.workshop.backlog_bytes -= counted_bytes_; }
+  Client(ClientContext& context, uint64_t id, const Accepted& accepted);
+  ~Client() { context_.reactor.backlog_bytes -= counted_bytes_; }
 
   // Answers the requests that have begun to arrive, then closes.
   void Drain();
@@ -46,17 +46,17 @@ class Client final : Stream::Handler, Task {
   size_t backlog_bytes() const { return backlog_.size() - backlog_read_; }
   bool WantsNoMoreInput() const;
 
-  Lobby& lobby_;
+  ClientContext& context_;
   Pipeline pipeline_;
   std::variant<TextReader, BinaryReader> reader_;
   std::variant<TextWriter, BinaryWriter> writer_;
-  std::unique_ptr<Doorman> doorman_;  // until it has logged in
+  std::unique_ptr<Authenticator> authenticator_;  // until it has logged in
   StreamPtr stream_;
   // Input that is not a whole line or header yet, or that the pipeline had no room for.
   std::string backlog_;
   size_t backlog_read_ = 0;
-  size_t counted_bytes_ = 0;  // its part of the workshop's backlog_bytes
-  Halt halt_ = Halt::kNeedMore;
+  size_t counted_bytes_ = 0;  // its part of the reactor's backlog_bytes
+  ReadStatus read_status_ = ReadStatus::kNeedMore;
   bool protocol_chosen_ = false;
   bool input_ended_ = false;
   bool draining_ = false;

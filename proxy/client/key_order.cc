@@ -5,90 +5,90 @@
 namespace carpool {
 namespace {
 
-using State = Operation::Ticket::State;
+using State = Operation::QueueEntry::State;
 
 bool IsSettledInOrder(const Operation& operation) {
-  return operation.ticket.state == State::kRunning && !operation.ticket.overtakes;
+  return operation.entry.state == State::kRunning && !operation.entry.overtakes;
 }
 
 }  // namespace
 
 void KeyOrder::Link(Operation& operation) {
-  Operation*& latest = lobby_.latest_on_key[{operation.origin.client, operation.hash}];
-  if (latest != nullptr) latest->ticket.later_on_key = &operation;
-  operation.ticket.earlier_on_key = std::exchange(latest, &operation);
-  operation.ticket.linked = true;
+  Operation*& latest = context_.latest_on_key[{operation.context.client, operation.hash}];
+  if (latest != nullptr) latest->entry.later_on_key = &operation;
+  operation.entry.earlier_on_key = std::exchange(latest, &operation);
+  operation.entry.linked = true;
   ++linked_;
 }
 
 Operation* KeyOrder::Unlink(Operation& operation) {
-  const Operation::Ticket& ticket = operation.ticket;
-  pinned_ -= static_cast<int>(ticket.pinned);
-  if (!ticket.linked) return nullptr;
+  const Operation::QueueEntry& entry = operation.entry;
+  pinned_ -= static_cast<int>(entry.pinned);
+  if (!entry.linked) return nullptr;
   --linked_;
-  Operation* const earlier = ticket.earlier_on_key;
-  if (earlier != nullptr) earlier->ticket.later_on_key = ticket.later_on_key;
-  if (ticket.later_on_key != nullptr) {
-    ticket.later_on_key->ticket.earlier_on_key = earlier;
+  Operation* const earlier = entry.earlier_on_key;
+  if (earlier != nullptr) earlier->entry.later_on_key = entry.later_on_key;
+  if (entry.later_on_key != nullptr) {
+    entry.later_on_key->entry.earlier_on_key = earlier;
   } else if (earlier != nullptr) {
-    lobby_.latest_on_key[{operation.origin.client, operation.hash}] = earlier;
+    context_.latest_on_key[{operation.context.client, operation.hash}] = earlier;
   } else {
-    lobby_.latest_on_key.erase({operation.origin.client, operation.hash});
+    context_.latest_on_key.erase({operation.context.client, operation.hash});
   }
-  return ticket.later_on_key;
+  return entry.later_on_key;
 }
 
 bool KeyOrder::MayStart(Operation& operation) {
-  const Operation* earlier = operation.ticket.earlier_on_key;
+  const Operation* earlier = operation.entry.earlier_on_key;
   if (earlier == nullptr) return true;
   if (!IsSettledInOrder(*earlier)) return false;
   const bool both_read = IsRead(operation.request) && IsRead(earlier->request);
-  const bool follows = !both_read || earlier->origin.follows_earlier;
+  const bool follows = !both_read || earlier->context.follows_earlier;
   if (follows && !(both_read ? MayFollow(*earlier) : PinEarlier(operation))) return false;
-  operation.origin.traffic = earlier->origin.traffic;
+  operation.context.traffic = earlier->context.traffic;
   // A retry could read the key before the failed write's delete has reached the server.
-  operation.origin.may_retry = !follows;
-  operation.origin.follows_earlier = follows;
+  operation.context.may_retry = !follows;
+  operation.context.follows_earlier = follows;
   return true;
 }
 
 bool KeyOrder::MayFollow(const Operation& earlier) const {
-  return IsSettledInOrder(earlier) && earlier.origin.in_wire_order &&
-         earlier.ticket.routes == lobby_.routes;
+  return IsSettledInOrder(earlier) && earlier.context.in_wire_order &&
+         earlier.entry.routes == context_.routes;
 }
 
 // Looks back as far as the last write, which did the same for all before it.
 bool KeyOrder::PinEarlier(const Operation& operation) {
-  Operation* const first = operation.ticket.earlier_on_key;
+  Operation* const first = operation.entry.earlier_on_key;
   const auto next = [](const Operation* earlier) {
-    return IsRead(earlier->request) ? earlier->ticket.earlier_on_key : nullptr;
+    return IsRead(earlier->request) ? earlier->entry.earlier_on_key : nullptr;
   };
   const auto needs_pin = [](const Operation* earlier) {
-    return ReturnsItem(earlier->request) && !earlier->ticket.pinned;
+    return ReturnsItem(earlier->request) && !earlier->entry.pinned;
   };
   int pinned = pinned_;
   for (const Operation* earlier = first; earlier != nullptr; earlier = next(earlier)) {
     pinned += static_cast<int>(needs_pin(earlier));
-    if (!MayFollow(*earlier) || earlier->origin.traffic != first->origin.traffic ||
+    if (!MayFollow(*earlier) || earlier->context.traffic != first->context.traffic ||
         pinned > max_pinned())
       return false;
   }
   for (Operation* earlier = first; earlier != nullptr; earlier = next(earlier)) {
     if (needs_pin(earlier)) Pin(*earlier);
-    earlier->origin.may_recall = false;
+    earlier->context.may_recall = false;
   }
   return true;
 }
 
 void KeyOrder::Pin(Operation& operation) {
-  operation.ticket.pinned = true;
+  operation.entry.pinned = true;
   ++pinned_;
 }
 
 void KeyOrder::OnDeferred(const Operation& operation) {
-  for (Operation* later = operation.ticket.later_on_key;
-       later != nullptr && IsSettledInOrder(*later); later = later->ticket.later_on_key) {
-    later->ticket.overtakes = true;
+  for (Operation* later = operation.entry.later_on_key;
+       later != nullptr && IsSettledInOrder(*later); later = later->entry.later_on_key) {
+    later->entry.overtakes = true;
   }
 }
 

@@ -8,14 +8,14 @@
 #include <cstddef>
 #include <cstdint>
 
-#include "proxy/client/lobby.h"
+#include "proxy/client/client_context.h"
 #include "proxy/core/operation.h"
 
 namespace carpool {
 
 class KeyOrder {
  public:
-  explicit KeyOrder(Lobby& lobby) : lobby_(lobby) {}
+  explicit KeyOrder(ClientContext& context) : context_(context) {}
 
   bool empty() const { return linked_ == 0; }
 
@@ -33,11 +33,11 @@ class KeyOrder {
   static void OnDeferred(const Operation& operation);
 
  private:
-  int max_pinned() const { return lobby_.workshop.config->flow.pinned_replies; }
+  int max_pinned() const { return context_.reactor.config->flow.pinned_replies; }
   bool MayFollow(const Operation& earlier) const;
   bool PinEarlier(const Operation& operation);
 
-  Lobby& lobby_;
+  ClientContext& context_;
   size_t linked_ = 0;
   int pinned_ = 0;
 };

@@ -2,12 +2,12 @@
 
 #include <algorithm>
 
-#include "proxy/client/tally.h"
+#include "proxy/client/record_stats.h"
 
 namespace carpool {
 namespace {
 
-using State = Operation::Ticket::State;
+using State = Operation::QueueEntry::State;
 
 // Whoever asks a second time is told that somebody else has won.
 void RestoreWin(Outcome& outcome) {
@@ -31,14 +31,14 @@ void Pipeline::SetOutput(const Buffer* output) {
 
 Operation& Pipeline::Enqueue(OperationPtr operation) {
   if (open_++ == 0) {
-    lobby_.peak_busy_clients = std::max(lobby_.peak_busy_clients, ++lobby_.busy_clients);
+    context_.peak_busy_clients = std::max(context_.peak_busy_clients, ++context_.busy_clients);
   }
   if (open_ > limits().interactive_keys) wide_ = was_wide_ = true;
-  (empty() ? front_ : back_->ticket.later) = operation.get();
+  (empty() ? front_ : back_->entry.later) = operation.get();
   back_ = operation.release();
   if (unlinked_ == nullptr) unlinked_ = back_;
-  back_->origin.client = id_;
-  back_->ticket.arrived = lobby_.workshop.loop.now();
+  back_->context.client = id_;
+  back_->entry.arrived = context_.reactor.loop.now();
   budget_.Hold(back_->data.size());
   return *back_;
 }
@@ -47,14 +47,14 @@ void Pipeline::Submit(OperationPtr submitted) {
   const bool reads = IsRead(submitted->request);
   if (drops_reads_ && reads) return;
   Operation& operation = Enqueue(std::move(submitted));
-  operation.ticket.is_marker =
-      operation.request.key.starts_with(kMarkerPrefix) && lobby_.workshop.config->uses_markers();
+  operation.entry.is_marker =
+      operation.request.key.starts_with(kMarkerPrefix) && context_.reactor.config->uses_markers();
   ++unfinished_;
   unfinished_writes_ += static_cast<int>(!reads);
-  if (!reads && ExpiresItem(operation.request, lobby_.workshop.loop.engine()))
+  if (!reads && ExpiresItem(operation.request, context_.reactor.loop.engine()))
     order_.Pin(operation);
-  unfinished_markers_ += static_cast<int>(operation.ticket.is_marker);
-  if (!operation.ticket.is_marker && operation.request.command != Command::kFlushAll) {
+  unfinished_markers_ += static_cast<int>(operation.entry.is_marker);
+  if (!operation.entry.is_marker && operation.request.command != Command::kFlushAll) {
     return Admit(operation);
   }
   barrier_ = &operation;
@@ -63,7 +63,7 @@ void Pipeline::Submit(OperationPtr submitted) {
 
 void Pipeline::SubmitAnswered(OperationPtr operation) {
   budget_.Hold(operation->body.size());
-  Enqueue(std::move(operation)).ticket.state = State::kDone;
+  Enqueue(std::move(operation)).entry.state = State::kDone;
   owner_.Schedule();
 }
 
@@ -74,8 +74,8 @@ void Pipeline::Resume() {
     woken_.pop_back();
     StartInOrder(operation);
   }
-  if (barrier_ == nullptr || barrier_->ticket.state != State::kWaiting) return;
-  if (!barrier_->ticket.is_marker) {
+  if (barrier_ == nullptr || barrier_->entry.state != State::kWaiting) return;
+  if (!barrier_->entry.is_marker) {
     if (unfinished_ == 1) Start(*barrier_);
   } else if (unfinished_ == unfinished_markers_) {
     Admit(*std::exchange(barrier_, nullptr));
@@ -85,10 +85,10 @@ void Pipeline::Resume() {
 void Pipeline::Admit(Operation& operation, size_t known_bytes) {
   budget_.Reserve(operation, known_bytes);
   TrafficClass traffic = wide_ ? TrafficClass::kWide : TrafficClass::kInteractive;
-  if (operation.origin.expected_bytes + operation.data.size() >= limits().large_value_bytes) {
+  if (operation.context.expected_bytes + operation.data.size() >= limits().large_value_bytes) {
     traffic = TrafficClass::kBulk;
   }
-  operation.origin.traffic = traffic;
+  operation.context.traffic = traffic;
   const bool changes_connection = std::exchange(last_traffic_, traffic) != traffic;
   if (unfinished_ > 1 && (unfinished_writes_ > 0 || changes_connection || !order_.empty())) {
     LinkAll();
@@ -98,37 +98,38 @@ void Pipeline::Admit(Operation& operation, size_t known_bytes) {
 }
 
 void Pipeline::LinkAll() {
-  for (; unlinked_ != nullptr; unlinked_ = unlinked_->ticket.later) {
-    if (unlinked_->ticket.state != State::kDone) order_.Link(*unlinked_);
+  for (; unlinked_ != nullptr; unlinked_ = unlinked_->entry.later) {
+    if (unlinked_->entry.state != State::kDone) order_.Link(*unlinked_);
   }
 }
 
 // And those on its key that waited for it.
 void Pipeline::StartInOrder(Operation* operation) {
   while (operation != nullptr && operation != barrier_ &&
-         operation->ticket.state == State::kWaiting && order_.MayStart(*operation)) {
-    Start(*std::exchange(operation, operation->ticket.later_on_key));
+         operation->entry.state == State::kWaiting && order_.MayStart(*operation)) {
+    Start(*std::exchange(operation, operation->entry.later_on_key));
   }
 }
 
 void Pipeline::Start(Operation& operation) {
   ++running_;
-  operation.ticket.state = State::kRunning;
-  operation.ticket.routes = lobby_.routes;
-  operation.origin.may_recall = IsRead(operation.request) && !operation.ticket.is_marker;
-  ++lobby_.routes->operations;
+  operation.entry.state = State::kRunning;
+  operation.entry.routes = context_.routes;
+  operation.context.may_recall = IsRead(operation.request) && !operation.entry.is_marker;
+  ++context_.routes->operations;
   operation.Then(*this);
-  const auto [root, pool] = lobby_.routes->Root(listener_);
-  operation.ticket.pool = pool;
+  const auto [root, flush, pool] = context_.routes->Root(listener_);
+  operation.entry.pool = pool;
   if (IsLeaseCommand(operation.request.command) && !root->GrantsLeases(operation)) {
     return operation.Fail(Failure::kNoLeases);
   }
-  root->Send(operation);
+  operation.context.direct_to = root;
+  (operation.request.command == Command::kFlushAll ? flush : root)->Send(operation);
 }
 
 bool Pipeline::GiveBackLeases() {
-  for (OperationPtr& release : lobby_.leave(id_)) {
-    release->ticket.reply = "";
+  for (OperationPtr& release : context_.leave(id_)) {
+    release->entry.reply = "";
     ++unfinished_;
     ++unfinished_writes_;
     Start(Enqueue(std::move(release)));
@@ -138,19 +139,19 @@ bool Pipeline::GiveBackLeases() {
 
 void Pipeline::OnDone(Operation& operation, uint32_t /*note*/) {
   --running_;
-  --operation.ticket.routes->operations;
+  --operation.entry.routes->operations;
   budget_.Release(operation);
   owner_.Schedule();
   if (MustRunAgain(operation)) return Defer(operation);
-  if (operation.ticket.won) RestoreWin(operation.outcome);
-  TallyForPool(operation);
+  if (operation.entry.won) RestoreWin(operation.outcome);
+  RecordPoolStats(operation);
   Complete(operation);
 }
 
 // A hit has changed nothing that asking again would not change in the same way.
 bool Pipeline::MustRunAgain(const Operation& operation) const {
-  if (operation.recalled() || operation.ticket.overtakes) return true;
-  return !budget_.Covers(operation, &operation == front_) && !operation.ticket.pinned &&
+  if (operation.recalled() || operation.entry.overtakes) return true;
+  return !budget_.Covers(operation, &operation == front_) && !operation.entry.pinned &&
          operation.ok() && ReturnsItem(operation.request);
 }
 
@@ -158,58 +159,58 @@ void Pipeline::Defer(Operation& operation) {
   LinkAll();
   KeyOrder::OnDeferred(operation);
   ++deferred_;
-  Operation::Ticket& ticket = operation.ticket;
-  ticket.state = State::kDeferred;
-  ticket.overtakes = false;
-  ticket.won |= operation.outcome.meta.Has('W');
-  operation.origin = {
+  Operation::QueueEntry& entry = operation.entry;
+  entry.state = State::kDeferred;
+  entry.overtakes = false;
+  entry.won |= operation.outcome.meta.Has('W');
+  operation.context = {
       .client = id_,
-      .draw = operation.origin.draw,
+      .draw = operation.context.draw,
       .expected_bytes = static_cast<uint32_t>(operation.ok() ? operation.body.size() : 0)};
   operation.Rewind();
 }
 
 void Pipeline::RestartDeferred() {
   for (Operation* operation = front_; operation != nullptr && deferred_ > 0;
-       operation = operation->ticket.later) {
-    if (operation->ticket.state != State::kDeferred) continue;
+       operation = operation->entry.later) {
+    if (operation->entry.state != State::kDeferred) continue;
     // Later replies may have taken all the room, and they wait for this one.
     const bool is_due = operation == front_ && !budget_.backed_up();
     if (!drops_reads_ && !is_due && !budget_.HasRoom()) return;
     --deferred_;
     if (drops_reads_) {
-      operation->ticket.reply = "";
+      operation->entry.reply = "";
       Complete(*operation);
       owner_.Schedule();
     } else {
-      lobby_.workshop.counters.Add(Counter::kRefetchedKeys);
-      operation->ticket.state = State::kWaiting;
-      Admit(*operation, operation->origin.expected_bytes);
+      context_.reactor.counters.Add(Counter::kRefetchedKeys);
+      operation->entry.state = State::kWaiting;
+      Admit(*operation, operation->context.expected_bytes);
     }
   }
 }
 
 void Pipeline::Complete(Operation& operation) {
-  operation.ticket.state = State::kDone;
+  operation.entry.state = State::kDone;
   budget_.Hold(operation.body.size());
   --unfinished_;
   unfinished_writes_ -= static_cast<int>(!IsRead(operation.request));
-  unfinished_markers_ -= static_cast<int>(operation.ticket.is_marker);
+  unfinished_markers_ -= static_cast<int>(operation.entry.is_marker);
   if (barrier_ == &operation) barrier_ = nullptr;
   Operation* next = order_.Unlink(operation);
-  if (next != nullptr && next->ticket.state == State::kWaiting) woken_.push_back(next);
+  if (next != nullptr && next->entry.state == State::kWaiting) woken_.push_back(next);
 }
 
 OperationPtr Pipeline::PopDone() {
-  if (empty() || front_->ticket.state != State::kDone) return {};
-  if (unlinked_ == front_) unlinked_ = front_->ticket.later;
-  OperationPtr operation(std::exchange(front_, front_->ticket.later),
-                         {&lobby_.workshop.operations});
+  if (empty() || front_->entry.state != State::kDone) return {};
+  if (unlinked_ == front_) unlinked_ = front_->entry.later;
+  OperationPtr operation(std::exchange(front_, front_->entry.later),
+                         {&context_.reactor.operations});
   if (front_ != nullptr) front_->Prefetch();
   budget_.Free(operation->data.size() + operation->body.size());
-  last_arrival_ = operation->ticket.arrived;
+  last_arrival_ = operation->entry.arrived;
   if (--open_ == 0) {
-    --lobby_.busy_clients;
+    --context_.busy_clients;
     wide_ = std::exchange(was_wide_, false);
   }
   return operation;

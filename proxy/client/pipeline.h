@@ -9,18 +9,18 @@
 #include <cstdint>
 #include <vector>
 
+#include "proxy/client/client_context.h"
 #include "proxy/client/key_order.h"
-#include "proxy/client/lobby.h"
 #include "proxy/client/reply_budget.h"
 #include "proxy/core/operation.h"
 
 namespace carpool {
 
-class Pipeline final : Step {
+class Pipeline final : Continuation {
  public:
   // Schedules `owner` whenever there may be something to write or to start.
-  Pipeline(Lobby& lobby, uint64_t id, size_t listener, Task& owner)
-      : lobby_(lobby), id_(id), listener_(listener), owner_(owner) {}
+  Pipeline(ClientContext& context, uint64_t id, size_t listener, Task& owner)
+      : context_(context), id_(id), listener_(listener), owner_(owner) {}
 
   // Where its replies wait to be sent. With null nobody will hear them, so from then on only writes
   // are carried out.
@@ -36,11 +36,11 @@ class Pipeline final : Step {
   bool has_deferred() const { return deferred_ > 0; }
 
   bool HasRoom() const {
-    const Workshop& workshop = lobby_.workshop;
-    if (workshop.short_of_memory) return empty() && budget_.unsent_bytes() == 0;
+    const ReactorContext& reactor = context_.reactor;
+    if (reactor.short_of_memory) return empty() && budget_.unsent_bytes() == 0;
     return barrier_ == nullptr && deferred_ == 0 && budget_.HasRoom() && order_.MayPin() &&
            (open_ < limits().interactive_keys ||
-            (open_ < kMaxOpenKeys && workshop.operations.in_use() < workshop.max_operations));
+            (open_ < kMaxOpenKeys && reactor.operations.in_use() < reactor.max_operations));
   }
 
   // Says that roughly this many are about to be submitted, so that all of them take one connection.
@@ -57,14 +57,14 @@ class Pipeline final : Step {
   OperationPtr PopDone();
   // If the oldest operation came in the same turn as the one popped last, when that was.
   std::optional<Instant> UnfinishedBurst() const {
-    if (empty() || front_->ticket.arrived != last_arrival_) return {};
+    if (empty() || front_->entry.arrived != last_arrival_) return {};
     return last_arrival_;
   }
 
  private:
   static constexpr size_t kMaxOpenKeys = (size_t{12} << 20) / sizeof(Operation);
 
-  const FlowLimits& limits() const { return lobby_.workshop.config->flow; }
+  const FlowLimits& limits() const { return context_.reactor.config->flow; }
   void OnDone(Operation& operation, uint32_t note) override;
   Operation& Enqueue(OperationPtr operation);
   void Admit(Operation& operation, size_t known_bytes = 0);
@@ -76,12 +76,12 @@ class Pipeline final : Step {
   void RestartDeferred();
   void Complete(Operation& operation);
 
-  Lobby& lobby_;
+  ClientContext& context_;
   uint64_t id_;
   size_t listener_;
   Task& owner_;
-  KeyOrder order_{lobby_};
-  ReplyBudget budget_{lobby_};
+  KeyOrder order_{context_};
+  ReplyBudget budget_{context_};
   Operation* front_ = nullptr;
   Operation* back_ = nullptr;
   // The first that `order_` has not seen. Reads that take one connection need never be shown to it.

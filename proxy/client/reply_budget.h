@@ -8,14 +8,14 @@
 #include <algorithm>
 #include <cstddef>
 
-#include "proxy/client/lobby.h"
+#include "proxy/client/client_context.h"
 #include "proxy/core/operation.h"
 
 namespace carpool {
 
 class ReplyBudget {
  public:
-  explicit ReplyBudget(Lobby& lobby) : lobby_(lobby) {}
+  explicit ReplyBudget(ClientContext& context) : context_(context) {}
 
   // Null once the client has gone.
   void set_output(const Buffer* output) { output_ = output; }
@@ -30,20 +30,20 @@ class ReplyBudget {
   // Sets and reserves the size that its reply is expected to have, which is at least `known_bytes`.
   void Reserve(Operation& operation, size_t known_bytes = 0) {
     if (!ReturnsItem(operation.request)) return;
-    known_bytes = std::max(known_bytes, lobby_.value_sizes.Find(operation.hash));
-    operation.origin.expected_bytes = known_bytes != 0 ? known_bytes : mean_bytes_;
-    reserved_bytes_ += operation.origin.expected_bytes;
+    known_bytes = std::max(known_bytes, context_.value_sizes.Find(operation.hash));
+    operation.context.expected_bytes = known_bytes != 0 ? known_bytes : mean_bytes_;
+    reserved_bytes_ += operation.context.expected_bytes;
   }
 
   // Ends the reservation of an operation that has run, and learns from its reply.
   void Release(const Operation& operation) {
-    reserved_bytes_ -= operation.origin.expected_bytes;
+    reserved_bytes_ -= operation.context.expected_bytes;
     if (operation.outcome.status == Status::kError) return;
     if (IsStore(operation.request.command)) return NoteSize(operation.hash, operation.data.size());
     if (!ReturnsItem(operation.request)) return;
     const size_t bytes = operation.body.size();
     // A value that is known by its key says nothing about the client's other keys.
-    if (bytes < limits().large_value_bytes || lobby_.value_sizes.Find(operation.hash) == 0) {
+    if (bytes < limits().large_value_bytes || context_.value_sizes.Find(operation.hash) == 0) {
       mean_bytes_ = (7 * mean_bytes_ + bytes) / 8;
     }
     NoteSize(operation.hash, bytes);
@@ -54,7 +54,7 @@ class ReplyBudget {
     const size_t bytes = operation.body.size();
     if (bytes < limits().least_dropped_bytes || (is_oldest && !backed_up())) return true;
     return Fits(bytes) ||
-           (bytes <= operation.origin.expected_bytes && !lobby_.workshop.short_of_memory);
+           (bytes <= operation.context.expected_bytes && !context_.reactor.short_of_memory);
   }
 
   void Hold(size_t bytes) { held_bytes_ += bytes; }
@@ -63,19 +63,19 @@ class ReplyBudget {
  private:
   static constexpr size_t kBudgetBytesWhenShort = size_t{64} << 10;
 
-  const FlowLimits& limits() const { return lobby_.workshop.config->flow; }
+  const FlowLimits& limits() const { return context_.reactor.config->flow; }
 
   void NoteSize(uint64_t hash, size_t bytes) {
-    if (bytes < limits().large_value_bytes) return lobby_.value_sizes.Forget(hash);
-    lobby_.value_sizes.Remember(hash, bytes);
+    if (bytes < limits().large_value_bytes) return context_.value_sizes.Forget(hash);
+    context_.value_sizes.Remember(hash, bytes);
   }
 
   bool Fits(size_t bytes) const {
     return bytes + held_bytes_ + reserved_bytes_ + unsent_bytes() <
-           (lobby_.workshop.short_of_memory ? kBudgetBytesWhenShort : limits().budget_bytes);
+           (context_.reactor.short_of_memory ? kBudgetBytesWhenShort : limits().budget_bytes);
   }
 
-  Lobby& lobby_;
+  ClientContext& context_;
   const Buffer* output_ = nullptr;
   size_t held_bytes_ = 0;
   size_t reserved_bytes_ = 0;

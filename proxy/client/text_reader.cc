@@ -1,7 +1,7 @@
 #include "proxy/client/text_reader.h"
 
 #include "protocol/tokens.h"
-#include "proxy/core/version.h"
+#include "proxy/runtime/version.h"
 
 namespace carpool {
 namespace {
@@ -13,10 +13,10 @@ bool IsSilenced(const Request& request) { return request.quiet && !IsMeta(reques
 
 }  // namespace
 
-TextReader::TextReader(Lobby& lobby, Pipeline& pipeline)
-    : Intake(lobby, pipeline), parser_(workshop_.config->max_value_bytes) {}
+TextReader::TextReader(ClientContext& context, Pipeline& pipeline)
+    : RequestReader(context, pipeline), parser_(reactor_.config->max_value_bytes) {}
 
-Halt TextReader::Read(std::string_view& input, Block* block) {
+ReadStatus TextReader::Read(std::string_view& input, Block* block) {
   // A value that has begun is read to its end: its operation has been admitted.
   while (parser_.inside_data() || pipeline_.HasRoom()) {
     if (!keys_.empty()) {
@@ -24,11 +24,11 @@ Halt TextReader::Read(std::string_view& input, Block* block) {
       continue;
     }
     const Event event = parser_.Next(input);
-    if (event == Event::kNeedMore) return Halt::kNeedMore;
-    if (!Handle(event, block)) return Halt::kQuit;
+    if (event == Event::kNeedMore) return ReadStatus::kNeedMore;
+    if (!Handle(event, block)) return ReadStatus::kQuit;
   }
   KeepKeys();
-  return Halt::kNoRoom;
+  return ReadStatus::kNoRoom;
 }
 
 bool TextReader::Handle(Event event, Block* block) {
@@ -66,7 +66,7 @@ bool TextReader::OnRequest(const Request& request) {
     default:
       if (IsStore(request.command)) {
         store_ = Make(request);
-      } else if (request.command == Command::kFlushAll && !workshop_.config->allow_flush) {
+      } else if (request.command == Command::kFlushAll && !reactor_.config->allow_flush) {
         Answer(kFlushRefusal);
       } else {
         pipeline_.Submit(Make(request));
@@ -81,14 +81,14 @@ void TextReader::OnTooLarge(const Request& request) {
     return Answer(parser_.text());
   }
   OperationPtr removal = Make(DeleteRequest(request.key));
-  removal->ticket.reply = IsSilenced(request) ? "" : parser_.text();
+  removal->entry.reply = IsSilenced(request) ? "" : parser_.text();
   pipeline_.Submit(std::move(removal));
 }
 
 void TextReader::SubmitNextKey() {
   const std::string_view key = NextToken(keys_);
   OperationPtr operation = Make(parser_.request(), key);
-  operation->ticket.last_key = keys_.empty();
+  operation->entry.last_key = keys_.empty();
   pipeline_.Submit(std::move(operation));
   if (keys_.empty() && !kept_keys_.empty()) std::string().swap(kept_keys_);
 }

@@ -5,16 +5,16 @@
 #include <string_view>
 
 #include "protocol/request_parser.h"
-#include "proxy/client/intake.h"
+#include "proxy/client/request_reader.h"
 
 namespace carpool {
 
-class TextReader : Intake {
+class TextReader : RequestReader {
  public:
-  TextReader(Lobby& lobby, Pipeline& pipeline);
+  TextReader(ClientContext& context, Pipeline& pipeline);
 
   // Takes what it can off `input`, whose bytes lie in `block` if that is not null.
-  Halt Read(std::string_view& input, Block* block);
+  ReadStatus Read(std::string_view& input, Block* block);
 
   bool inside_request() const { return parser_.inside_data(); }
   size_t kept_bytes() const { return kept_keys_.size(); }

@@ -43,22 +43,22 @@ bool WritePlainHit(const Operation& operation, Buffer& output) {
 
 void TextWriter::Write(Operation& operation, Buffer& output) {
   const Command command = operation.request.command;
-  if (operation.ticket.reply) {
-    if (operation.ticket.reply->empty()) return;
-    output.Append(*operation.ticket.reply);
+  if (operation.entry.reply) {
+    if (operation.entry.reply->empty()) return;
+    output.Append(*operation.entry.reply);
     output.Append("\r\n");
   } else if (IsRetrieval(command)) {
     WriteKeyOfGet(operation, output);
   } else if (command == Command::kStats) {
     // Made now, so that it counts the commands that came before it.
-    const std::optional<std::string> report = lobby_.report(operation.request.key);
+    const std::optional<std::string> report = context_.report(operation.request.key);
     const char* end = operation.request.key == "reset" ? "RESET\r\n" : "END\r\n";
     output.Append(report ? *report + end : "ERROR\r\n");
   } else {
     // A delete that failed is owed to its server, so whoever passed it on need not send it again.
     const bool hides_failure =
         operation.request.source != Source::kClient ||
-        (command == Command::kMetaGet && lobby_.workshop.config->errors_as_misses);
+        (command == Command::kMetaGet && context_.reactor.config->errors_as_misses);
     if (hides_failure && operation.failed()) operation.outcome = {.status = Status::kMiss};
     WriteOutcome(operation, output);
   }
@@ -69,8 +69,8 @@ void TextWriter::WriteKeyOfGet(const Operation& operation, Buffer& output) {
   some_key_answered_ |= operation.outcome.status != Status::kError;
   if (operation.outcome.status != Status::kError && !WritePlainHit(operation, output))
     WriteOutcome(operation, output);
-  if (!operation.ticket.last_key) return;
-  if (std::exchange(some_key_answered_, false) || lobby_.workshop.config->errors_as_misses) {
+  if (!operation.entry.last_key) return;
+  if (std::exchange(some_key_answered_, false) || context_.reactor.config->errors_as_misses) {
     output.Append("END\r\n");
   } else {
     WriteOutcome(operation, output);

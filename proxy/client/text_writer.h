@@ -1,14 +1,14 @@
 // Writes a client's finished operations as text and meta replies.
 #pragma once
 
-#include "proxy/client/lobby.h"
+#include "proxy/client/client_context.h"
 #include "proxy/core/operation.h"
 
 namespace carpool {
 
 class TextWriter {
  public:
-  explicit TextWriter(Lobby& lobby) : lobby_(lobby) {}
+  explicit TextWriter(ClientContext& context) : context_(context) {}
 
   // Takes the operations in the order asked.
   void Write(Operation& operation, Buffer& output);
@@ -16,7 +16,7 @@ class TextWriter {
  private:
   void WriteKeyOfGet(const Operation& operation, Buffer& output);
 
-  Lobby& lobby_;
+  ClientContext& context_;
   bool some_key_answered_ = false;  // of the get that is being written
 };
 

@@ -17,7 +17,8 @@ std::string DescribeRoute(const RouteConfig& route) {
 }
 
 std::string DescribePool(const PoolConfig& pool) {
-  std::string text = "pool " + pool.name + (pool.replicated ? ", replicated" : ", sharded");
+  std::string text = "pool " + pool.name + ", " + pool.route_type;
+  if (pool.route == nullptr) text += pool.replicated ? "replicated" : "sharded";
   if (pool.scheme.distribution != Distribution::kRendezvous) {
     text += fmt::format(" by {} of {}", Name(pool.scheme.distribution), Name(pool.scheme.hash));
   }
@@ -31,34 +32,24 @@ std::string DescribePool(const PoolConfig& pool) {
     if (server.weight != 1) text += ", weight " + std::to_string(server.weight);
     text += server.name.empty() ? "\n" : ", named " + server.name + "\n";
   }
-  for (const std::string& replica : pool.replica_pools) text += "  pool " + replica + "\n";
+  for (const auto& names : {pool.replica_pools, pool.children}) {
+    for (const std::string& name : names) text += "  pool " + name + "\n";
+  }
   return text;
 }
 
 }  // namespace
 
-std::string ServerConfig::id() const {
-  if (port == 0) return host;
-  return (IsIpv6(host) ? "[" + host + "]" : host) + ":" + std::to_string(port);
-}
-
-std::string ServerConfig::PlacedAs(Distribution distribution) const {
-  if (!name.empty()) return name;
-  if (distribution != Distribution::kKetama && distribution != Distribution::kModula) return id();
-  if (port == kMemcachedPort) return host;
-  return host + ":" + (port == 0 ? "" : std::to_string(port));
+std::string PlacedAs(const ServerConfig& server, Distribution distribution) {
+  if (!server.name.empty()) return server.name;
+  if (distribution != Distribution::kKetama && distribution != Distribution::kModula)
+    return server.id();
+  if (server.port == kMemcachedPort) return server.host;
+  return server.host + ":" + (server.port == 0 ? "" : std::to_string(server.port));
 }
 
 std::string RouteConfig::Label() const {
   return prefix.empty() ? "no prefix" : fmt::format("prefix {:?}", prefix);
-}
-
-std::vector<std::string> PoolConfig::PoolsUsed() const {
-  std::vector<std::string> used = replica_pools;
-  for (const std::string& other : {gutter, warm_from}) {
-    if (!other.empty()) used.push_back(other);
-  }
-  return used;
 }
 
 size_t Config::PoolIndex(const std::string& name) const {
@@ -70,15 +61,6 @@ bool Config::uses_markers() const {
     return std::ranges::any_of(listener.routes,
                                [](const RouteConfig& route) { return !route.markers.empty(); });
   });
-}
-
-bool Config::broadcasts_to(const std::string& pool) const {
-  for (const ListenerConfig& listener : listeners) {
-    for (const RouteConfig& route : listener.routes) {
-      if (std::ranges::count(route.broadcast, pool) > 0) return true;
-    }
-  }
-  return false;
 }
 
 bool Config::listeners_are_alike() const {

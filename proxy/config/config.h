@@ -14,29 +14,18 @@
 #include "balancer/placement.h"
 #include "balancer/shares.h"
 #include "proxy/config/flow_limits.h"
-#include "proxy/io/address.h"
-#include "proxy/io/engine.h"
+#include "proxy/runtime/address.h"
+#include "proxy/runtime/engine.h"
+#include "proxy/runtime/values.h"
 
 namespace carpool {
 
+struct McrouterOptions;
+struct RouteSpec;
 struct Secrets;
 
-inline constexpr uint16_t kMemcachedPort = 11211;
-
-struct ServerConfig {
-  std::string host;            // a name, a numeric address, or a path
-  uint16_t port = 0;           // 0 for a path
-  bool all_addresses = false;  // the name stands for one server per address
-  uint32_t weight = 1;
-  std::string name;  // what keys are placed by, if not its address
-  // It followed a space and no weight, so it may have been meant as a server or a port.
-  bool name_is_doubtful = false;
-
-  // host:port or the path. Health and owed deletes are kept under it.
-  std::string id() const;
-  // Its name, or else its address as the programs that use this distribution spell it.
-  std::string PlacedAs(Distribution distribution) const;
-};
+// Its name, or else its address as the programs that use this distribution spell it.
+std::string PlacedAs(const ServerConfig& server, Distribution distribution);
 
 // How the connections of one side are protected: the clients', or those to one pool's servers.
 struct SecurityConfig {
@@ -96,8 +85,14 @@ struct PoolConfig {
 
   std::string warm_from;
 
-  // The names of its replicas that are pools, its gutter and its warm pool.
-  std::vector<std::string> PoolsUsed() const;
+  // In place of servers or replicas: a route that is written out, and the pools that it names.
+  std::shared_ptr<const RouteSpec> route;
+  std::string route_type;
+  std::vector<std::string> children;
+  bool has_warm_up = false;  // among those routes
+
+  bool warms() const { return has_warm_up || !warm_from.empty(); }
+  bool sharded() const { return !replicated && route == nullptr; }
 };
 
 // A passive route only hides the placeholders of others.
@@ -163,6 +158,7 @@ struct Config {
   Duration stats_poll = std::chrono::seconds(2);
   bool watch = true;  // its files, for changes
   FlowLimits flow;
+  std::shared_ptr<const McrouterOptions> mcrouter;  // if it stands in for mcrouter
 
   // What the file asks for and does not get, for the log.
   std::vector<std::string> warnings;
@@ -176,7 +172,6 @@ struct Config {
   // Servers answer further apart than clients ask.
   Duration longest_hold() const { return 5 * linger; }
   bool uses_markers() const;
-  bool broadcasts_to(const std::string& pool) const;
   // Whether they all have the same routes.
   bool listeners_are_alike() const;
 };

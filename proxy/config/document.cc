@@ -9,7 +9,7 @@
 #include <set>
 #include <utility>
 
-#include "proxy/config/yaml_survey.h"
+#include "proxy/config/yaml_scan.h"
 
 namespace carpool {
 namespace {
@@ -39,22 +39,23 @@ Field::Field(const YAML::Node& node, std::string name, int line, Positions alias
 Field Field::Parse(const std::string& bytes) {
   try {
     const std::string text = WithLineFeeds(bytes);
-    const auto aliased = std::make_shared<const std::set<int>>(SurveyYaml(text));
+    const auto aliased = std::make_shared<const std::set<int>>(ScanYaml(text));
     std::optional<Field> root;
     for (const YAML::Node& document : YAML::LoadAll(text)) {
       if (document.IsNull()) continue;
       if (root)
-        throw Mistake{LineOf(document.Mark()), "a second document begins here; only one is read"};
+        throw ConfigError{LineOf(document.Mark()),
+                          "a second document begins here; only one is read"};
       root = Field(document, "", LineOf(document.Mark()), aliased);
     }
-    if (!root) throw Mistake{1, "the file is empty; it needs at least one pool"};
+    if (!root) throw ConfigError{1, "the file is empty; it needs at least one pool"};
     return *root;
   } catch (const YAML::Exception& error) {
     const bool tabs = bytes.find("\n\t") != std::string::npos;
-    throw Mistake{.line = LineOf(error.mark),
-                  .cause = fmt::format("not valid YAML: {}{}", error.msg,
-                                       tabs ? " (indent with spaces, not tabs)" : ""),
-                  .in_syntax = true};
+    throw ConfigError{.line = LineOf(error.mark),
+                      .cause = fmt::format("not valid YAML: {}{}", error.msg,
+                                           tabs ? " (indent with spaces, not tabs)" : ""),
+                      .in_syntax = true};
   }
 }
 
@@ -116,7 +117,7 @@ std::vector<Field> Field::Entries() const {
     } else if (seen.insert(key).second) {
       entries.push_back(value);
     } else {
-      throw Mistake{line, fmt::format("'{}' is given twice", key)};
+      throw ConfigError{line, fmt::format("'{}' is given twice", key)};
     }
   }
   std::ranges::copy_if(merged, std::back_inserter(entries),
@@ -130,7 +131,7 @@ std::vector<Field> Field::Entries(const std::vector<std::string>& known) const {
     if (std::ranges::count(known, entry.name_) > 0) {
       entries.push_back(entry);
     } else if (!name_.empty() || !entry.is_aliased()) {
-      throw Mistake{
+      throw ConfigError{
           entry.line_,
           fmt::format("unknown key '{}'{}; did you mean '{}'?", entry.name_,
                       name_.empty() ? "" : " in " + name_, FindNearest(entry.name_, known).word),
@@ -141,7 +142,7 @@ std::vector<Field> Field::Entries(const std::vector<std::string>& known) const {
 }
 
 void Field::Reject(const std::string& cause) const {
-  throw Mistake{line_, name_.empty() ? cause : name_ + ": " + cause};
+  throw ConfigError{line_, name_.empty() ? cause : name_ + ": " + cause};
 }
 
 bool IsTemplate(const Field& entry, std::initializer_list<const char*> vital) {

@@ -1,5 +1,5 @@
 // A YAML document, read strictly: every value knows its line, and whatever is not of the shape that
-// its reader expects is thrown as a Mistake.
+// its reader expects is thrown as a ConfigError.
 #pragma once
 
 #include <yaml-cpp/node/node.h>
@@ -12,9 +12,9 @@
 #include <string>
 #include <vector>
 
-#include "proxy/config/mistake.h"
+#include "proxy/config/config_error.h"
 #include "proxy/config/settings.h"
-#include "proxy/config/values.h"
+#include "proxy/runtime/values.h"
 
 namespace carpool {
 
@@ -41,8 +41,8 @@ class Field {
   std::vector<Field> Entries(const std::vector<std::string>& known) const;
 
   [[noreturn]] void Reject(const std::string& cause) const;
-  void Check(const Complaint& complaint) const {
-    if (complaint) Reject(*complaint);
+  void Check(const ValueError& problem) const {
+    if (problem) Reject(*problem);
   }
 
  private:

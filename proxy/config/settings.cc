@@ -13,13 +13,15 @@
 namespace carpool {
 namespace {
 
+constexpr size_t kMaxPoolServers = 4096;
+
 using Text = std::string_view;
 using std::chrono::hours;
 using std::chrono::milliseconds;
 
 template <typename Value>
-Complaint ReadChoice(Text text, std::initializer_list<std::pair<Text, Value>> choices,
-                     Value& value) {
+ValueError ReadChoice(Text text, std::initializer_list<std::pair<Text, Value>> choices,
+                      Value& value) {
   std::string names;
   for (const auto& [name, meaning] : choices) {
     names.append(names.empty() ? "" : ", ").append(name);
@@ -30,33 +32,33 @@ Complaint ReadChoice(Text text, std::initializer_list<std::pair<Text, Value>> ch
   return fmt::format("'{}' is not one of {}", text, names);
 }
 
-Complaint ReadPeriod(Text text, Duration& value) {
+ValueError ReadPeriod(Text text, Duration& value) {
   return ReadDuration(text, milliseconds(1), kLongestPeriod, value);
 }
 
-Complaint ReadDnsServer(Text text, Config& config) {
+ValueError ReadDnsServer(Text text, Config& config) {
   Address address;
-  if (Complaint bad = ReadAddress(text, "", 53, address)) return bad;
+  if (ValueError bad = ReadAddress(text, "", 53, address)) return bad;
   if (address.family() == AF_UNIX) return fmt::format("'{}' is not HOST:PORT", text);
   config.dns_server = address.ToString();
   return {};
 }
 
-Complaint ReadText(Text text, std::string& value) {
+ValueError ReadText(Text text, std::string& value) {
   value = text;
-  return text.empty() ? Complaint("it is empty") : Complaint();
+  return text.empty() ? ValueError("it is empty") : ValueError();
 }
 
-Complaint ReadAdmin(Text text, Config& config) {
-  if (Complaint bad = ReadAddress(text, "", kCarpoolPort + 1, config.admin.emplace())) return bad;
+ValueError ReadAdmin(Text text, Config& config) {
+  if (ValueError bad = ReadAddress(text, "", kCarpoolPort + 1, config.admin.emplace())) return bad;
   if (config.admin->family() == AF_UNIX) return fmt::format("'{}' is not HOST:PORT", text);
   return {};
 }
 
-Complaint ReadTwemproxyStats(Text text, Config& config) {
+ValueError ReadTwemproxyStats(Text text, Config& config) {
   constexpr uint16_t kTwemproxyStatsPort = 22222;
   Address& address = config.twemproxy_stats.emplace();
-  if (Complaint bad = ReadAddress(text, "", kTwemproxyStatsPort, address)) return bad;
+  if (ValueError bad = ReadAddress(text, "", kTwemproxyStatsPort, address)) return bad;
   if (address.family() == AF_UNIX) return fmt::format("'{}' is not HOST:PORT", text);
   return {};
 }
@@ -158,7 +160,7 @@ constexpr auto kReplicaSettings = std::to_array<Setting<PoolConfig>>({
     {"memory_poll", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.memory_poll); }},
 });
 
-Complaint ReadLeaseMode(Text text, RouteConfig& route) {
+ValueError ReadLeaseMode(Text text, RouteConfig& route) {
   bool on = false;
   const bool passive = Lower(text) == "passive";
   if (!passive && ReadBool(text, on))
@@ -180,17 +182,17 @@ constexpr auto kRouteSettings = std::to_array<Setting<RouteConfig>>({
 
 }  // namespace
 
-Complaint CheckUdp(const PoolConfig& pool) {
+ValueError CheckUdp(const PoolConfig& pool) {
   const auto local = std::ranges::find(pool.servers, 0, &ServerConfig::port);
   if (!pool.upstream.udp || local == pool.servers.end()) return {};
   return fmt::format("{} is a Unix socket, which has no UDP", local->host);
 }
 
-Complaint ReadTtl(Text text, int32_t least, int32_t& seconds) {
+ValueError ReadTtl(Text text, int32_t least, int32_t& seconds) {
   if (!ReadCount(text, least, kMaxRelativeTtl, seconds)) return {};
   constexpr std::chrono::seconds kSecond(1);
   Duration ttl{};
-  if (Complaint bad = ReadDuration(text, least * kSecond, kMaxRelativeTtl * kSecond, ttl))
+  if (ValueError bad = ReadDuration(text, least * kSecond, kMaxRelativeTtl * kSecond, ttl))
     return bad;
   if (ttl % kSecond != Duration()) return "memcached counts whole seconds";
   seconds = static_cast<int32_t>(ttl / kSecond);
@@ -201,5 +203,53 @@ std::span<const Setting<RouteConfig>> RouteSettings() { return kRouteSettings; }
 std::span<const Setting<Config>> ProxySettings() { return kProxySettings; }
 std::span<const Setting<PoolConfig>> PoolSettings() { return kPoolSettings; }
 std::span<const Setting<PoolConfig>> ReplicaSettings() { return kReplicaSettings; }
+
+ValueError AddServer(ServerConfig server, PoolConfig& pool) {
+  if (server.all_addresses && (server.port == 0 || !server.name.empty())) {
+    return fmt::format("dns+ makes several servers of {}, so it takes a host and no name",
+                       server.id());
+  }
+  if (pool.replicated && server.weight != 1) {
+    return fmt::format("{} has a weight, but a replica's weight follows its memory", server.id());
+  }
+  if (pool.servers.size() == kMaxPoolServers)
+    return fmt::format("a pool takes at most {} servers", kMaxPoolServers);
+  // A name that is another server's host and port is left to CheckPlacement().
+  const auto placed_by = [](const ServerConfig& it) -> std::string_view {
+    return it.name.empty() && it.port == 0 ? it.host : it.name;
+  };
+  for (const ServerConfig& other : pool.servers) {
+    if (other.port == server.port && other.host == server.host &&
+        (pool.replicated || other.name == server.name))
+      return fmt::format("{} is listed twice", server.id());
+    if (!placed_by(server).empty() && placed_by(other) == placed_by(server))
+      return fmt::format("two servers are named '{}'", placed_by(server));
+  }
+  pool.servers.push_back(std::move(server));
+  return {};
+}
+
+Address DefaultListenAddress() {
+  return Address::FromIp("127.0.0.1", kCarpoolPort).value_or(Address());
+}
+
+ValueError AddListener(ListenerConfig listener, std::vector<ListenerConfig>& listeners) {
+  if (std::ranges::count(listeners, listener.address, &ListenerConfig::address) > 0) {
+    return fmt::format("{} is listed twice", listener.address.ToString());
+  }
+  listeners.push_back(std::move(listener));
+  return {};
+}
+
+ValueError AddListeners(std::string_view list, const std::string& folder,
+                        const std::vector<RouteConfig>& routes,
+                        std::vector<ListenerConfig>& listeners) {
+  for (const std::string& text : SplitList(list)) {
+    Address address;
+    if (ValueError bad = ReadAddress(text, folder, kCarpoolPort, address)) return bad;
+    if (ValueError bad = AddListener({address, routes}, listeners)) return bad;
+  }
+  return {};
+}
 
 }  // namespace carpool

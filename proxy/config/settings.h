@@ -5,14 +5,19 @@
 #include <string_view>
 
 #include "proxy/config/config.h"
-#include "proxy/config/values.h"
+#include "proxy/runtime/values.h"
 
 namespace carpool {
+
+inline constexpr size_t kMaxPools = 4096;
+inline constexpr int64_t kMaxConnections = 16;
+inline constexpr std::string_view kPoolNameLetters =
+    "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-.";
 
 template <typename Target>
 struct Setting {
   std::string_view name;
-  Complaint (*read)(std::string_view text, Target& target);
+  ValueError (*read)(std::string_view text, Target& target);
 };
 
 std::span<const Setting<Config>> ProxySettings();
@@ -24,9 +29,20 @@ std::span<const Setting<PoolConfig>> ReplicaSettings();
 std::span<const Setting<RouteConfig>> RouteSettings();
 
 // What speaks against the pool's `udp`.
-Complaint CheckUdp(const PoolConfig& pool);
+ValueError CheckUdp(const PoolConfig& pool);
 
 // A duration in whole seconds. A bare number is seconds too, as in the protocol.
-Complaint ReadTtl(std::string_view text, int32_t least, int32_t& seconds);
+ValueError ReadTtl(std::string_view text, int32_t least, int32_t& seconds);
+
+// Adds the server unless the pool has it, or its name, already. A shard may have several names.
+ValueError AddServer(ServerConfig server, PoolConfig& pool);
+
+Address DefaultListenAddress();
+// Adds the listener unless its address is taken.
+ValueError AddListener(ListenerConfig listener, std::vector<ListenerConfig>& listeners);
+// Adds a listener for each address of a list with commas.
+ValueError AddListeners(std::string_view list, const std::string& folder,
+                        const std::vector<RouteConfig>& routes,
+                        std::vector<ListenerConfig>& listeners);
 
 }  // namespace carpool

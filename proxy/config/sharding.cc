@@ -11,7 +11,7 @@ namespace carpool {
 namespace {
 
 template <typename Enum>
-Complaint ReadName(std::string_view text, std::span<const std::string_view> names, Enum& value) {
+ValueError ReadName(std::string_view text, std::span<const std::string_view> names, Enum& value) {
   const auto found = std::ranges::find(names, Lower(text));
   if (found != names.end()) {
     value = static_cast<Enum>(found - names.begin());
@@ -45,17 +45,17 @@ constexpr auto kShardSettings = std::to_array<Setting<PoolConfig>>({
 
 std::span<const Setting<PoolConfig>> ShardSettings() { return kShardSettings; }
 
-Complaint ReadKeyHash(std::string_view text, KeyHash& hash) {
+ValueError ReadKeyHash(std::string_view text, KeyHash& hash) {
   return ReadName(text, kKeyHashNames, hash);
 }
 
-Complaint ReadHashTag(std::string_view text, std::string& tag) {
+ValueError ReadHashTag(std::string_view text, std::string& tag) {
   if (text.size() != 2) return fmt::format("'{}' is not two characters, such as \"{{}}\"", text);
   tag = text;
   return {};
 }
 
-Complaint CheckPlacement(const PoolConfig& pool) {
+ValueError CheckPlacement(const PoolConfig& pool) {
   const Distribution distribution = pool.scheme.distribution;
   const bool is_twemproxys =
       distribution == Distribution::kKetama || distribution == Distribution::kModula;
@@ -75,25 +75,8 @@ Complaint CheckPlacement(const PoolConfig& pool) {
     if (distribution == Distribution::kJump && server.weight != 1) {
       return fmt::format("{} has a weight, and jump takes none", server.id());
     }
-    const std::string name = server.PlacedAs(distribution);
+    const std::string name = PlacedAs(server, distribution);
     if (!names.insert(name).second) return fmt::format("two servers are named '{}'", name);
-  }
-  return {};
-}
-
-Complaint CheckEjection(const Config& config, const PoolConfig& pool) {
-  if (!pool.auto_eject) return {};
-  if (!pool.gutter.empty()) {
-    return fmt::format("pool '{}' has a gutter, which takes a dead server's keys", pool.name);
-  }
-  for (const PoolConfig& other : config.pools) {
-    if (other.gutter == pool.name || std::ranges::count(other.replica_pools, pool.name) > 0) {
-      return fmt::format("pool '{}' is a replica or the gutter of '{}', so its keys cannot move",
-                         pool.name, other.name);
-    }
-  }
-  if (config.broadcasts_to(pool.name)) {
-    return fmt::format("pool '{}' hears broadcasts, so its keys cannot move", pool.name);
   }
   return {};
 }

@@ -11,12 +11,10 @@ namespace carpool {
 // Those that only a pool with `servers` has.
 std::span<const Setting<PoolConfig>> ShardSettings();
 
-Complaint ReadKeyHash(std::string_view text, KeyHash& hash);
-Complaint ReadHashTag(std::string_view text, std::string& tag);
+ValueError ReadKeyHash(std::string_view text, KeyHash& hash);
+ValueError ReadHashTag(std::string_view text, std::string& tag);
 
 // What speaks against the pool's distribution, given its hash and its servers.
-Complaint CheckPlacement(const PoolConfig& pool);
-// What speaks against the pool's `auto_eject`, given how `config` uses the pool.
-Complaint CheckEjection(const Config& config, const PoolConfig& pool);
+ValueError CheckPlacement(const PoolConfig& pool);
 
 }  // namespace carpool

@@ -8,7 +8,7 @@
 #include <variant>
 
 #include "proxy/control/topology.h"
-#include "proxy/io/log.h"
+#include "proxy/runtime/log.h"
 
 namespace carpool {
 namespace {
@@ -27,35 +27,46 @@ constexpr Duration kJournalRetry = milliseconds(2000);
 constexpr Duration kCommitRetry = milliseconds(10);
 constexpr Duration kTrimDelay = milliseconds(1000);
 constexpr Duration kStopPatience = milliseconds(1000);
-// Servers that have left the configuration with debts, which hold if they come back.
+// Servers that have left the configuration with owed deletes, which hold if they come back.
 constexpr size_t kMaxAbsentServers = 1024;
+
+// The hosts of `config` that are neither numeric nor paths.
+std::set<std::string> HostNames(const Config& config) {
+  std::set<std::string> names;
+  for (const PoolConfig& pool : config.pools) {
+    for (const ServerConfig& server : pool.servers) {
+      if (server.port != 0 && !Address::FromIp(server.host, server.port)) names.insert(server.host);
+    }
+  }
+  return names;
+}
 
 }  // namespace
 
-Control::Control(Engine& engine, Switchboard& board, Resolver& resolver, Journal& journal)
-    : board_(board),
+Control::Control(Engine& engine, SharedState& shared, Resolver& resolver, Journal& journal)
+    : shared_(shared),
       loop_(engine),
-      office_{loop_, journal},
-      directory_(resolver),
+      context_{loop_, journal},
+      dns_(resolver),
       last_full_refresh_(loop_.now()),
       names_deadline_(loop_, [] {}),
       refresh_timer_(loop_, [this] { RefreshNames(); }),
-      publish_timer_(loop_, [this] { office_.status_changed = true; }),
+      publish_timer_(loop_, [this] { context_.status_changed = true; }),
       journal_timer_(loop_, [this] { RetryJournal(); }),
       stop_deadline_(loop_, [] {}) {
   const Journal::Contents contents = journal.Load();
   journal_lost_ = contents.lost;
   for (const Journal::Entry& entry : contents.entries)
-    WardenOf(entry.server).ledger().Restore(entry);
+    MonitorOf(entry.server).owed().Restore(entry);
 }
 
 bool Control::Step() {
   loop_.Wait();
-  for (const ControlMessage& message : board_.control.TakeAll()) {
+  for (const ControlMessage& message : shared_.control.TakeAll()) {
     std::visit([this](const auto& content) { Handle(content); }, message);
   }
   loop_.Run();
-  if (next_config_ != nullptr && (directory_.complete() || !names_deadline_.armed())) {
+  if (next_config_ != nullptr && (dns_.complete() || !names_deadline_.armed())) {
     if (config_ != nullptr) LogInfo("the new configuration is in force");
     config_ = std::exchange(next_config_, nullptr);
     Rebuild();
@@ -64,59 +75,60 @@ bool Control::Step() {
   }
   if (topology_ == nullptr) return !stopping_;
 
-  ChaseCopies();
-  // A receipt promises that the debt is stored, and that the table keeps reactors from the key.
-  if (!office_.journal.Commit() && !journal_timer_.armed()) journal_timer_.ArmAfter(kJournalRetry);
-  if (office_.journal.postponed()) commit_timer_.ArmAfter(kCommitRetry);
-  if (std::exchange(office_.status_changed, false)) Publish();
-  if (std::exchange(office_.figures_changed, false) && !publish_timer_.armed()) {
+  InvalidateCopies();
+  // An ack promises that the owed delete is stored, and that the table keeps reactors from the key.
+  if (!context_.journal.Commit() && !journal_timer_.armed()) journal_timer_.ArmAfter(kJournalRetry);
+  if (context_.journal.postponed()) commit_timer_.ArmAfter(kCommitRetry);
+  if (std::exchange(context_.status_changed, false)) Publish();
+  if (std::exchange(context_.figures_changed, false) && !publish_timer_.armed()) {
     publish_timer_.ArmAfter(kFiguresDelay);
   }
-  if (std::exchange(office_.usage_changed, false) && !usage_timer_.armed()) {
+  if (std::exchange(context_.usage_changed, false) && !usage_timer_.armed()) {
     usage_timer_.ArmAfter(kUsageDelayPerServer * topology_->servers.size());
   }
-  for (const Receipt& receipt : std::exchange(office_.receipts, {})) {
-    board_.reactors[receipt.reactor].mailbox.Post(receipt);
+  for (const OwedDeleteAck& ack : std::exchange(context_.acks, {})) {
+    shared_.reactors[ack.reactor].mailbox.Post(ack);
   }
   const auto is_clear = [](auto& entry) {
-    return !entry.second.on_duty() || entry.second.ledger().clear();
+    return !entry.second.assigned() || entry.second.owed().clear();
   };
-  if (on_clear_ && std::ranges::all_of(wardens_, is_clear)) std::exchange(on_clear_, nullptr)();
+  if (on_clear_ && std::ranges::all_of(monitors_, is_clear)) std::exchange(on_clear_, nullptr)();
   return !stopping_ ||
-         (stop_deadline_.armed() &&
-          std::ranges::any_of(wardens_, [](const auto& entry) { return entry.second.repaying(); }));
+         (stop_deadline_.armed() && std::ranges::any_of(monitors_, [](const auto& entry) {
+            return entry.second.replaying();
+          }));
 }
 
 bool Control::is_surveying() const {
-  return survey_deadline_.armed() && std::ranges::any_of(wardens_, [](const auto& entry) {
-           return entry.second.is_stranger();
+  return survey_deadline_.armed() && std::ranges::any_of(monitors_, [](const auto& entry) {
+           return entry.second.is_unknown();
          });
 }
 
-void Control::Handle(const Outage& outage) { WardenOf(outage.server).OnOutage(outage); }
+void Control::Handle(const Outage& outage) { MonitorOf(outage.server).OnOutage(outage); }
 
-void Control::Handle(const Overflow& overflow) { WardenOf(overflow.server).OnOverflow(overflow); }
+void Control::Handle(const Overflow& overflow) { MonitorOf(overflow.server).OnOverflow(overflow); }
 
-void Control::Handle(const Debt& debt) { WardenOf(debt.server).OnDebt(debt); }
+void Control::Handle(const OwedDelete& owed) { MonitorOf(owed.server).OnOwedDelete(owed); }
 
 void Control::Handle(const DoubtSettled& settled) {
-  WardenOf(settled.server).OnDoubtSettled(settled.doubt);
+  MonitorOf(settled.server).OnDoubtSettled(settled.doubt);
 }
 
-void Control::Handle(const Audit& audit) { on_clear_ = audit.on_clear; }
+void Control::Handle(const ReplayWaiter& waiter) { on_clear_ = waiter.on_clear; }
 
-void Control::Handle(const Trim& /*trim*/) {
+void Control::Handle(const TrimMemory& /*trim*/) {
   if (!trim_timer_.armed()) trim_timer_.ArmAfter(kTrimDelay);
 }
 
-void Control::Handle(const Resolved& resolved) { names_changed_ |= directory_.Record(resolved); }
+void Control::Handle(const Resolved& resolved) { names_changed_ |= dns_.Record(resolved); }
 
 void Control::Handle(const std::shared_ptr<const Config>& config) {
   next_config_ = config;
   std::set<std::string> hosts = HostNames(*config);
   if (config_ != nullptr) hosts.merge(HostNames(*config_));
-  directory_.Follow(hosts);
-  directory_.Refresh(/*only_unresolved=*/false);
+  dns_.Follow(hosts);
+  dns_.Refresh(/*only_unresolved=*/false);
   names_deadline_.ArmAfter(kNamesPatience);
 }
 
@@ -126,37 +138,36 @@ void Control::Handle(const Stop& /*stop*/) {
   // The journal's trouble may have passed, and the next process would flush the servers for it.
   if (journal_timer_.armed()) RetryJournal();
   if (config_ == nullptr || !config_->state_dir.empty()) return;
-  for (auto& [id, warden] : wardens_) {
-    if (!warden.on_duty() || warden.repaying() || warden.ledger().clear()) continue;
+  for (auto& [id, monitor] : monitors_) {
+    if (!monitor.assigned() || monitor.replaying() || monitor.owed().clear()) continue;
     LogWarning(
         fmt::format("server {} is still owed deletes, which are lost without state_dir", id));
   }
 }
 
-Warden& Control::WardenOf(const std::string& id) {
-  return wardens_.try_emplace(id, office_, id).first->second;
+ServerMonitor& Control::MonitorOf(const std::string& id) {
+  return monitors_.try_emplace(id, context_, id).first->second;
 }
 
 void Control::RefreshNames() {
   const bool all = loop_.now() - last_full_refresh_ >= config_->dns_refresh;
   if (all) last_full_refresh_ = loop_.now();
-  directory_.Refresh(/*only_unresolved=*/!all);
-  if (!directory_.empty())
-    refresh_timer_.ArmAfter(std::min(config_->dns_refresh, kUnresolvedRetry));
+  dns_.Refresh(/*only_unresolved=*/!all);
+  if (!dns_.empty()) refresh_timer_.ArmAfter(std::min(config_->dns_refresh, kUnresolvedRetry));
 }
 
 void Control::Rebuild() {
   names_changed_ = false;
-  if (next_config_ == nullptr) directory_.Follow(HostNames(*config_));
+  if (next_config_ == nullptr) dns_.Follow(HostNames(*config_));
   if (!refresh_timer_.armed()) RefreshNames();
-  office_.max_owed_keys = config_->max_owed_keys;
+  context_.max_owed_keys = config_->max_owed_keys;
   const auto previous = std::exchange(
-      topology_, BuildTopology(*config_, directory_, topology_.get(), board_.reactors.size()));
+      topology_, BuildTopology(*config_, dns_, topology_.get(), shared_.reactors.size()));
   Reassign(previous.get());
-  if (previous != nullptr) FlushLeavers(*previous);
+  if (previous != nullptr) FlushRemovedReplicas(*previous);
   if (previous == nullptr) survey_deadline_.ArmAfter(kSurveyPatience);
-  DismissIdleWardens();
-  office_.status_changed = true;
+  DropIdleMonitors();
+  context_.status_changed = true;
 }
 
 void Control::Reassign(const Topology* previous) {
@@ -165,35 +176,35 @@ void Control::Reassign(const Topology* previous) {
   std::set<std::string> expanded;
   for (const Topology::Server& server : topology_->servers) {
     present.insert(server.id);
-    Warden& warden = WardenOf(server.id);
-    if (lost && server.debt_overflow != DebtOverflow::kAcceptStale) warden.OweFlush();
+    ServerMonitor& monitor = MonitorOf(server.id);
+    if (lost && server.debt_overflow != DebtOverflow::kAcceptStale) monitor.OweFlush();
     // What was owed to a name before it resolved is owed to each server behind it.
-    if (server.configured_as != server.id && wardens_.contains(server.configured_as) &&
-        !warden.on_duty()) {
-      warden.ledger().Inherit(WardenOf(server.configured_as).ledger());
+    if (server.configured_as != server.id && monitors_.contains(server.configured_as) &&
+        !monitor.assigned()) {
+      monitor.owed().Inherit(MonitorOf(server.configured_as).owed());
       expanded.insert(server.configured_as);
     }
-    warden.Assign(server);
+    monitor.Assign(server);
   }
   for (size_t i = 0; previous != nullptr && i < previous->servers.size(); ++i) {
-    if (!present.contains(previous->servers[i].id)) WardenOf(previous->servers[i].id).Relieve();
+    if (!present.contains(previous->servers[i].id)) MonitorOf(previous->servers[i].id).Unassign();
   }
   for (const std::string& name : expanded) {
-    if (!present.contains(name)) WardenOf(name).ledger().WriteOff();
+    if (!present.contains(name)) MonitorOf(name).owed().Discard();
   }
 }
 
 // A replica that leaves its pool misses every write from then on.
-void Control::FlushLeavers(const Topology& previous) {
+void Control::FlushRemovedReplicas(const Topology& previous) {
   for (size_t i = 0; i < previous.pools.size(); ++i) {
     const PoolConfig& pool = previous.config.pools[i];
     if (!pool.replicated || config_->PoolIndex(pool.name) == config_->pools.size()) continue;
-    for (const size_t member : AllServers(previous, i)) {
+    for (const size_t member : previous.pools[i].all_servers) {
       const Topology::Server& server = previous.servers[member];
-      Warden& warden = WardenOf(server.id);
-      if (!warden.on_duty() && !server.addresses.empty() &&
+      ServerMonitor& monitor = MonitorOf(server.id);
+      if (!monitor.assigned() && !server.addresses.empty() &&
           server.debt_overflow == DebtOverflow::kFlush) {
-        warden.OweFlush();
+        monitor.OweFlush();
       }
     }
   }
@@ -201,40 +212,41 @@ void Control::FlushLeavers(const Topology& previous) {
 
 // Another proxy knows of no doubt, and may have copied a late write to the other replicas. A copy
 // that is still on its way needs no chasing: its maker asks the source again, and finds it gone.
-void Control::ChaseCopies() {
-  for (const auto& [server, key] : std::exchange(office_.acquitted, {})) {
+void Control::InvalidateCopies() {
+  for (const auto& [server, key] : std::exchange(context_.doubts_ended, {})) {
     for (const size_t other : OtherReplicas(*topology_, server, key))
-      WardenOf(topology_->servers[other].id).Owe(key);
+      MonitorOf(topology_->servers[other].id).Owe(key);
   }
 }
 
-void Control::DismissIdleWardens() {
+void Control::DropIdleMonitors() {
   size_t absent = 0;
-  for (auto entry = wardens_.begin(); entry != wardens_.end();) {
-    Warden& warden = entry->second;
-    if (!warden.on_duty() && !warden.ledger().clear() && ++absent > kMaxAbsentServers) {
-      warden.ledger().WriteOff();
+  for (auto entry = monitors_.begin(); entry != monitors_.end();) {
+    ServerMonitor& monitor = entry->second;
+    if (!monitor.assigned() && !monitor.owed().clear() && ++absent > kMaxAbsentServers) {
+      monitor.owed().Discard();
     }
-    entry = !warden.on_duty() && warden.ledger().clear() ? wardens_.erase(entry) : std::next(entry);
+    entry =
+        !monitor.assigned() && monitor.owed().clear() ? monitors_.erase(entry) : std::next(entry);
   }
 }
 
 void Control::RetryJournal() {
-  office_.journal.Restart();
-  for (auto& [id, warden] : wardens_) warden.ledger().Rewrite();
+  context_.journal.Restart();
+  for (auto& [id, monitor] : monitors_) monitor.owed().Rewrite();
 }
 
 void Control::Publish() {
-  auto table = std::make_shared<Table>(Table{.topology = topology_});
+  auto table = std::make_shared<RoutingTable>(RoutingTable{.topology = topology_});
   for (const Topology::Server& server : topology_->servers) {
-    table->servers.push_back(WardenOf(server.id).Status());
+    table->servers.push_back(MonitorOf(server.id).Status());
   }
   for (size_t pool = 0; pool < topology_->pools.size(); ++pool)
     table->shares.push_back(Shares(pool));
   if (table_ != nullptr && *table == *table_) return;
   table_ = table;
-  board_.table.Publish(table_);
-  for (const Switchboard::Desk& reactor : board_.reactors) reactor.mailbox.Wake();
+  shared_.table.Publish(table_);
+  for (const SharedState::ReactorSlot& reactor : shared_.reactors) reactor.mailbox.Wake();
 }
 
 // Replicas that are down get no share, and take none from the floors of the others.
@@ -244,7 +256,7 @@ std::vector<double> Control::Shares(size_t pool) {
   std::vector<std::vector<size_t>> replicas;
   for (const size_t server : topology_->pools[pool].servers) replicas.push_back({server});
   for (const size_t other : topology_->pools[pool].replica_pools) {
-    replicas.push_back(topology_->pools[other].servers);
+    replicas.push_back(topology_->pools[other].all_servers);
   }
   std::vector<size_t> live;
   std::vector<uint64_t> bytes;
@@ -252,9 +264,9 @@ std::vector<double> Control::Shares(size_t pool) {
     bool up = false;
     uint64_t sum = 0;
     for (const size_t server : replicas[i]) {
-      Warden& warden = WardenOf(topology_->servers[server].id);
-      up |= warden.Status().up;
-      sum += warden.bytes();
+      ServerMonitor& monitor = MonitorOf(topology_->servers[server].id);
+      up |= monitor.Status().up;
+      sum += monitor.bytes();
     }
     if (!up) continue;
     live.push_back(i);

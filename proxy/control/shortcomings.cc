@@ -19,16 +19,16 @@ std::vector<std::string> Shortcomings(const Topology::Server& server, const Serv
   if (!traits.has_cas) {
     const std::string cause =
         traits.has_meta ? "has no cas values (-C)" : lacks("the meta commands", kFirstWithMeta);
-    add(server.is_replica, cause,
+    add(server.Has(role::kReplica), cause,
         "each key of its pool is read from one replica, and counters are not copied");
-    add(server.holds_leases, cause,
+    add(server.Has(role::kLeases), cause,
         "leases are off for its keys: nothing stops a herd or a stale fill");
-    add(server.is_cold, cause,
+    add(server.Has(role::kCold), cause,
         "the warm-up's copies are unguarded: one may outlive a delete by a round trip");
   }
-  add(server.is_warm && !traits.has_meta_get, lacks("the command mg", kFirstWithMetaGet),
+  add(server.Has(role::kWarm) && !traits.has_meta_get, lacks("the command mg", kFirstWithMetaGet),
       "its values are served but not copied, as their TTLs are unknown");
-  add(server.hears_broadcasts && !traits.has_flag_p, lacks("the flag P", kFirstWithFlagP),
+  add(server.Has(role::kBroadcasts) && !traits.has_flag_p, lacks("the flag P", kFirstWithFlagP),
       "broadcasts reach it as plain deletes");
   add(server.uses_udp && !traits.has_full_meta_get, lacks("the UDP replies", kFirstWithFullMetaGet),
       "gets go to it by TCP");

@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "proxy/core/table.h"
+#include "proxy/core/routing_table.h"
 
 namespace carpool {
 

@@ -14,7 +14,7 @@
 #include <utility>
 
 #include "balancer/hash.h"
-#include "proxy/io/log.h"
+#include "proxy/runtime/log.h"
 
 namespace carpool {
 namespace {
@@ -72,7 +72,7 @@ class SqliteJournal final : public Journal {
     if (!marked_ && !fs::exists(file_, ignored)) {
       Restart();
       if (Commit()) return absl::OkStatus();
-      // No debt was ever recorded, so none is lost.
+      // No owed delete was ever recorded, so none is lost.
       Close();
       fs::remove(file_, ignored);
       return absl::FailedPreconditionError(fmt::format("cannot create {}", file_.string()));
@@ -258,7 +258,7 @@ class SqliteJournal final : public Journal {
   }
 
   fs::path file_;
-  fs::path marker_;  // exists while the file holds every debt
+  fs::path marker_;  // exists while the file holds every owed delete
   int lock_;
   Contents contents_;
   std::unique_ptr<sqlite3, Closer> database_;  // null after a failure

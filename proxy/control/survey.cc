@@ -34,14 +34,14 @@ uint64_t NumberOf(const auto& fields, std::string_view name) {
 Survey::Survey(Loop& loop, std::function<void(const std::string&)> on_end)
     : loop_(loop),
       on_end_(std::move(on_end)),
-      talk_(loop, [this](const Conversation::Result& result) { OnResult(result); }) {}
+      connection_(loop, [this](const ControlConnection::Result& result) { OnResult(result); }) {}
 
 void Survey::Begin(const Topology::Server& server) {
   using enum Question;
   server_ = &server;
   began_ = loop_.now();
-  talk_.set_peer({server.host, server.security.secrets});
-  if (!talk_.connected() || (!IsMemcached() && began_ >= next_full_survey_)) {
+  connection_.set_peer({server.host, server.security.secrets});
+  if (!connection_.connected() || (!IsMemcached() && began_ >= next_full_survey_)) {
     next_full_survey_ = began_ + kFullSurveyPeriod;
     answers_.clear();
     open_ = {kVersion, kStats, kSettings, kMetaNoop};
@@ -53,14 +53,14 @@ void Survey::Begin(const Topology::Server& server) {
 }
 
 void Survey::HangUp() {
-  talk_.HangUp();
+  connection_.HangUp();
   open_.clear();
   doubt_.clear();
   asked_again_ = false;
 }
 
 void Survey::Ask(const Request& request) {
-  talk_.Begin(server_->addresses, server_->timeout, {request});
+  connection_.Begin(server_->addresses, server_->timeout, {request});
 }
 
 void Survey::AskNext() {
@@ -80,7 +80,7 @@ bool Survey::IsWorthAsking(Question question) const {
   return question != Question::kMetaNoop || !IsMemcached();
 }
 
-void Survey::OnResult(const Conversation::Result& result) {
+void Survey::OnResult(const ControlConnection::Result& result) {
   if (!result.reached) {
     HangUp();
     return on_end_(result.error);
@@ -96,11 +96,11 @@ void Survey::OnResult(const Conversation::Result& result) {
   // It may have been frozen or restarted just then.
   ask_again_ = result.refusals.empty() && !asked_again_;
   // mcrouter reads no more on a connection after a command that it does not know.
-  talk_.HangUp();
+  connection_.HangUp();
   Ask({.command = Command::kGet, .key = "carpool:probe"});
 }
 
-void Survey::OnProofOfLife(const Conversation::Result& result) {
+void Survey::OnProofOfLife(const ControlConnection::Result& result) {
   const std::string doubt = std::exchange(doubt_, {});
   // A proxy may have lost that key's server.
   const bool alive =

@@ -11,8 +11,8 @@
 #include <map>
 #include <string>
 
-#include "proxy/control/conversation.h"
-#include "proxy/core/table.h"
+#include "proxy/control/control_connection.h"
+#include "proxy/core/routing_table.h"
 
 namespace carpool {
 
@@ -25,7 +25,7 @@ class Survey {
   void Begin(const Topology::Server& server);
   // A survey that is under way has no end.
   void HangUp();
-  bool busy() const { return talk_.busy(); }
+  bool busy() const { return connection_.busy(); }
 
   const ServerTraits& traits() const { return traits_; }
   const ServerUsage& usage() const { return usage_; }
@@ -34,12 +34,12 @@ class Survey {
 
  private:
   enum class Question : uint8_t { kVersion, kStats, kSettings, kMetaNoop };
-  using Fields = decltype(Conversation::Result::stats);
+  using Fields = decltype(ControlConnection::Result::stats);
 
   void Ask(const Request& request);
   void AskNext();
-  void OnResult(const Conversation::Result& result);
-  void OnProofOfLife(const Conversation::Result& result);
+  void OnResult(const ControlConnection::Result& result);
+  void OnProofOfLife(const ControlConnection::Result& result);
   bool IsWorthAsking(Question question) const;
   void Conclude();
   const Fields& AnswerTo(Question question) const;
@@ -47,7 +47,7 @@ class Survey {
 
   Loop& loop_;
   std::function<void(const std::string&)> on_end_;
-  Conversation talk_;
+  ControlConnection connection_;
   const Topology::Server* server_ = nullptr;
   std::deque<Question> open_;
   std::map<Question, Fields> answers_;

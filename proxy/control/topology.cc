@@ -6,6 +6,8 @@
 #include <utility>
 
 #include "balancer/hash.h"
+#include "proxy/routes/shorthand.h"
+#include "proxy/routing/route_walk.h"
 
 namespace carpool {
 namespace {
@@ -15,8 +17,8 @@ constexpr int kCasTagShift = 41;
 constexpr uint64_t kCasTags = 4095;
 
 // The servers that an entry stands for: itself, or one for each address of its name.
-std::vector<ServerConfig> Expand(const ServerConfig& entry, const Directory& directory) {
-  const std::vector<std::string> ips = directory.Ips(entry.host);
+std::vector<ServerConfig> Expand(const ServerConfig& entry, const DnsCache& dns) {
+  const std::vector<std::string> ips = dns.Ips(entry.host);
   if (!entry.all_addresses || ips.empty()) return {entry};
   // A host with both kinds of address must not count twice.
   std::vector<ServerConfig> servers;
@@ -27,9 +29,9 @@ std::vector<ServerConfig> Expand(const ServerConfig& entry, const Directory& dir
   return servers;
 }
 
-std::vector<Address> AddressesOf(const ServerConfig& server, const Directory& directory) {
+std::vector<Address> AddressesOf(const ServerConfig& server, const DnsCache& dns) {
   std::vector<Address> addresses;
-  for (const std::string& ip : directory.Ips(server.host)) {
+  for (const std::string& ip : dns.Ips(server.host)) {
     const auto address =
         server.port == 0 ? Address::FromPath(ip) : Address::FromIp(ip, server.port);
     if (address) addresses.push_back(*address);
@@ -39,15 +41,14 @@ std::vector<Address> AddressesOf(const ServerConfig& server, const Directory& di
 
 class Builder {
  public:
-  Builder(const Config& config, const Directory& directory) : directory_(directory) {
-    topology_.config = config;
-  }
+  Builder(const Config& config, const DnsCache& dns) : dns_(dns) { topology_.config = config; }
 
   Topology Build(const Topology* previous, size_t reactors) && {
     for (const PoolConfig& config : topology_.config.pools) AddPool(config, previous);
-    for (size_t i = 0; i < topology_.pools.size(); ++i) MarkSeveralHomes(i);
-    for (size_t i = 0; i < topology_.pools.size(); ++i) ApplyRole(i);
-    MarkUses();
+    topology_.graph = std::make_shared<RouteGraph>(ExpandRoutes(topology_.config));
+    for (const auto& [name, spec] : topology_.graph->pools) AddRoles(*spec);
+    for (const RouteSpecPtr& root : topology_.graph->roots) AddRoles(*root);
+    for (size_t i = 0; i < topology_.pools.size(); ++i) ApplySettings(i);
     AssignCasTags();
     AssignCounters(previous, reactors);
     return std::move(topology_);
@@ -57,9 +58,9 @@ class Builder {
   void AddPool(const PoolConfig& config, const Topology* previous) {
     Topology::Pool& pool = topology_.pools.emplace_back();
     for (const ServerConfig& entry : config.servers) {
-      for (const ServerConfig& server : Expand(entry, directory_)) {
+      for (const ServerConfig& server : Expand(entry, dns_)) {
         const size_t index = AddServer(server, entry, config);
-        const std::string name = server.PlacedAs(config.scheme.distribution);
+        const std::string name = PlacedAs(server, config.scheme.distribution);
         // Two hosts may list one address.
         if (config.replicated
                 ? std::ranges::count(pool.servers, index) > 0
@@ -73,17 +74,17 @@ class Builder {
     for (const std::string& name : config.replica_pools) {
       pool.replica_pools.push_back(topology_.config.PoolIndex(name));
     }
-    if (config.replicated) return;
+    if (!config.sharded()) return;
     if (previous != nullptr) Inherit(*previous, config, pool);
     if (pool.placement == nullptr) {
       pool.placement = std::make_shared<Placement>(pool.members, config.scheme);
     }
     if (!config.auto_eject) return;
-    if (pool.roster == nullptr)
-      pool.roster = std::make_shared<Roster>(pool.members, pool.placement);
+    if (pool.ejections == nullptr)
+      pool.ejections = std::make_shared<EjectionState>(pool.members, pool.placement);
     // memcached's clock moves in whole seconds.
-    pool.roster->SetTerms({config.eject_for, std::chrono::seconds(config.eject_ttl_seconds + 1) +
-                                                 config.upstream.deadline});
+    pool.ejections->SetTerms({config.eject_for, std::chrono::seconds(config.eject_ttl_seconds + 1) +
+                                                    config.upstream.deadline});
   }
 
   void Inherit(const Topology& previous, const PoolConfig& config, Topology::Pool& pool) const {
@@ -99,7 +100,7 @@ class Builder {
       pool.placement = old.placement;
       if (previous.config.pools[i].name != config.name) continue;
       if (config.auto_eject && std::ranges::equal(old.servers, pool.servers, same_server)) {
-        pool.roster = old.roster;
+        pool.ejections = old.ejections;
       }
       return;
     }
@@ -110,7 +111,7 @@ class Builder {
     if (added) {
       topology_.servers.push_back({.id = server.id(),
                                    .configured_as = entry.id(),
-                                   .addresses = AddressesOf(server, directory_),
+                                   .addresses = AddressesOf(server, dns_),
                                    .poll = topology_.config.stats_poll,
                                    .security = pool.upstream.security,
                                    .host = entry.host});
@@ -120,61 +121,33 @@ class Builder {
     return known->second;
   }
 
-  void MarkSeveralHomes(size_t index) {
-    const PoolConfig& config = topology_.config.pools[index];
-    Topology::Pool& pool = topology_.pools[index];
-    pool.several_homes |= config.replicated || config.auto_eject;
-    for (const std::string& other : config.PoolsUsed()) {
-      pool.several_homes = topology_.pools[topology_.config.PoolIndex(other)].several_homes = true;
-    }
+  void AddRoles(const RouteSpec& spec) {
+    const RouteWalk walk(topology_, spec);
+    for (const auto& [index, roles] : walk.pools) topology_.pools[index].roles |= roles;
+    for (const auto& [index, roles] : walk.servers) topology_.servers[index].roles |= roles;
   }
 
   // A server in several pools takes the safest policy among them.
-  void ApplyRole(size_t index) {
+  void ApplySettings(size_t index) {
     const PoolConfig& config = topology_.config.pools[index];
+    Topology::Pool& pool = topology_.pools[index];
     DebtOverflow policy = config.debt_overflow;
-    // Here clients were told that their writes succeeded.
-    const bool hides_errors =
-        config.replicated || config.auto_eject || !config.PoolsUsed().empty() ||
-        topology_.config.broadcasts_to(config.name) ||
-        std::ranges::count(topology_.config.pools, config.name, &PoolConfig::warm_from) > 0;
-    if (policy == DebtOverflow::kByRole && hides_errors) policy = DebtOverflow::kFlush;
-    for (const size_t member : AllServers(topology_, index)) {
-      Topology::Server& server = topology_.servers[member];
-      if (server.debt_overflow != DebtOverflow::kFlush && policy != DebtOverflow::kByRole) {
+    // A replica that is a pool leaves it to the pool that it is in.
+    if (policy == DebtOverflow::kByRole &&
+        (config.replicated ||
+         (pool.roles & (role::kHiddenErrors | role::kReplica)) == role::kHiddenErrors)) {
+      policy = DebtOverflow::kFlush;
+    }
+    const RouteWalk walk(topology_, *topology_.graph->members.at(config.name));
+    for (const RouteWalk::Place& member : walk.servers) {
+      pool.all_servers.push_back(member.index);
+      Topology::Server& server = topology_.servers[member.index];
+      if (server.debt_overflow != DebtOverflow::kFlush && policy != DebtOverflow::kByRole)
         server.debt_overflow = policy;
-      }
       if (config.replicated) server.poll = std::min(server.poll, config.memory_poll);
     }
-  }
-
-  void Mark(const std::string& pool, bool Topology::Server::* use) {
-    for (const size_t member : AllServers(topology_, topology_.config.PoolIndex(pool)))
-      topology_.servers[member].*use = true;
-  }
-
-  void MarkLeases(const std::string& pool) {
-    Mark(pool, &Topology::Server::holds_leases);
-    for (const std::string& other :
-         topology_.config.pools[topology_.config.PoolIndex(pool)].PoolsUsed())
-      MarkLeases(other);
-  }
-
-  void MarkUses() {
-    using Server = Topology::Server;
-    for (const PoolConfig& pool : topology_.config.pools) {
-      if (pool.replicated) Mark(pool.name, &Server::is_replica);
-      if (pool.upstream.udp) Mark(pool.name, &Server::uses_udp);
-      if (pool.warm_from.empty()) continue;
-      Mark(pool.name, &Server::is_cold);
-      Mark(pool.warm_from, &Server::is_warm);
-    }
-    for (const ListenerConfig& listener : topology_.config.listeners) {
-      for (const RouteConfig& route : listener.routes) {
-        for (const std::string& target : route.broadcast) Mark(target, &Server::hears_broadcasts);
-        if (route.leases.mode == LeaseMode::kOn) MarkLeases(route.pool);
-      }
-    }
+    for (const size_t member : pool.servers)
+      topology_.servers[member].uses_udp |= config.upstream.udp;
   }
 
   void AssignCounters(const Topology* previous, size_t reactors) {
@@ -206,31 +179,29 @@ class Builder {
     }
   }
 
-  const Directory& directory_;
+  const DnsCache& dns_;
   Topology topology_;
   std::map<std::string, size_t> index_;
 };
 
 }  // namespace
 
-std::shared_ptr<const Topology> BuildTopology(const Config& config, const Directory& directory,
+std::shared_ptr<const Topology> BuildTopology(const Config& config, const DnsCache& dns,
                                               const Topology* previous, size_t reactors) {
-  return std::make_shared<Topology>(Builder(config, directory).Build(previous, reactors));
+  return std::make_shared<Topology>(Builder(config, dns).Build(previous, reactors));
 }
 
 std::vector<size_t> OtherReplicas(const Topology& topology, const std::string& server,
                                   std::string_view key) {
-  const auto is_server = [&](size_t index) { return topology.servers[index].id == server; };
+  const auto is_server = [&](const RouteWalk::Place& it) {
+    return topology.servers[it.index].id == server;
+  };
   std::vector<size_t> others;
-  for (size_t i = 0; i < topology.pools.size(); ++i) {
-    if (!topology.config.pools[i].replicated) continue;
-    std::vector<size_t> homes = topology.pools[i].servers;
-    for (const size_t other : topology.pools[i].replica_pools) {
-      const Topology::Pool& shards = topology.pools[other];
-      homes.push_back(shards.servers[shards.placement->Pick(key, Hash(key))]);
-    }
-    if (std::erase_if(homes, is_server) > 0)
-      others.insert(others.end(), homes.begin(), homes.end());
+  for (const PoolConfig& pool : topology.config.pools) {
+    if (!pool.replicated) continue;
+    RouteWalk walk(topology, *topology.graph->members.at(pool.name), key);
+    if (std::erase_if(walk.servers, is_server) == 0) continue;
+    for (const RouteWalk::Place& other : walk.servers) others.push_back(other.index);
   }
   return others;
 }

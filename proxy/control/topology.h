@@ -3,13 +3,13 @@
 
 #include <memory>
 
-#include "proxy/control/directory.h"
-#include "proxy/core/table.h"
+#include "proxy/core/routing_table.h"
+#include "proxy/runtime/dns_cache.h"
 
 namespace carpool {
 
 // `config` is valid. Unchanged placements and rosters are taken over from `previous`, if any.
-std::shared_ptr<const Topology> BuildTopology(const Config& config, const Directory& directory,
+std::shared_ptr<const Topology> BuildTopology(const Config& config, const DnsCache& dns,
                                               const Topology* previous, size_t reactors);
 
 // The servers that hold `key` beside `server`, in every replicated pool where that one does.

@@ -12,6 +12,7 @@
 
 namespace carpool {
 
+// Routes register further ones.
 enum class Counter : uint8_t {
   kCurrConnections,
   kTotalConnections,
@@ -43,46 +44,31 @@ enum class Counter : uint8_t {
   kCollapsedKeys,
   kRetries,
   kShedRequests,
-  kGutterRequests,
   kUpstreamConnects,
   kUpstreamFailures,
-  kLeaseGrants,
-  kLeaseWaits,
-  kLeaseTimeouts,
-  kLeaseFills,
-  kVoidFills,
-  kBroadcastDeletes,
   kUdpKeys,
   kUdpLostKeys,
   kUdpFallbacks,
   kBufferBytes,
   kRefetchedKeys,
   kCmdMeta,
-  kCount,
+  kCount = 80,
 };
 
-inline constexpr auto kCounterNames = std::to_array<std::string_view>(
-    {"curr_connections", "total_connections", "rejected_connections",
-     "cmd_get",          "cmd_set",           "cmd_flush",
-     "cmd_touch",        "get_hits",          "get_misses",
-     "delete_hits",      "delete_misses",     "incr_hits",
-     "incr_misses",      "decr_hits",         "decr_misses",
-     "cas_hits",         "cas_misses",        "cas_badval",
-     "touch_hits",       "touch_misses",      "bytes_read",
-     "bytes_written",    "curr_requests",     "failed_requests",
-     "evicted_clients",  "batches",           "batched_keys",
-     "collapsed_keys",   "retries",           "shed_requests",
-     "gutter_requests",  "upstream_connects", "upstream_failures",
-     "lease_grants",     "lease_waits",       "lease_timeouts",
-     "lease_fills",      "void_fills",        "broadcast_deletes",
-     "udp_keys",         "udp_lost_keys",     "udp_fallbacks",
-     "buffer_bytes",     "refetched_keys",    "cmd_meta"});
-static_assert(kCounterNames.size() == static_cast<size_t>(Counter::kCount));
+struct CounterInfo {
+  const char* stat;
+  const char* metric = nullptr;  // without carpool_, and null if there is none
+  const char* help = nullptr;
 
-constexpr bool IsGauge(Counter counter) {
-  return counter == Counter::kCurrConnections || counter == Counter::kCurrRequests ||
-         counter == Counter::kBufferBytes;
-}
+  bool is_gauge() const {
+    return metric != nullptr && !std::string_view(metric).ends_with("_total");
+  }
+};
+
+// By Counter.
+const std::vector<CounterInfo>& AllCounters();
+// For the initializer of a constant.
+Counter RegisterCounter(const CounterInfo& info);
 
 // Clients' requests count towards the pool that their route names, once for each key.
 // NOLINTNEXTLINE(readability-enum-initial-value): a run of counters takes many values.

@@ -1,5 +1,7 @@
 #include "proxy/core/operation.h"
 
+#include "balancer/hash.h"
+
 namespace carpool {
 namespace {
 
@@ -73,27 +75,26 @@ OperationPtr OperationPool::Make(const Request& request, std::string_view key, u
   return operation;
 }
 
-OperationPtr OperationPool::Spawn(const Operation& parent, const Request& request) {
-  return Spawn(parent, request, parent.hash);
-}
-
 OperationPtr OperationPool::Spawn(const Operation& parent, const Request& request,
-                                  uint64_t key_hash) {
-  OperationPtr operation = Make(request, key_hash);
-  operation->origin = parent.origin;
-  operation->origin.may_recall = false;
+                                  const Buffer* data) {
+  OperationPtr operation =
+      Make(request, request.key == parent.request.key ? parent.hash : Hash(request.key));
+  operation->context = parent.context;
+  operation->context.may_recall = false;
+  operation->context.direct_to = nullptr;
+  if (data != nullptr) operation->data.Append(*data);
   return operation;
 }
 
 void OperationPool::Give(Operation* operation) {
   std::unique_ptr<Operation> owned(operation);
-  Check(operation->depth_ == 0);
+  Check(operation->frames_.empty());
   --in_use_;
   if (free_.size() == kMaxFreeOperations) return;
   operation->Rewind();
   operation->data.Clear();
-  Renew(operation->ticket);
-  Renew(operation->origin);
+  Renew(operation->entry);
+  Renew(operation->context);
   free_.push_back(std::move(owned));
 }
 

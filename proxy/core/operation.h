@@ -5,6 +5,8 @@
 // again. It never leaves its reactor.
 #pragma once
 
+#include <absl/container/inlined_vector.h>
+
 #include <algorithm>
 #include <array>
 #include <cstdint>
@@ -13,16 +15,18 @@
 #include <string_view>
 #include <vector>
 
-#include "batching/rider.h"
+#include "batching/request_queue.h"
 #include "protocol/outcome.h"
 #include "proxy/core/counters.h"
-#include "proxy/io/buffer.h"
-#include "proxy/io/check.h"
-#include "proxy/io/engine.h"
+#include "proxy/runtime/buffer.h"
+#include "proxy/runtime/check.h"
+#include "proxy/runtime/engine.h"
 
 namespace carpool {
 
+class FillToken;
 class Operation;
+class Route;
 class RouteSet;
 
 inline constexpr std::string_view kFlushRefusal = "CLIENT_ERROR flush_all not allowed";
@@ -52,16 +56,24 @@ enum class TrafficClass : uint8_t {
 };
 inline constexpr size_t kTrafficClasses = 3;
 
-class Step {
+// Why a request was made. Its sub-requests share it.
+enum class Purpose : uint8_t {
+  kClient,
+  kLease,   // a route's own work on a placeholder, or a delete that must not count one as found
+  kFill,    // a store over a placeholder, of a value that is older than the store
+  kRepair,  // a store of such a value over another
+};
+
+class Continuation {
  public:
   // `operation` has its outcome. The step finishes it, or sends it on again.
   virtual void OnDone(Operation& operation, uint32_t note) = 0;
 
  protected:
-  ~Step() = default;
+  ~Continuation() = default;
 };
 
-class Operation : public Rider {
+class Operation : public QueuedRequest {
  public:
   // The result of the latest try at a server.
   struct Attempt {
@@ -69,16 +81,15 @@ class Operation : public Rider {
     bool sent = false;         // a failed write may have been applied
     bool lost = false;         // a miss only because no datagram came
     bool without_cas = false;  // the server cannot swap by cas values, so it holds no leases
-    uint16_t replica = 0;      // that answered, counted from 1
     int batch_keys = 0;        // of the request that this operation leads
-    uint32_t issuer = 0;       // tells apart the servers of a key's homes, whose cas values differ
+    uint32_t cas_domain = 0;   // tells apart the servers of a key's homes, whose cas values differ
     uint64_t doubt = 0;        // the abandoned connection on which a failed write may still land
     Instant queued_at;
     Instant sent_at;
   };
 
   // What routes may know of the client.
-  struct Origin {
+  struct RequestContext {
     uint64_t client = 0;
     uint32_t draw = 0;            // random, and the same for all keys of one get
     uint32_t expected_bytes = 0;  // of the reply; the client's budget has room for that many
@@ -88,21 +99,15 @@ class Operation : public Rider {
     // It stands in a connection's queue, where the next command on its key will line up behind it.
     bool in_wire_order = false;
     bool follows_earlier = false;  // it must line up behind such a command
-    // A step's own work on a placeholder. In a cache_aside pool that stays on one replica: this
-    // one, or with 0 the one that the draw picks.
-    bool refills = false;
-    uint16_t replica = 0;
-    bool minds_placeholders = false;  // a step above hides them from clients
-    // A store of a value that is older than the store: a fill, or a copy.
-    bool secondhand = false;
-    // A bid for a lease whose token the proxy keeps for the client, or the fill of such a lease.
-    bool leased = false;
-    // Its flag N or C is a step's own, and of no use on a server that has no cas values.
-    bool wants_token = false;
+    Purpose purpose = Purpose::kClient;
+    // The route that has it straight from its client, with nothing in between that waits for it.
+    const Route* direct_to = nullptr;
+    // Of a lease attempt, for routes to add to, or of its fill. Whoever sets it keeps it alive.
+    FillToken* token = nullptr;
   };
 
   // The state of a client's own operation in that client's queue.
-  struct Ticket {
+  struct QueueEntry {
     enum class State : uint8_t {
       kWaiting,  // for earlier commands
       kRunning,
@@ -137,18 +142,13 @@ class Operation : public Rider {
     body.Borrow({spare, size});
   }
 
-  // Asks for step.OnDone() when the routes below have finished the operation.
-  void Then(Step& step, uint32_t note = 0) {
-    Check(depth_ < frames_.size());
-    frames_[depth_++] = {&step, note};
-  }
-  // The number of steps that wait for it.
-  size_t depth() const { return depth_; }
-
+  // Asks for waiter.OnDone() when the routes below have finished the operation.
+  void Then(Continuation& waiter, uint32_t note = 0) { frames_.push_back({&waiter, note}); }
   // Hands it to the nearest waiting step, after which it must not be touched.
   void Finish() {
-    const Frame frame = frames_[--depth_];
-    frame.step->OnDone(*this, frame.note);
+    const Frame frame = frames_.back();
+    frames_.pop_back();
+    frame.waiter->OnDone(*this, frame.note);
   }
   void Fail(Failure failure) {
     SetFailure(failure);
@@ -179,14 +179,14 @@ class Operation : public Rider {
     return outcome.status == Status::kError && attempt.failure != Failure::kExpired && !recalled();
   }
   bool recalled() const { return attempt.failure == Failure::kRecalled; }
-  bool is_clients() const { return ticket.routes != nullptr; }
+  bool is_clients() const { return entry.routes != nullptr; }
   bool ok() const { return outcome.status == Status::kOk; }
   bool refused() const { return outcome.status == Status::kError && !failed(); }
   // Whether its outcome has a cas value that a swap can name.
   bool has_token() const { return ok() && outcome.cas != 0 && !attempt.without_cas; }
 
-  Ticket ticket;
-  Origin origin;
+  QueueEntry entry;
+  RequestContext context;
   Attempt attempt;
   Outcome outcome;
   Buffer data;  // of a store
@@ -196,21 +196,20 @@ class Operation : public Rider {
   friend class OperationPool;
 
   struct Frame {
-    Step* step;
+    Continuation* waiter;
     uint32_t note;
   };
 
   // Takes a copy of the key and of the request's opaque token.
   void Assign(const Request& from, std::string_view key, uint64_t key_hash);
 
-  uint32_t depth_ = 0;
   uint32_t text_bytes_ = 0;
-  std::array<Frame, 8> frames_{};
+  absl::InlinedVector<Frame, 4> frames_;
   std::array<char, kMaxKeyBytes + kMaxOpaqueBytes> text_{};
 };
 
-// Every rider in the proxy is an operation.
-inline Operation& AsOperation(Rider& rider) { return static_cast<Operation&>(rider); }
+// Every request in the proxy is an operation.
+inline Operation& AsOperation(QueuedRequest& queued) { return static_cast<Operation&>(queued); }
 
 // Recycles the operations of one reactor, and outlives them.
 class OperationPool {
@@ -226,10 +225,8 @@ class OperationPool {
   }
   // For one of the request's keys.
   Pointer Make(const Request& request, std::string_view key, uint64_t key_hash);
-  // A sub-request on the key of `parent`.
-  Pointer Spawn(const Operation& parent, const Request& request);
-  // A sub-request on a key of its own.
-  Pointer Spawn(const Operation& parent, const Request& request, uint64_t key_hash);
+  // `data` is for a store.
+  Pointer Spawn(const Operation& parent, const Request& request, const Buffer* data = nullptr);
   void Give(Operation* operation);
 
   size_t in_use() const { return in_use_; }

@@ -1,35 +1,50 @@
-// A step on the way from a client to the servers. Routes form a tree, which each reactor builds for
-// itself from the table.
+// A step on the way from a client to the servers. Routes form a graph, which each reactor builds
+// for itself from the routing table.
 #pragma once
-
-#include <cstddef>
 
 #include "proxy/core/operation.h"
 
 namespace carpool {
 
+struct RoutingTable;
+
+// How the servers below a route stand for one key.
+struct Availability {
+  bool up() const { return up_since != Instant::max(); }
+
+  Instant up_since = Instant::max();  // since when one of them has been in service
+  int homes = 0;                      // that can now give a trustworthy answer
+};
+
 class Route {
  public:
   virtual ~Route() = default;
 
-  // Takes any command, and finishes the operation exactly once, possibly before returning.
+  // Takes any command but flush_all, and finishes the operation exactly once, possibly before
+  // returning.
   virtual void Send(Operation& operation) = 0;
-
-  // Whether what lies below can now give a trustworthy answer for this key. Sends nothing.
-  virtual bool Serves(const Operation& operation) const = 0;
+  // These send nothing.
+  virtual Availability AvailabilityOf(const Operation& operation) const = 0;
+  bool Serves(const Operation& operation) const { return AvailabilityOf(operation).homes > 0; }
   // Whether it takes lease-get and lease-set for this key.
   virtual bool GrantsLeases(const Operation& /*operation*/) const { return false; }
+  // Takes each new table of the topology that it was built from.
+  virtual void Observe(const RoutingTable& /*table*/) {}
+
+  // Of its server or pool. It is the same in every proxy, and after a reload.
+  uint64_t name_hash = 0;
 };
 
 // The routes of one configuration. After a reload they stay until their last operation is done.
 class RouteSet {
  public:
-  struct Entrance {
+  struct RootRoute {
     Route* route;
+    Route* flush;        // takes flush_all
     PoolCounters* pool;  // null if the key decides
   };
 
-  virtual Entrance Root(size_t listener) = 0;
+  virtual RootRoute Root(size_t listener) = 0;
 
   size_t operations = 0;
 

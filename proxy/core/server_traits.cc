@@ -1,19 +1,6 @@
 #include "proxy/core/server_traits.h"
 
-#include <charconv>
-
 namespace carpool {
-
-MemcachedVersion ParseVersion(std::string_view text) {
-  MemcachedVersion version{};
-  for (int& part : version) {
-    const auto [end, error] = std::from_chars(text.begin(), text.end(), part);
-    if (error != std::errc()) return {};
-    text = {end, text.end()};
-    if (text.starts_with('.')) text.remove_prefix(1);
-  }
-  return version;
-}
 
 Request DeleteFor(const ServerTraits& traits, std::string_view key, Source source) {
   Request request = DeleteRequest(key, traits.has_flag_p ? source : Source::kClient);

@@ -8,23 +8,11 @@
 #include <string_view>
 
 #include "protocol/request.h"
+#include "proxy/runtime/version.h"
 
 namespace carpool {
 
-// Major, minor and patch. All are 0 if the text does not begin with them.
-using MemcachedVersion = std::array<int, 3>;
-MemcachedVersion ParseVersion(std::string_view text);
-
-inline constexpr MemcachedVersion kFirstWithGat = {1, 5, 3};
-inline constexpr MemcachedVersion kFirstWithMetaGet = {1, 6, 0};
-// Before it, `ms` has another syntax, and its data block is read as a command.
-inline constexpr MemcachedVersion kFirstWithMeta = {1, 6, 10};
-inline constexpr MemcachedVersion kFirstWithFlagP = {1, 6, 14};
-// Before it, an `mg` needs a flag, and a miss does not say which request it answers, which UDP
-// needs.
-inline constexpr MemcachedVersion kFirstWithFullMetaGet = {1, 6, 18};
-
-// The defaults are those of a current memcached, which stand until the server has been surveyed.
+// Most defaults are those of a current memcached. They stand until the server has been surveyed.
 struct ServerTraits {
   bool surveyed = false;
   std::string version;  // in its own words
@@ -40,7 +28,7 @@ struct ServerTraits {
   bool evicts = true;
   // A proxy's error is about one request. memcached's own drops the replies before it.
   bool is_proxy = false;
-  bool takes_batches = true;
+  bool takes_batches = false;          // twemproxy would lose hits, so it waits for the survey
   int max_keys_in_flight = INT32_MAX;  // that it has reply buffers for
   size_t item_bytes = 0;               // the largest, with its key and header; 0 is unknown
   int64_t clock_ahead_seconds = 0;

@@ -17,27 +17,27 @@ constexpr size_t kLeastTrimmedBytes = size_t{8} << 20;
 
 }  // namespace
 
-MemoryGuard::MemoryGuard(Workshop& workshop, const Switchboard& board, Clients& clients)
-    : workshop_(workshop), board_(board), clients_(clients), timer_(workshop.loop, [] {}) {}
+MemoryGuard::MemoryGuard(ReactorContext& context, const SharedState& shared, Clients& clients)
+    : context_(context), shared_(shared), clients_(clients), timer_(context.loop, [] {}) {}
 
 void MemoryGuard::Review() {
   const size_t used = std::max(Block::BytesInUse(), engine_bytes_) - engine_bytes_ +
-                      workshop_.backlog_bytes + workshop_.operations.in_use() * sizeof(Operation);
-  workshop_.counters.Set(Counter::kBufferBytes, used);
+                      context_.backlog_bytes + context_.operations.in_use() * sizeof(Operation);
+  context_.counters.Set(Counter::kBufferBytes, used);
   peak_bytes_ = std::max(peak_bytes_, used);
   if (peak_bytes_ >= kLeastTrimmedBytes && used < peak_bytes_ / 8) {
     peak_bytes_ = used;
-    workshop_.control.Post(Trim{});
+    context_.control.Post(TrimMemory{});
   }
 
-  const size_t cap = workshop_.config->buffer_cap();
-  workshop_.max_operations = std::min(cap / 4, kMostOperationBytes) / sizeof(Operation);
-  workshop_.short_of_memory = false;
-  if (used * board_.reactors.size() <= cap / 2) return;
+  const size_t cap = context_.config->buffer_cap();
+  context_.max_operations = std::min(cap / 4, kMostOperationBytes) / sizeof(Operation);
+  context_.short_of_memory = false;
+  if (used * shared_.reactors.size() <= cap / 2) return;
   if (!timer_.armed()) timer_.ArmAfter(kReviewInterval);
-  const size_t total = board_.Total(Counter::kBufferBytes);
-  workshop_.short_of_memory = total > cap / 2;
-  const size_t share = cap / board_.reactors.size();
+  const size_t total = shared_.Total(Counter::kBufferBytes);
+  context_.short_of_memory = total > cap / 2;
+  const size_t share = cap / shared_.reactors.size();
   // A sixteenth more, so that the clients are not gone through again in the next turn.
   if (total > cap && used > share) Evict(std::min(total - cap, used - share) + share / 16);
 }

@@ -10,8 +10,8 @@
 #include <unordered_map>
 
 #include "proxy/client/client.h"
-#include "proxy/core/switchboard.h"
-#include "proxy/core/workshop.h"
+#include "proxy/core/reactor_context.h"
+#include "proxy/core/shared_state.h"
 
 namespace carpool {
 
@@ -19,7 +19,7 @@ class MemoryGuard {
  public:
   using Clients = std::unordered_map<uint64_t, Client>;
 
-  MemoryGuard(Workshop& workshop, const Switchboard& board, Clients& clients);
+  MemoryGuard(ReactorContext& context, const SharedState& shared, Clients& clients);
 
   // At the end of each turn.
   void Review();
@@ -27,8 +27,8 @@ class MemoryGuard {
  private:
   void Evict(size_t bytes);
 
-  Workshop& workshop_;
-  const Switchboard& board_;
+  ReactorContext& context_;
+  const SharedState& shared_;
   Clients& clients_;
   size_t engine_bytes_ = Block::BytesInUse();  // its receive buffers, which are fixed
   size_t peak_bytes_ = 0;

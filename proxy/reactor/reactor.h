@@ -1,5 +1,5 @@
 // Serves clients on one core. It owns its clients, routes and upstreams, and meets other threads
-// only at the switchboard. It runs wherever Step() is called, over any engine.
+// only at the shared state. It runs wherever Step() is called, over any engine.
 #pragma once
 
 #include <memory>
@@ -8,11 +8,11 @@
 
 #include "batching/linger.h"
 #include "proxy/client/client.h"
-#include "proxy/core/switchboard.h"
-#include "proxy/core/workshop.h"
+#include "proxy/core/reactor_context.h"
+#include "proxy/core/shared_state.h"
 #include "proxy/reactor/memory_guard.h"
 #include "proxy/reactor/report.h"
-#include "proxy/routes/route_tree.h"
+#include "proxy/routing/route_tree.h"
 
 namespace carpool {
 
@@ -25,8 +25,8 @@ class Reactor {
     ProcessFacts facts;
   };
 
-  // `board` has a table already.
-  Reactor(Engine& engine, Switchboard& board, const Options& options);
+  // `shared state` has a table already.
+  Reactor(Engine& engine, SharedState& shared, const Options& options);
   Reactor(const Reactor&) = delete;
   Reactor& operator=(const Reactor&) = delete;
   ~Reactor();
@@ -35,24 +35,25 @@ class Reactor {
   bool Step();
 
  private:
+  bool busy() const { return !clients_.empty() || route_state_.detached > 0; }
   void AdoptTable();
-  void Deal(const Accepted& accepted);
+  void Distribute(const Accepted& accepted);
   void Handle(const Accepted& accepted);
-  void Handle(const Receipt& receipt);
+  void Handle(const OwedDeleteAck& ack);
   void Handle(const Stop& stop);
   void Sweep();
 
-  Switchboard& board_;
+  SharedState& shared_;
   Options options_;
-  Workshop workshop_;
+  ReactorContext context_;
   uint64_t table_version_ = 0;
-  std::shared_ptr<const Table> table_;
-  UpstreamSet upstreams_{workshop_};
-  Books books_{workshop_};
+  std::shared_ptr<const RoutingTable> table_;
+  UpstreamSet upstreams_{context_};
+  RouteState route_state_{context_};
   std::vector<std::unique_ptr<RouteTree>> trees_;  // the last is current
-  Lobby lobby_{workshop_};
+  ClientContext client_context_{context_};
   std::unordered_map<uint64_t, Client> clients_;
-  MemoryGuard memory_guard_{workshop_, board_, clients_};
+  MemoryGuard memory_guard_{context_, shared_, clients_};
   size_t next_reactor_;
   Linger::Plan plan_;
   Timer sweep_timer_;

@@ -4,8 +4,8 @@
 
 #include <algorithm>
 
-#include "proxy/core/version.h"
-#include "proxy/io/machine.h"
+#include "proxy/runtime/machine.h"
+#include "proxy/runtime/version.h"
 
 namespace carpool {
 namespace {
@@ -16,15 +16,14 @@ void Stat(std::string& lines, std::string_view name, const Value& value) {
 }
 
 // The counters themselves run on, since the metrics must never fall.
-std::string ResetGeneral(Switchboard& board) {
-  for (size_t i = 0; i < kCounterNames.size(); ++i) {
-    const auto counter = static_cast<Counter>(i);
-    if (!IsGauge(counter)) board.at_reset[i] = board.Total(counter);
+std::string ResetGeneral(SharedState& shared) {
+  for (size_t i = 0; i < AllCounters().size(); ++i) {
+    if (!AllCounters()[i].is_gauge()) shared.at_reset[i] = shared.Total(static_cast<Counter>(i));
   }
   return "";
 }
 
-std::string General(const Switchboard& board, const Table& table, const ProcessFacts& facts,
+std::string General(const SharedState& shared, const RoutingTable& table, const ProcessFacts& facts,
                     int64_t unix_now) {
   std::string lines;
   Stat(lines, "pid", facts.pid);
@@ -36,12 +35,12 @@ std::string General(const Switchboard& board, const Table& table, const ProcessF
   Stat(lines, "rusage_user", fmt::format("{:.6f}", user_seconds));
   Stat(lines, "rusage_system", fmt::format("{:.6f}", std::max(0.0, CpuSeconds() - user_seconds)));
   Stat(lines, "accepting_conns",
-       board.Total(Counter::kCurrConnections) < facts.max_connections ? 1 : 0);
-  Stat(lines, "threads", board.reactors.size());
+       shared.Total(Counter::kCurrConnections) < facts.max_connections ? 1 : 0);
+  Stat(lines, "threads", shared.reactors.size());
   Stat(lines, "max_connections", facts.max_connections);
-  for (size_t i = 0; i < kCounterNames.size(); ++i) {
-    const uint64_t total = board.Total(static_cast<Counter>(i));
-    Stat(lines, kCounterNames[i], total - std::min(total, board.at_reset[i].load()));
+  for (size_t i = 0; i < AllCounters().size(); ++i) {
+    const uint64_t total = shared.Total(static_cast<Counter>(i));
+    Stat(lines, AllCounters()[i].stat, total - std::min(total, shared.at_reset[i].load()));
   }
   for (size_t i = 0; i < kUsageNames.size(); ++i) {
     uint64_t sum = 0;
@@ -51,7 +50,8 @@ std::string General(const Switchboard& board, const Table& table, const ProcessF
   return lines;
 }
 
-std::string Settings(const Switchboard& board, const Table& table, const ProcessFacts& facts) {
+std::string Settings(const SharedState& shared, const RoutingTable& table,
+                     const ProcessFacts& facts) {
   const Config& config = table.topology->config;
   size_t item_bytes = config.max_value_bytes;
   for (const ServerStatus& server : table.servers) {
@@ -59,13 +59,13 @@ std::string Settings(const Switchboard& board, const Table& table, const Process
   }
   std::string lines;
   Stat(lines, "maxconns", facts.max_connections);
-  Stat(lines, "num_threads", board.reactors.size());
+  Stat(lines, "num_threads", shared.reactors.size());
   Stat(lines, "item_size_max", item_bytes);
   Stat(lines, "flush_enabled", config.allow_flush ? "yes" : "no");
   return lines;
 }
 
-std::string Servers(const Table& table) {
+std::string Servers(const RoutingTable& table) {
   std::string lines;
   for (size_t i = 0; i < table.servers.size(); ++i) {
     std::string id = table.topology->servers[i].id;
@@ -83,14 +83,14 @@ std::string Servers(const Table& table) {
   return lines;
 }
 
-std::string Pools(const Table& table) {
+std::string Pools(const RoutingTable& table) {
   std::string lines;
   const Topology& topology = *table.topology;
   for (size_t i = 0; i < topology.pools.size(); ++i) {
     const Topology::Pool& pool = topology.pools[i];
     const std::string& name = topology.config.pools[i].name;
     Stat(lines, name + ":servers", pool.servers.size());
-    if (!topology.config.pools[i].warm_from.empty()) {
+    if (topology.config.pools[i].warms()) {
       const uint64_t hits = Sum(*pool.counters, PoolCounter::kColdHits);
       const uint64_t misses = Sum(*pool.counters, PoolCounter::kColdMisses);
       Stat(lines, name + ":cold_hits", hits);
@@ -112,12 +112,12 @@ std::string Pools(const Table& table) {
   return lines;
 }
 
-std::string Reactors(const Switchboard& board) {
+std::string Reactors(const SharedState& shared) {
   std::string lines;
-  for (size_t i = 0; i < board.reactors.size(); ++i) {
-    const Counters& counters = board.reactors[i].counters;
+  for (size_t i = 0; i < shared.reactors.size(); ++i) {
+    const Counters& counters = shared.reactors[i].counters;
     for (const Counter counter : {Counter::kCurrConnections, Counter::kCmdGet}) {
-      Stat(lines, fmt::format("{}:{}", i, kCounterNames[static_cast<size_t>(counter)]),
+      Stat(lines, fmt::format("{}:{}", i, AllCounters()[static_cast<size_t>(counter)].stat),
            counters.Get(counter));
     }
   }
@@ -126,14 +126,15 @@ std::string Reactors(const Switchboard& board) {
 
 }  // namespace
 
-std::optional<std::string> Report(std::string_view topic, Switchboard& board, const Table& table,
-                                  const ProcessFacts& facts, int64_t unix_now) {
-  if (topic.empty()) return General(board, table, facts, unix_now);
-  if (topic == "reset") return ResetGeneral(board);
-  if (topic == "settings") return Settings(board, table, facts);
+std::optional<std::string> Report(std::string_view topic, SharedState& shared,
+                                  const RoutingTable& table, const ProcessFacts& facts,
+                                  int64_t unix_now) {
+  if (topic.empty()) return General(shared, table, facts, unix_now);
+  if (topic == "reset") return ResetGeneral(shared);
+  if (topic == "settings") return Settings(shared, table, facts);
   if (topic == "servers") return Servers(table);
   if (topic == "pools") return Pools(table);
-  if (topic == "reactors") return Reactors(board);
+  if (topic == "reactors") return Reactors(shared);
   if (topic == "items" || topic == "slabs" || topic == "sizes") return "";
   return {};
 }

@@ -7,7 +7,7 @@
 #include <string>
 #include <string_view>
 
-#include "proxy/core/switchboard.h"
+#include "proxy/core/shared_state.h"
 
 namespace carpool {
 
@@ -19,7 +19,8 @@ struct ProcessFacts {
 
 // The STAT lines for `topic`, which may be empty. Null for an unknown one. "reset" has none, and
 // starts the general counts afresh.
-std::optional<std::string> Report(std::string_view topic, Switchboard& board, const Table& table,
-                                  const ProcessFacts& facts, int64_t unix_now);
+std::optional<std::string> Report(std::string_view topic, SharedState& shared,
+                                  const RoutingTable& table, const ProcessFacts& facts,
+                                  int64_t unix_now);
 
 }  // namespace carpool

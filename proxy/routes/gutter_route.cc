@@ -1,90 +1,104 @@
-#include "proxy/routes/gutter_route.h"
-
-#include <algorithm>
-
-#include "proxy/routes/broadcast.h"
+// Sends the keys whose servers are down to a spare route, where they live briefly.
+//
+// What is written to the gutter is owed to the key's own servers as a delete. For as long as the
+// gutter can still hold values from their last outage, writes to them delete from the gutter too,
+// so that a second outage finds nothing old there.
+#include "proxy/routes/specs.h"
+#include "proxy/routing/parent_route.h"
+#include "proxy/routing/requests.h"
+#include "proxy/routing/route_reader.h"
+#include "proxy/routing/route_walk.h"
 
 namespace carpool {
+namespace {
 
-void CapTtl(Request& request, int32_t cap_seconds, int64_t unix_now) {
-  const auto cap = [&](int32_t& ttl) {
-    const int64_t remaining = ttl > kMaxRelativeTtl ? ttl - unix_now : ttl;
-    // Never a date, which the server would read by its own clock.
-    ttl = ttl == 0 ? cap_seconds
-                   : TtlForCopy(std::clamp<int64_t>(remaining, 0, cap_seconds), unix_now);
-  };
-  if (request.command == Command::kMetaSet) request.meta.Add('T');
-  cap(request.ttl);
-  cap(request.vivify_ttl);
-}
+const Counter kGutterRequests =
+    RegisterCounter({"gutter_requests", "gutter_requests_total", "Requests sent to a gutter."});
 
-GutterRoute::GutterRoute(Workshop& workshop, ShardRoute& shards, Route& gutter, int32_t ttl_seconds,
-                         Duration write_deadline)
-    : workshop_(workshop),
-      shards_(shards),
-      gutter_(gutter),
-      ttl_seconds_(ttl_seconds),
+class GutterRoute final : public ParentRoute, Continuation {
+ public:
+  GutterRoute(RouteContext& context, Routes children, int32_t ttl_seconds, const RouteChild& gutter)
+      : ParentRoute(context, std::move(children)), ttl_seconds_(ttl_seconds) {
+    const RouteWalk walk(context.topology, context.topology.graph->Resolve(gutter));
+    for (const RouteWalk::Place& pool : walk.pools) {
       // memcached's clock moves in whole seconds.
-      aftermath_(std::chrono::seconds(ttl_seconds + 1) + write_deadline) {}
-
-void GutterRoute::Send(Operation& operation) {
-  if (operation.request.command == Command::kFlushAll) {
-    // Whichever of the two misses it is owed it.
-    return Broadcast(workshop_.operations, operation, {&shards_, &gutter_}, Quorum::kOne).Start();
+      aftermath_ =
+          std::max(aftermath_, std::chrono::seconds(ttl_seconds + 1) +
+                                   context.topology.config.pools[pool.index].upstream.deadline);
+    }
   }
-  if (!IsRead(operation.request)) return Write(operation).Start();
 
-  ServerRoute& home = shards_.Home(operation);
-  if (!home.upstream().up()) {
-    workshop_.counters.Add(Counter::kGutterRequests);
-    return gutter_.Send(operation);
+  void Send(Operation& operation) override {
+    if (!IsRead(operation.request)) return Write(operation).Start();
+    const Availability normal = normal_.AvailabilityOf(operation);
+    if (!normal.up()) {
+      reactor_.counters.Add(kGutterRequests);
+      return gutter_.Send(operation);
+    }
+    if (TakeRetry(operation, normal)) operation.Then(*this);
+    normal_.Send(operation);
   }
-  if (std::exchange(operation.origin.may_retry, false)) operation.Then(*this);
-  home.Send(operation);
+
+ private:
+  void OnDone(Operation& operation, uint32_t /*note*/) override {
+    if (!operation.worth_retrying()) return operation.Finish();
+    reactor_.counters.Add(Counter::kRetries);
+    reactor_.counters.Add(kGutterRequests);
+    operation.Rewind();
+    gutter_.Send(operation);
+  }
+
+  Coroutine Write(Operation& operation) {
+    bool diverts = !normal_.AvailabilityOf(operation).up();
+    if (!diverts) {
+      co_await Ask(normal_, operation);
+      diverts = operation.failed() && !normal_.AvailabilityOf(operation).up() &&
+                (!operation.attempt.sent || IsRepeatable(operation.request));
+    }
+    if (diverts) {
+      reactor_.counters.Add(kGutterRequests);
+      const Request asked = operation.request;
+      CapTtl(operation.request, ttl_seconds_, reactor_.loop.engine().UnixSeconds());
+      operation.Rewind();
+      co_await Ask(gutter_, operation);
+      operation.request = asked;
+    }
+    // The delete comes second either way, so two racing writes cannot both survive.
+    if (!KeepsValue(operation.request) &&
+        (diverts ||
+         reactor_.loop.now() - aftermath_ < normal_.AvailabilityOf(operation).up_since)) {
+      const OperationPtr removal = Spawn(operation, DeleteRequest(operation.request.key));
+      removal->context.token = nullptr;
+      co_await Ask(diverts ? normal_ : gutter_, *removal);
+    }
+    operation.Finish();
+  }
+
+  Route& normal_ = *children_[0];
+  Route& gutter_ = *children_[1];
+  int32_t ttl_seconds_;
+  Duration aftermath_{};
+};
+
+}  // namespace
+
+RouteSpec GutterSpec(RouteChild normal, RouteChild gutter, int32_t ttl_seconds) {
+  normal.roles |= role::kHiddenErrors;
+  gutter.label = "while that is down, gutter";
+  return {.roles = role::kSeveralHomes,
+          .children = {std::move(normal), gutter},
+          .redundant = true,
+          .orders_deletes = true,
+          .build = Builds<GutterRoute>(ttl_seconds, gutter)};
 }
 
-void GutterRoute::OnDone(Operation& operation, uint32_t /*note*/) {
-  if (!operation.worth_retrying()) return operation.Finish();
-  workshop_.counters.Add(Counter::kRetries);
-  workshop_.counters.Add(Counter::kGutterRequests);
-  operation.Rewind();
-  gutter_.Send(operation);
-}
-
-Job GutterRoute::Write(Operation& operation) {
-  ServerRoute& home = shards_.Home(operation);
-  const Upstream& shard = home.upstream();
-  const bool changes = !KeepsValue(operation.request);
-  bool diverts = !shard.up();
-  if (!diverts) {
-    co_await Ask(home, operation);
-    diverts = operation.failed() && !shard.up() &&
-              (!operation.attempt.sent || IsRepeatable(operation.request));
+RouteSpec ReadGutter(RouteReader& reader) {
+  int32_t ttl_seconds = PoolConfig().gutter_ttl_seconds;
+  for (const Field& field : reader.Keys({"children", "ttl"})) {
+    if (field.name() == "ttl") field.Check(ReadTtl(field.Text(), 1, ttl_seconds));
   }
-  if (diverts) {
-    co_await WriteToGutter(operation);
-    // The shard comes second here and first below, so two racing writes cannot both survive.
-    if (changes) co_await Delete(home, operation);
-  } else if (changes &&
-             (!shard.up() || workshop_.loop.now() < shard.status().up_since + aftermath_)) {
-    co_await Delete(gutter_, operation);
-  }
-  operation.Finish();
-}
-
-Job GutterRoute::WriteToGutter(Operation& operation) {
-  workshop_.counters.Add(Counter::kGutterRequests);
-  const Request asked = operation.request;
-  CapTtl(operation.request, ttl_seconds_, workshop_.loop.engine().UnixSeconds());
-  operation.Rewind();
-  co_await Ask(gutter_, operation);
-  operation.request = asked;
-}
-
-Job GutterRoute::Delete(Route& route, const Operation& operation) {
-  const OperationPtr removal =
-      workshop_.operations.Spawn(operation, DeleteRequest(operation.request.key));
-  co_await Ask(route, *removal);
+  const std::vector<RouteChild> children = reader.Children(2, 2);
+  return GutterSpec(children[0], children[1], ttl_seconds);
 }
 
 }  // namespace carpool

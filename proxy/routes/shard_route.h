@@ -1,41 +1,31 @@
-// Sends each key to the one server that the placement picks, whether that is dead or alive. A
-// failed read is tried once more, unless a route above has taken charge of that.
+// Sends each key to the one child that the placement picks, whether that is dead or alive. A failed
+// read is tried once more, unless a route above has taken charge of that.
 #pragma once
 
-#include <memory>
-#include <utility>
-#include <vector>
-
-#include "balancer/placement.h"
-#include "proxy/routes/server_route.h"
+#include "proxy/routing/parent_route.h"
 
 namespace carpool {
 
-class ShardRoute final : public Route, Step {
+RouteSpec ShardSpec(const PoolConfig& pool);
+
+class ShardRoute : public ParentRoute, protected Continuation {
  public:
-  ShardRoute(Workshop& workshop, std::shared_ptr<const Placement> placement,
-             std::vector<ServerRoute*> servers)
-      : workshop_(workshop), placement_(std::move(placement)), servers_(std::move(servers)) {}
+  ShardRoute(RouteContext& context, Routes children, std::shared_ptr<const Placement> placement)
+      : ParentRoute(context, std::move(children)), placement_(std::move(placement)) {}
 
   void Send(Operation& operation) override;
-  bool Serves(const Operation& operation) const override {
-    return Home(operation).Serves(operation);
+  Availability AvailabilityOf(const Operation& operation) const override {
+    return Home(operation).AvailabilityOf(operation);
   }
 
-  ServerRoute& Home(const Operation& operation) const {
-    return *servers_[placement_->Pick(operation.request.key, operation.hash)];
+ protected:
+  Route& Under(const Placement& placement, const Operation& operation) const {
+    return *children_[placement.Pick(operation.request.key, operation.hash)];
   }
-  const std::vector<ServerRoute*>& servers() const { return servers_; }
-  void SetPlacement(std::shared_ptr<const Placement> placement) {
-    placement_ = std::move(placement);
-  }
-
- private:
+  Route& Home(const Operation& operation) const { return Under(*placement_, operation); }
   void OnDone(Operation& operation, uint32_t note) override;
 
-  Workshop& workshop_;
   std::shared_ptr<const Placement> placement_;
-  std::vector<ServerRoute*> servers_;
 };
 
 }  // namespace carpool

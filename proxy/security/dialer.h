@@ -6,7 +6,7 @@
 #include <memory>
 #include <string>
 
-#include "proxy/io/engine.h"
+#include "proxy/runtime/engine.h"
 #include "proxy/security/secrets.h"
 
 namespace carpool {

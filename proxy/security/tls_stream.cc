@@ -9,7 +9,7 @@
 #include <cerrno>
 #include <utility>
 
-#include "proxy/io/check.h"
+#include "proxy/runtime/check.h"
 
 namespace carpool {
 namespace {

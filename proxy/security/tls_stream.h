@@ -4,7 +4,7 @@
 
 #include <string>
 
-#include "proxy/io/engine.h"
+#include "proxy/runtime/engine.h"
 #include "proxy/security/secrets.h"
 
 namespace carpool {

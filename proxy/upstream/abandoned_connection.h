@@ -9,8 +9,8 @@
 #include <functional>
 #include <utility>
 
-#include "proxy/core/table.h"
-#include "proxy/io/loop.h"
+#include "proxy/core/routing_table.h"
+#include "proxy/runtime/loop.h"
 
 namespace carpool {
 

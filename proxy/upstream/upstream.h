@@ -1,4 +1,4 @@
-// One reactor's way to one server: a fixed few links for each class of traffic, their sliding
+// One reactor's way to one server: a fixed few connections for each class of traffic, their sliding
 // windows, and what that reactor knows of the server's health.
 #pragma once
 
@@ -10,17 +10,17 @@
 
 #include "absl/container/inlined_vector.h"
 #include "batching/sliding_window.h"
-#include "proxy/core/table.h"
-#include "proxy/core/workshop.h"
+#include "proxy/core/reactor_context.h"
+#include "proxy/core/routing_table.h"
 #include "proxy/upstream/abandoned_connection.h"
-#include "proxy/upstream/datagram_link.h"
-#include "proxy/upstream/link.h"
+#include "proxy/upstream/udp_connection.h"
+#include "proxy/upstream/upstream_connection.h"
 
 namespace carpool {
 
 class Upstream final : public Task {
  public:
-  Upstream(Workshop& workshop, const Topology::Server& server, const UpstreamConfig& config);
+  Upstream(ReactorContext& reactor, const Topology::Server& server, const UpstreamConfig& config);
   ~Upstream() { ShowGauges({}); }
 
   // The operation leaves at the end of this turn, if the window has room.
@@ -32,17 +32,18 @@ class Upstream final : public Task {
   void SendByStream(Operation& operation) {
     if (!up()) return operation.Fail(Failure::kUnavailable);
     Schedule();
-    if (operation.origin.traffic != TrafficClass::kInteractive) Provide(operation.origin.traffic);
+    if (operation.context.traffic != TrafficClass::kInteractive) Provide(operation.context.traffic);
     // By key, so that a key's commands keep their order and its gets meet.
-    const Links& links = links_[static_cast<size_t>(operation.origin.traffic)];
-    links[links.size() == 1 ? 0 : (operation.hash >> 16) % links.size()]->Add(operation);
+    const Connections& connections = connections_[static_cast<size_t>(operation.context.traffic)];
+    connections[connections.size() == 1 ? 0 : (operation.hash >> 16) % connections.size()]->Add(
+        operation);
   }
 
   bool up() const { return status_.up && !suspected_; }
   bool InDoubt(uint64_t key_hash) const {
     return status_.in_doubt != nullptr && status_.in_doubt->contains(key_hash);
   }
-  Workshop& workshop() const { return workshop_; }
+  ReactorContext& reactor() const { return reactor_; }
   const ServerStatus& status() const { return status_; }
   const ServerTraits& traits() const { return status_.traits; }
   const std::string& id() const { return id_; }
@@ -54,7 +55,7 @@ class Upstream final : public Task {
 
   // Takes the server's row of a new table. Call FailIfDown() once every upstream has its own.
   void Update(const ServerStatus& status);
-  // For when the replies of this many servers come down one link.
+  // For when the replies of this many servers come down one connection.
   void ShareWindowsWith(int servers);
   // The server is in the table no more.
   void Retire() { retired_ = true; }
@@ -62,7 +63,7 @@ class Upstream final : public Task {
   // Whether it can be destroyed without leaving a doubt unsettled.
   bool settled() const;
 
-  // For links.
+  // For connections.
   const std::vector<Address>& addresses() const { return addresses_; }
   const Dialer::Peer& peer() const { return peer_; }
   const UpstreamConfig& config() const { return config_; }
@@ -72,13 +73,13 @@ class Upstream final : public Task {
   int Room(const SlidingWindow& window) const;
   // The most keys in one request, and in flight on one connection.
   int MaxBatchKeys() const {
-    return traits().takes_batches && workshop_.loop.now() >= unmerged_until_
+    return traits().takes_batches && reactor_.loop.now() >= unmerged_until_
                ? Coalescer::kMaxBatchKeys
                : 1;
   }
   int MaxKeysInFlight() const {
     return std::min(traits().max_keys_in_flight,
-                    workshop_.loop.now() < throttled_until_ ? throttle_ : INT32_MAX);
+                    reactor_.loop.now() < throttled_until_ ? throttle_ : INT32_MAX);
   }
   // For a proxy that has trouble with some key, which in a batch would be every key's.
   void StopMerging();
@@ -93,16 +94,16 @@ class Upstream final : public Task {
   uint64_t Abandon(StreamPtr stream);
 
  private:
-  using Links = absl::InlinedVector<std::unique_ptr<Link>, 1>;
+  using Connections = absl::InlinedVector<std::unique_ptr<UpstreamConnection>, 1>;
 
-  // Makes the links of a class at its first use, or puts another class in its place.
+  // Makes the connections of a class at its first use, or puts another class in its place.
   void Provide(TrafficClass& traffic);
-  void AddLinks(TrafficClass traffic);
+  void AddConnections(TrafficClass traffic);
   void Run() override;
   // Other upstreams may add to the same gauges.
   void ShowGauges(const std::array<uint64_t, 3>& now);
 
-  Workshop& workshop_;
+  ReactorContext& reactor_;
   std::string id_;
   std::vector<Address> addresses_;
   Dialer::Peer peer_;
@@ -113,18 +114,18 @@ class Upstream final : public Task {
   ServerStatus status_;
   bool suspected_ = false;  // reported down, and the table does not say so yet
   bool retired_ = false;
-  int strikes_ = 0;
-  Instant strikes_lapse_;
+  int recent_failures_ = 0;
+  Instant failures_lapse_;
   SlidingWindow window_;
   SlidingWindow bulk_window_;  // whose replies take long by their size alone
-  std::array<Links, kTrafficClasses> links_;
-  absl::InlinedVector<Link*, kTrafficClasses> all_links_;
-  int first_link_ = 0;
+  std::array<Connections, kTrafficClasses> connections_;
+  absl::InlinedVector<UpstreamConnection*, kTrafficClasses> all_connections_;
+  int first_connection_ = 0;
   Instant shares_connections_until_;
   Instant unmerged_until_;
   Instant throttled_until_;
   int throttle_ = 0;
-  std::unique_ptr<DatagramLink> datagrams_;  // if gets go by UDP
+  std::unique_ptr<UdpConnection> datagrams_;  // if gets go by UDP
   std::list<AbandonedConnection> abandoned_;
 };
 

@@ -9,7 +9,7 @@ std::shared_ptr<Upstream> UpstreamSet::Get(const Topology::Server& server,
   for (auto [entry, end] = by_server_.equal_range(server.id); entry != end; ++entry) {
     if (entry->second->Suits(server, config)) return entry->second;
   }
-  return by_server_.emplace(server.id, std::make_shared<Upstream>(workshop_, server, config))
+  return by_server_.emplace(server.id, std::make_shared<Upstream>(reactor_, server, config))
       ->second;
 }
 
@@ -26,7 +26,7 @@ void UpstreamSet::Index(const Topology& topology) {
   }
 }
 
-void UpstreamSet::Update(const Table& table) {
+void UpstreamSet::Update(const RoutingTable& table) {
   for (const auto& [upstream, row] : rows_) upstream->Update(table.servers[row]);
   FailThoseDown();
 }

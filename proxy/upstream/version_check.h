@@ -9,7 +9,7 @@
 #include <utility>
 
 #include "proxy/core/server_traits.h"
-#include "proxy/io/buffer.h"
+#include "proxy/runtime/buffer.h"
 
 namespace carpool {
 

@@ -11,12 +11,12 @@
 #include <cstdlib>
 #include <deque>
 
-#include "proxy/config/config_file.h"
 #include "proxy/control/topology.h"
-#include "proxy/io/epoll_engine.h"
-#include "proxy/io/listener.h"
-#include "proxy/io/uring_engine.h"
+#include "proxy/formats/native/config_file.h"
 #include "proxy/reactor/reactor.h"
+#include "proxy/runtime/epoll_engine.h"
+#include "proxy/runtime/listener.h"
+#include "proxy/runtime/uring_engine.h"
 #include "tests/simulation/model/model.h"
 
 namespace {
@@ -93,8 +93,8 @@ struct ModelServer {
 
 class Bench {
  public:
-  Bench(Engine& engine, const Doorbell& doorbell, std::string_view pool, std::string_view route)
-      : doorbell_(doorbell) {
+  Bench(Engine& engine, const EventFd& wakeup, std::string_view pool, std::string_view route)
+      : wakeup_(wakeup) {
     const Config config =
         ParseConfig(fmt::format("{{pools: {{main: {{{}: ['{}', '{}'], timeout: 20s}}}},"
                                 " routes: [{{pool: main, {}}}]}}",
@@ -102,13 +102,13 @@ class Bench {
                                 servers_[1].listener->address().ToString(), route),
                     "/carpool.yaml")
             .value();
-    board_.reactors.emplace_back([] {});
-    board_.table.Publish(std::make_shared<Table>(
-        Table{.topology = BuildTopology(config, Directory(resolver_), nullptr, 1),
-              .servers = {{.up = true}, {.up = true}},
-              .shares = {{0.5, 0.5}}}));
+    shared_.reactors.emplace_back([] {});
+    shared_.table.Publish(std::make_shared<RoutingTable>(
+        RoutingTable{.topology = BuildTopology(config, DnsCache(resolver_), nullptr, 1),
+                     .servers = {{.up = true}, {.up = true}},
+                     .shares = {{0.5, 0.5}}}));
     reactor_ = std::make_unique<Reactor>(
-        engine, board_,
+        engine, shared_,
         Reactor::Options{.listeners = {listener_->descriptor()}, .max_clients = kClients});
     for (int i = 0; i < kClients; ++i) {
       const int descriptor = socket(AF_INET, SOCK_STREAM, 0);
@@ -132,7 +132,7 @@ class Bench {
     size_t count = 0;
     const auto is_short = [&](const std::string& reply) { return reply.size() < expected.size(); };
     while (std::ranges::any_of(replies, is_short)) {
-      doorbell_.Ring();
+      wakeup_.Notify();
       const size_t before = allocations;
       reactor_->Step();
       count += allocations - before;
@@ -148,13 +148,13 @@ class Bench {
     void Resolve(const std::string& /*host*/) override {}
   };
 
-  const Doorbell& doorbell_;
+  const EventFd& wakeup_;
   NoResolver resolver_;
   std::array<ModelServer, 2> servers_;
   simulation::Model twin_;
   simulation::Model::Session twin_session_;
   std::unique_ptr<Listener> listener_ = ListenOnLoopback();
-  Switchboard board_{[] {}};
+  SharedState shared_{[] {}};
   std::unique_ptr<Reactor> reactor_;
   std::deque<End> clients_;
   size_t turns_ = 0;
@@ -172,10 +172,10 @@ std::string Requests(int round, bool misses) {
 
 void ExpectSteadyState(decltype(MakeUringEngine) make_engine, std::string_view pool,
                        std::string_view route) {
-  const Doorbell doorbell;
-  const auto engine = make_engine(doorbell);
+  const EventFd wakeup;
+  const auto engine = make_engine(wakeup);
   if (!engine.ok()) GTEST_SKIP() << engine.status();
-  Bench bench(**engine, doorbell, pool, route);
+  Bench bench(**engine, wakeup, pool, route);
   for (int i = 0; i < kKeys; ++i) {
     bench.Store(fmt::format("set key{} 0 0 {}\r\n{}\r\n", i, 10 * i, std::string(10UL * i, 'v')));
   }

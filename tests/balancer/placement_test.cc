@@ -18,7 +18,7 @@ Members Servers(int count) {
 }
 
 // The server of each of the keys k1 to k100000.
-std::vector<std::string> Homes(const Members& members, const PlacementScheme& scheme = {}) {
+std::vector<std::string> Replicas(const Members& members, const PlacementScheme& scheme = {}) {
   const Placement placement(members, scheme);
   std::vector<std::string> homes;
   for (int i = 1; i <= 100'000; ++i) {
@@ -37,7 +37,7 @@ std::string Digits(const std::vector<std::string>& homes, size_t keys) {
 
 TEST(Placement, IsWithinATenthOfEven) {
   for (const int count : {1, 2, 3, 10, 17}) {
-    const std::vector<std::string> homes = Homes(Servers(count));
+    const std::vector<std::string> homes = Replicas(Servers(count));
     for (const Placement::Member& member : Servers(count)) {
       EXPECT_NEAR(std::ranges::count(homes, member.name) * count, 100'000, 10'000);
     }
@@ -45,7 +45,7 @@ TEST(Placement, IsWithinATenthOfEven) {
 }
 
 TEST(Placement, FollowsWeights) {
-  const std::vector<std::string> homes = Homes({{"a", 1}, {"b", 1}, {"c", 3}, {"d", 5}});
+  const std::vector<std::string> homes = Replicas({{"a", 1}, {"b", 1}, {"c", 3}, {"d", 5}});
   EXPECT_NEAR(std::ranges::count(homes, "a"), 10'000, 1000);
   EXPECT_NEAR(std::ranges::count(homes, "c"), 30'000, 1000);
   EXPECT_NEAR(std::ranges::count(homes, "d"), 50'000, 1000);
@@ -54,11 +54,11 @@ TEST(Placement, FollowsWeights) {
 TEST(Placement, RemovingAnyServerMovesOnlyItsKeys) {
   Members all = Servers(10);
   all[3].weight = 2;
-  const std::vector<std::string> before = Homes(all);
+  const std::vector<std::string> before = Replicas(all);
   for (const Placement::Member& removed : all) {
     Members rest = all;
     std::erase(rest, removed);
-    const std::vector<std::string> after = Homes(rest);
+    const std::vector<std::string> after = Replicas(rest);
     for (size_t i = 0; i < before.size(); ++i) {
       ASSERT_EQ(before[i] != after[i], before[i] == removed.name);
     }
@@ -68,19 +68,19 @@ TEST(Placement, RemovingAnyServerMovesOnlyItsKeys) {
 TEST(Placement, IgnoresTheOrderOfTheList) {
   Members reversed = Servers(5);
   std::ranges::reverse(reversed);
-  EXPECT_TRUE(Homes(reversed) == Homes(Servers(5)));
+  EXPECT_TRUE(Replicas(reversed) == Replicas(Servers(5)));
 }
 
 // A change here would cool every cache at an upgrade.
 TEST(Placement, NeverChanges) {
-  EXPECT_EQ(Digits(Homes(Servers(9)), 30), "134119348582176322431462732587");
+  EXPECT_EQ(Digits(Replicas(Servers(9)), 30), "134119348582176322431462732587");
 }
 
 // As observed behind the proxy of memcached 1.6.45, in a pool with its default settings.
 TEST(Placement, JumpsAsTheMemcachedProxyDoes) {
-  EXPECT_EQ(Digits(Homes(Servers(9), {Distribution::kJump}), 40),
+  EXPECT_EQ(Digits(Replicas(Servers(9), {Distribution::kJump}), 40),
             "3357514259212871957726327496685824563393");
-  EXPECT_EQ(Digits(Homes(Servers(3), {Distribution::kJump}), 40),
+  EXPECT_EQ(Digits(Replicas(Servers(3), {Distribution::kJump}), 40),
             "3332111232212311113323321221131221223323");
 }
 
@@ -90,7 +90,7 @@ TEST(Placement, TreatsAMemberWithoutWeightAsNotListed) {
   const Members rest(idle.begin() + 1, idle.end());
   for (size_t i = 0; i < kDistributionNames.size(); ++i) {
     const PlacementScheme scheme{static_cast<Distribution>(i)};
-    EXPECT_TRUE(Homes(idle, scheme) == Homes(rest, scheme)) << kDistributionNames[i];
+    EXPECT_TRUE(Replicas(idle, scheme) == Replicas(rest, scheme)) << kDistributionNames[i];
   }
 }
 

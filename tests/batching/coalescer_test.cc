@@ -14,19 +14,19 @@ class CoalescerTest : public testing::Test {
  protected:
   // All keys have one hash, so that only comparing them can tell them apart.
   bool Add(Command command, const std::string& key = "") {
-    return coalescer_.Add(riders_.emplace_back(
-        Rider{.request = {.command = command, .key = keys_.emplace_back(key)}}));
+    return coalescer_.Add(requests_.emplace_back(
+        QueuedRequest{.request = {.command = command, .key = keys_.emplace_back(key)}}));
   }
 
   // The next request, with a + for each get that was collapsed into a key.
   std::string Take(int max_keys = 1000) {
-    RiderQueue sent;
+    RequestQueue sent;
     const Coalescer::Batch batch = coalescer_.Take(max_keys, sent);
     std::string text(Name(batch.with_cas ? kGets : batch.first->request.command));
     while (!sent.empty()) {
-      const Rider& rider = sent.Pop();
-      text.append(" ").append(rider.request.key);
-      for (const Rider* twin = rider.twin; twin != nullptr; twin = twin->twin) text += '+';
+      const QueuedRequest& queued = sent.Pop();
+      text.append(" ").append(queued.request.key);
+      for (const QueuedRequest* twin = queued.twin; twin != nullptr; twin = twin->twin) text += '+';
     }
     return text;
   }
@@ -39,7 +39,7 @@ class CoalescerTest : public testing::Test {
 
  private:
   std::deque<std::string> keys_;
-  std::deque<Rider> riders_;
+  std::deque<QueuedRequest> requests_;
   Coalescer coalescer_;
 };
 

@@ -137,12 +137,12 @@ def test_a_swap_that_a_pool_gives_to_another_replica_does_not_pass_for_a_lost_ra
 
     lose_first()
     # Each round of the repair looks at the cold pool, then reads the warm one, then swaps.
-    hold = warm.hold_request(b"mg k v f t c u")
+    hold = warm.hold_request(b"mg k v f t s c u")
     writer.send(store_line("append", "k", b"+"))
     hold.await_catch()
     first.mend()
     proxy.await_up(first)
-    again = warm.hold_request(b"mg k v f t c u")
+    again = warm.hold_request(b"mg k v f t s c u")
     hold.release()
     wait_for(lambda: writer.has_input() or again.caught.is_set(), "the reply or a second round")
     lose_first()

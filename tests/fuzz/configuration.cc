@@ -2,11 +2,11 @@
 // file. What `carpool convert` prints loads, and means the same.
 #include <netdb.h>
 
-#include "proxy/config/config_file.h"
-#include "proxy/config/review.h"
-#include "proxy/io/check.h"
-#include "proxy/twemproxy/conversion.h"
-#include "proxy/twemproxy/twemproxy_file.h"
+#include "proxy/formats/native/config_file.h"
+#include "proxy/formats/review.h"
+#include "proxy/formats/twemproxy/conversion.h"
+#include "proxy/formats/twemproxy/twemproxy_file.h"
+#include "proxy/runtime/check.h"
 #include "tests/fuzz/target.h"
 
 // A made-up host name must not reach a resolver.

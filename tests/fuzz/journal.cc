@@ -1,5 +1,5 @@
-// The target `journal`. Its input is a list of injuries to a file of stored debts, which must then
-// load whole or load as lost.
+// The target `journal`. Its input is a list of injuries to a file of stored owed deletes, which
+// must then load whole or load as lost.
 #include <unistd.h>
 
 #include <cstdlib>
@@ -9,8 +9,8 @@
 #include <sstream>
 
 #include "proxy/control/sqlite_journal.h"
-#include "proxy/io/check.h"
-#include "proxy/io/log.h"
+#include "proxy/runtime/check.h"
+#include "proxy/runtime/log.h"
 #include "tests/fuzz/target.h"
 
 namespace carpool::fuzz {
@@ -32,8 +32,8 @@ Debts DebtsOf(const Journal::Contents& contents) {
 }
 
 // A state folder, and what its database held after each of two commits.
-struct Archive {
-  Archive() {
+struct StateFolder {
+  StateFolder() {
     RedirectLog([](std::string_view /*line*/) {});
     Check(mkdtemp(folder.data()) != nullptr);
     const std::unique_ptr<Journal> journal = OpenSqliteJournal(folder).value();
@@ -53,7 +53,7 @@ struct Archive {
     bytes = Read();
     debts = DebtsOf(written);
   }
-  ~Archive() {
+  ~StateFolder() {
     std::error_code ignored;
     std::filesystem::remove_all(folder, ignored);
   }
@@ -101,7 +101,7 @@ void Injure(std::string& bytes, std::string_view injury, const std::string& olde
 }
 
 void FuzzJournal(std::string_view input) {
-  static const Archive archive;
+  static const StateFolder archive;
   std::string bytes = archive.bytes;
   // Many injuries would only hide each other.
   for (input = input.substr(0, 6 * kInjuryBytes); input.size() >= kInjuryBytes && !bytes.empty();

@@ -3,13 +3,13 @@
 #include <cstdio>
 
 #include "protocol/line.h"
-#include "proxy/io/check.h"
-#include "proxy/io/log.h"
+#include "proxy/runtime/check.h"
+#include "proxy/runtime/log.h"
 #include "tests/fuzz/target.h"
 #include "tests/fuzz/upstream_rules.h"
-#include "tools/replicator/channel.h"
-#include "tools/replicator/scan.h"
-#include "tools/replicator/watcher.h"
+#include "tools/replicator/memcached/scan.h"
+#include "tools/replicator/memcached/watcher.h"
+#include "tools/replicator/peers/channel.h"
 
 namespace carpool::fuzz {
 namespace {
@@ -21,9 +21,9 @@ using replicator::Item;
 constexpr Duration kPatience = std::chrono::seconds(1);
 
 // An engine with one connection, on which the target plays the other side. Time stands still.
-class Puppet final : public Engine {
+class ScriptedEngine final : public Engine {
  public:
-  Puppet() {
+  ScriptedEngine() {
     RedirectLog([](std::string_view /*line*/) {});
   }
 
@@ -50,7 +50,7 @@ class Puppet final : public Engine {
   void Listen(int /*listener*/, std::function<void(int)> /*on_accept*/) override {}
   void StopListening() override {}
   StreamPtr Adopt(int /*descriptor*/, Stream::Handler& /*handler*/) override { return nullptr; }
-  void Refuse(int /*descriptor*/, std::string_view /*farewell*/) override {}
+  void Refuse(int /*descriptor*/, std::string_view /*last_reply*/) override {}
   void Wait(int /*completions*/, Instant /*deadline*/) override {}
   int Dispatch() override { return 0; }
 
@@ -90,7 +90,7 @@ std::string PercentEncoded(std::string_view key) {
   return text;
 }
 
-struct Listener final : replicator::Watcher::Audience {
+struct Listener final : replicator::Watcher::Observer {
   void OnWatching() override { story += "watching|"; }
   void OnLinesSkipped() override { story += "skipped|"; }
   void OnWatchEnded(const std::string& reason, bool lasting) override {
@@ -107,11 +107,11 @@ struct Listener final : replicator::Watcher::Audience {
 };
 
 std::string WatchStory(const Pieces& pieces) {
-  Puppet puppet;
+  ScriptedEngine engine;
   Listener listener;
-  replicator::Watcher watcher(puppet.loop(), {}, {}, listener);
+  replicator::Watcher watcher(engine.loop(), {}, {}, listener);
   watcher.Start();
-  puppet.Play(pieces);
+  engine.Play(pieces);
   return listener.story;
 }
 
@@ -129,10 +129,10 @@ void FuzzWatcher(std::string_view input) {
 // The keys that are handed out, and last the state in which the scan is left.
 std::vector<std::string> ScanStory(const Pieces& pieces) {
   static replicator::Metrics metrics;
-  Puppet puppet;
+  ScriptedEngine engine;
   replicator::Scan scan(
-      puppet.loop(), kPatience, metrics, {}, [](uint64_t cas) { return cas != 13; }, [] {});
-  puppet.Play(pieces);
+      engine.loop(), kPatience, metrics, {}, [](uint64_t cas) { return cas != 13; }, [] {});
+  engine.Play(pieces);
   const uint64_t listed = scan.keys_left();
   std::vector<std::string> keys;
   for (auto batch = scan.TakeBatch(); !batch.empty(); batch = scan.TakeBatch()) {
@@ -182,9 +182,9 @@ void CheckItems(std::string_view bytes) {
 }
 
 // Sends every frame back. A hello lets batches in.
-class Mirror final : public replicator::Channel {
+class EchoChannel final : public replicator::Channel {
  public:
-  explicit Mirror(Loop& loop) : Channel(loop, kPatience) { Dial({}); }
+  explicit EchoChannel(Loop& loop) : Channel(loop, kPatience) { Dial({}); }
 
  private:
   void OnFrame(replicator::Frame type, std::string_view payload) override {
@@ -199,10 +199,10 @@ class Mirror final : public replicator::Channel {
 };
 
 std::pair<std::string, bool> Reflection(const Pieces& pieces) {
-  Puppet puppet;
-  const Mirror mirror(puppet.loop());
-  puppet.Play(pieces);
-  return {puppet.sent(), mirror.open()};
+  ScriptedEngine engine;
+  const EchoChannel mirror(engine.loop());
+  engine.Play(pieces);
+  return {engine.sent(), mirror.open()};
 }
 
 void FuzzWire(std::string_view input) {

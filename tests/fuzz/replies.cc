@@ -6,7 +6,7 @@
 #include "protocol/reply_writer.h"
 #include "protocol/request_parser.h"
 #include "protocol/tokens.h"
-#include "proxy/io/check.h"
+#include "proxy/runtime/check.h"
 #include "tests/fuzz/target.h"
 
 namespace carpool::fuzz {

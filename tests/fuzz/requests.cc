@@ -9,7 +9,7 @@
 #include "protocol/reply_writer.h"
 #include "protocol/request_parser.h"
 #include "protocol/tokens.h"
-#include "proxy/io/check.h"
+#include "proxy/runtime/check.h"
 #include "tests/fuzz/target.h"
 #include "tests/fuzz/upstream_rules.h"
 
@@ -72,7 +72,7 @@ void CheckTextRequest(Request request) {
 }
 
 // The events, with each value in one piece.
-struct TextStory {
+struct TextEvents {
   bool Take(std::string_view& input) {
     using enum RequestParser::Event;
     while (true) {
@@ -119,8 +119,8 @@ struct TextStory {
 };
 
 void FuzzRequests(std::string_view input) {
-  TextStory whole{.checks_requests = true};
-  TextStory cut;
+  TextEvents whole{.checks_requests = true};
+  TextEvents cut;
   Offer({input}, [&](std::string_view& bytes) { return whole.Take(bytes); });
   Offer(Cut(input), [&](std::string_view& bytes) { return cut.Take(bytes); });
   // As with memcached, a long line passes only if it arrives at once.

@@ -12,7 +12,7 @@ int main() {
       target.run(target.seeds[i]);
       for (uint64_t mutation = 0; mutation < kMutations; ++mutation) {
         std::string input = target.seeds[i];
-        const uint64_t draw = carpool::Claim(i, mutation);
+        const uint64_t draw = carpool::CombineHashes(i, mutation);
         input[draw % input.size()] = static_cast<char>(draw >> 56);
         target.run(input);
       }

@@ -20,7 +20,7 @@ Pieces Cut(std::string_view input) {
   const size_t longest = size_t{1} << seed % 8;
   Pieces pieces;
   while (!input.empty()) {
-    pieces.push_back(input.substr(0, 1 + Claim(seed, pieces.size()) % longest));
+    pieces.push_back(input.substr(0, 1 + CombineHashes(seed, pieces.size()) % longest));
     input.remove_prefix(pieces.back().size());
   }
   return pieces;

@@ -5,7 +5,7 @@
 
 #include "protocol/request_parser.h"
 #include "protocol/request_writer.h"
-#include "proxy/io/check.h"
+#include "proxy/runtime/check.h"
 
 namespace carpool::fuzz {
 namespace {

@@ -28,13 +28,13 @@ int Draw(int least, int most) {
   return *rc::gen::resize(rc::kNominalSize, rc::gen::inRange(least, most + 1));
 }
 
-// Riders, and a server that counts the changes to each key in the order in which they are sent.
-class Journey {
+// Requests, and a server that counts the changes to each key in the order in which they are sent.
+class CoalescerModel {
  public:
-  Journey(int keys, int riders) : queued_changes_(keys), sent_changes_(keys) {
+  CoalescerModel(int keys, int requests) : queued_changes_(keys), sent_changes_(keys) {
     const std::string padding(Draw(0, 1) * 240, 'k');
     for (int i = 0; i < keys; ++i) keys_.push_back(padding + std::to_string(i));
-    trips_.reserve(riders);
+    trips_.reserve(requests);
   }
 
   void Add(Command command, int key) {
@@ -49,16 +49,16 @@ class Journey {
   // Returns the number of keys sent.
   int Send(int max_keys) {
     if (coalescer_.empty()) return 0;
-    RiderQueue sent;
+    RequestQueue sent;
     const Coalescer::Batch batch = coalescer_.Take(max_keys, sent);
     int keys = 0;
     size_t bytes = 0;
     bool needs_cas = false;
-    for (Rider* seat = batch.first; seat != nullptr; seat = seat->next, ++keys) {
-      bytes += 1 + seat->request.key.size();
-      for (Rider* rider = seat; rider != nullptr; rider = rider->twin) {
-        auto& trip = static_cast<Trip&>(*rider);
-        REQUIRE(!std::exchange(trip.sent, true) && trip.request.key == seat->request.key);
+    for (QueuedRequest* slot = batch.first; slot != nullptr; slot = slot->next, ++keys) {
+      bytes += 1 + slot->request.key.size();
+      for (QueuedRequest* queued = slot; queued != nullptr; queued = queued->twin) {
+        auto& trip = static_cast<Trip&>(*queued);
+        REQUIRE(!std::exchange(trip.sent, true) && trip.request.key == slot->request.key);
         REQUIRE(batch.merged == IsRead(trip.request));
         REQUIRE(Apply(trip, sent_changes_) == trip.changes_before);
         needs_cas |= trip.request.command == Command::kGets;
@@ -73,7 +73,7 @@ class Journey {
   bool AllSent() const { return std::ranges::all_of(trips_, &Trip::sent); }
 
  private:
-  struct Trip : Rider {
+  struct Trip : QueuedRequest {
     int key = 0;
     int changes_before = 0;
     bool sent = false;
@@ -100,32 +100,32 @@ void EveryRequestIsSentOnceAndSeesExactlyTheWritesQueuedBeforeIt() {
   const bool crowded = Draw(0, 4) == 0;  // so that batches fill up
   const int keys = crowded ? 1000 : Draw(1, 8);
   const int steps = crowded ? 500 : Draw(1, 60);
-  Journey journey(keys, steps);
+  CoalescerModel model(keys, steps);
   for (int step = 0; step < steps; ++step) {
     const int choice = Draw(0, crowded ? 999 : 15);
-    if (choice == 0) journey.Send(Draw(1, crowded ? 300 : 4));
+    if (choice == 0) model.Send(Draw(1, crowded ? 300 : 4));
     Command command = choice % 4 == 0 ? Command::kGets : Command::kGet;
     if (choice == 1) command = Command::kFlushAll;
     if (choice >= 2 && choice <= 5) command = Command::kSet;
-    journey.Add(command, Draw(0, keys - 1));
+    model.Add(command, Draw(0, keys - 1));
   }
-  while (journey.Send(1000) > 0) {
+  while (model.Send(1000) > 0) {
   }
-  REQUIRE(journey.AllSent());
+  REQUIRE(model.AllSent());
 }
 
 void GetsShareOneBatchAndEqualKeysOneSeatDespiteWritesToOthers() {
   constexpr int kReadKeys = 30;
   const int gets = Draw(1, 60);
-  Journey journey(kReadKeys + 1, 2 * gets);
+  CoalescerModel model(kReadKeys + 1, 2 * gets);
   std::vector<bool> asked(kReadKeys);
   for (int i = 0; i < gets; ++i) {
     const int key = Draw(0, kReadKeys - 1);
     asked[key] = true;
-    journey.Add(Command::kGet, key);
-    if (Draw(0, 3) == 0) journey.Add(Command::kSet, kReadKeys);
+    model.Add(Command::kGet, key);
+    if (Draw(0, 3) == 0) model.Add(Command::kSet, kReadKeys);
   }
-  REQUIRE(journey.Send(1000) == std::ranges::count(asked, true));
+  REQUIRE(model.Send(1000) == std::ranges::count(asked, true));
 }
 
 SlidingWindow DrawWindow() {
@@ -199,8 +199,8 @@ void RequireOnlyMovesOf(const std::string& changed, const Members& before, const
   const Placement old_placement(before);
   const Placement new_placement(after);
   for (uint64_t i = 0; i < 4096; ++i) {
-    const std::string& from = before.at(old_placement.Pick(Claim(0, i))).name;
-    const std::string& to = after.at(new_placement.Pick(Claim(0, i))).name;
+    const std::string& from = before.at(old_placement.Pick(RendezvousScore(0, i))).name;
+    const std::string& to = after.at(new_placement.Pick(RendezvousScore(0, i))).name;
     if (from != to) REQUIRE(from == changed || to == changed);
   }
 }

@@ -1,4 +1,4 @@
-#include "proxy/config/config_file.h"
+#include "proxy/formats/native/config_file.h"
 
 #include <gtest/gtest.h>
 
@@ -7,7 +7,7 @@
 namespace carpool {
 namespace {
 
-// The description of a valid file, or else the complaint.
+// The description of a valid file, or else the problem.
 std::string Read(const std::string& bytes) {
   const absl::StatusOr<Config> config = ParseConfig(bytes, "/etc/c.yaml");
   return config.ok() ? Describe(*config) : std::string(config.status().message());
@@ -65,14 +65,12 @@ TEST(ConfigFile, GivesTheLineAndCauseOfEachMistake) {
       {pool + "    gutter_ttl: 5s", "4: gutter_ttl: this pool has no 'gutter'"},
       {pool + "    gutter: p", "4: gutter: the pools form a cycle: p -> p"},
       {pool + "    gutter: q\n  q: {replicas: p}",
-       "4: gutter: the pools form a cycle: p -> q -> p"},
+       "5: replicas: the pools form a cycle: p -> q -> p"},
       {pool + "  q: {servers: b}", "1: pools: with several pools, 'routes' must say"},
       {pool + "routes: [{pool: q}]", "4: pool: there is no pool 'q'; did you mean 'p'?"},
       {pool + "routes:\n- {pool: p}\n- {pool: p}", "6: routes: two routes have no prefix"},
       {"pools:\n  p:\n    servers:\n    - a\n    - a:11211", "5: servers: a:11211 is listed twice"},
       {pool + "    warm_from: p", "4: warm_from: the pools form a cycle"},
-      {pool + "    warm_from: q\n  q: {servers: b}\n  r: {replicas: p}",
-       "6: replicas: pool 'p' is being warmed"},
       {"pools: {p: {servers: m.sock, udp: true}}", "1: udp: /etc/m.sock is a Unix socket"},
       {pool + "routes: {pool: p, lease_wait: 1s}", "4: lease_wait: this route has no 'leases'"},
       {pool + "routes: {pool: p, leases: maybe}", "4: leases: 'maybe' is not one of"},
@@ -87,8 +85,8 @@ TEST(ConfigFile, GivesTheLineAndCauseOfEachMistake) {
       {"pools: {east: {servers: a}, r: {replicas: [eats, b]}}\nroutes: {pool: r}",
        "1: replicas: there is no pool 'eats'; did you mean 'east'?"},
   };
-  for (const auto& [bytes, complaint] : mistakes) {
-    const std::string expected = "/etc/c.yaml:" + complaint;
+  for (const auto& [bytes, problem] : mistakes) {
+    const std::string expected = "/etc/c.yaml:" + problem;
     EXPECT_EQ(Read(bytes).substr(0, expected.size()), expected);
   }
 }

@@ -5,8 +5,8 @@
 #include <fstream>
 
 #include "balancer/hash.h"
-#include "proxy/io/buffer.h"
-#include "proxy/io/machine.h"
+#include "proxy/runtime/buffer.h"
+#include "proxy/runtime/machine.h"
 
 namespace carpool {
 namespace {
@@ -15,7 +15,7 @@ TEST(Buffer, HoldsWhatAStringWouldThroughAnyAppendsAndConsumes) {
   Buffer buffer;
   std::string model;
   for (uint64_t step = 0; step < 1000; ++step) {
-    const uint64_t draw = Claim(1, step);
+    const uint64_t draw = CombineHashes(1, step);
     const std::string piece(draw % (step % 7 == 0 ? 150'000 : 300), static_cast<char>(step));
     Buffer other;
     other.Append(piece);

@@ -1,4 +1,4 @@
-#include "proxy/io/uring_engine.h"
+#include "proxy/runtime/uring_engine.h"
 
 #include <gtest/gtest.h>
 #include <sys/socket.h>
@@ -19,8 +19,8 @@ struct ReceiveCounter final : Stream::Handler {
 
 TEST(UringEngine, ReportsAllThatArrivedDuringAStallBeforeAnyTimeout) {
   constexpr int kSockets = 100;
-  const Doorbell doorbell;
-  const auto engine = MakeUringEngine(doorbell);
+  const EventFd wakeup;
+  const auto engine = MakeUringEngine(wakeup);
   if (!engine.ok()) GTEST_SKIP() << engine.status();
   ReceiveCounter counter;
   std::vector<StreamPtr> streams;

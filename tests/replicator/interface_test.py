@@ -126,7 +126,7 @@ def test_a_guest_needs_a_pass_from_memcached_which_serves_once(lab, alone):
 
     refused = visit(lab, alone)
     refused.send(hello())
-    assert read_frame(refused) == (b"R", b"the pass is not in its memcached")
+    assert read_frame(refused) == (b"R", b"the token is not in its memcached")
     refused.send(batch(b"k", b"refused", 1))
     assert refused.rest() == b""
     assert alone.client.get("k") is None

@@ -3,10 +3,10 @@
 #include <string>
 #include <vector>
 
-#include "tools/replicator/backlog.h"
-#include "tools/replicator/history.h"
-#include "tools/replicator/spool.h"
-#include "tools/replicator/wire.h"
+#include "proxy/runtime/spool.h"
+#include "tools/replicator/peers/wire.h"
+#include "tools/replicator/store/backlog.h"
+#include "tools/replicator/store/version_index.h"
 
 namespace carpool::replicator {
 namespace {
@@ -15,10 +15,10 @@ constexpr Version kSecond = kVersionsPerSecond;
 constexpr Version kStart = 1000 * kSecond;
 
 // Items with a cas value under 100 were there before it.
-History Started() {
-  History history(1000);
-  history.timeline().OnCheckpoint(100, kStart, kStart);
-  return history;
+VersionIndex Started() {
+  VersionIndex versions(1000);
+  versions.cas_clock().OnCheckpoint(100, kStart, kStart);
+  return versions;
 }
 
 TEST(VersionTable, ForgetsTheKeyThatWasPutLongestAgo) {
@@ -30,81 +30,81 @@ TEST(VersionTable, ForgetsTheKeyThatWasPutLongestAgo) {
   for (const char* key : {"0", "2", "7", "new"}) EXPECT_NE(table.Find(key), nullptr) << key;
 }
 
-TEST(History, AReportedStoreKeepsItsExactTime) {
-  History history = Started();
-  history.OnChange("k", kStart + 5);
-  EXPECT_EQ(history.VersionOf("k", 101, kStart + kSecond), kStart + 5);
-  EXPECT_EQ(history.VersionOf("k", 101, kStart + 9 * kSecond), kStart + 5);
-  EXPECT_GT(history.VersionOf("k", 102, kStart + 9 * kSecond), kStart + 5);
+TEST(VersionIndex, AReportedStoreKeepsItsExactTime) {
+  VersionIndex versions = Started();
+  versions.OnChange("k", kStart + 5);
+  EXPECT_EQ(versions.VersionOf("k", 101, kStart + kSecond), kStart + 5);
+  EXPECT_EQ(versions.VersionOf("k", 101, kStart + 9 * kSecond), kStart + 5);
+  EXPECT_GT(versions.VersionOf("k", 102, kStart + 9 * kSecond), kStart + 5);
 }
 
-TEST(History, AnUnreportedStoreIsDatedByTheCheckpointsAroundIt) {
-  History history = Started();
-  history.timeline().OnCheckpoint(200, kStart + kSecond, kStart + kSecond);
-  history.OnChange("other", kStart + kSecond + 1);
-  history.timeline().OnCheckpoint(300, kStart + 2 * kSecond, kStart + 2 * kSecond);
+TEST(VersionIndex, AnUnreportedStoreIsDatedByTheCheckpointsAroundIt) {
+  VersionIndex versions = Started();
+  versions.cas_clock().OnCheckpoint(200, kStart + kSecond, kStart + kSecond);
+  versions.OnChange("other", kStart + kSecond + 1);
+  versions.cas_clock().OnCheckpoint(300, kStart + 2 * kSecond, kStart + 2 * kSecond);
   const Version now = kStart + 50 * kSecond;
-  EXPECT_EQ(history.VersionOf("while silent", 150, now), kStart);
-  EXPECT_EQ(history.VersionOf("in a burst", 250, now), kStart + 2 * kSecond);
+  EXPECT_EQ(versions.VersionOf("while silent", 150, now), kStart);
+  EXPECT_EQ(versions.VersionOf("in a burst", 250, now), kStart + 2 * kSecond);
 }
 
-TEST(History, AForgottenStoreIsNotDatedEarlyBecauseItsLineWasLate) {
-  History history = Started();
-  history.timeline().OnCheckpoint(200, kStart + kSecond, kStart + kSecond);
-  history.timeline().OnActivity(kStart + 5);
-  EXPECT_GE(history.VersionOf("k", 150, kStart + 2 * kSecond), kStart + 5);
+TEST(VersionIndex, AForgottenStoreIsNotDatedEarlyBecauseItsLineWasLate) {
+  VersionIndex versions = Started();
+  versions.cas_clock().OnCheckpoint(200, kStart + kSecond, kStart + kSecond);
+  versions.cas_clock().OnActivity(kStart + 5);
+  EXPECT_GE(versions.VersionOf("k", 150, kStart + 2 * kSecond), kStart + 5);
 }
 
-TEST(History, AStoreThatIsReadBeforeItsLineStillGetsItsExactTime) {
-  History history = Started();
-  history.OnChange("k", kStart + 5);
-  history.timeline().OnCheckpoint(200, kStart + 10, kStart + 10);
-  history.OnChange("other", kStart + 15);
-  EXPECT_LE(history.VersionOf("k", 202, kStart + 90, /*settled=*/false), kStart + 20);
-  EXPECT_EQ(history.OnChange("k", kStart + 20), kStart + 20);
+TEST(VersionIndex, AStoreThatIsReadBeforeItsLineStillGetsItsExactTime) {
+  VersionIndex versions = Started();
+  versions.OnChange("k", kStart + 5);
+  versions.cas_clock().OnCheckpoint(200, kStart + 10, kStart + 10);
+  versions.OnChange("other", kStart + 15);
+  EXPECT_LE(versions.VersionOf("k", 202, kStart + 90, /*settled=*/false), kStart + 20);
+  EXPECT_EQ(versions.OnChange("k", kStart + 20), kStart + 20);
 }
 
-TEST(History, ForgottenCopiesAndInheritedItemsHaveNoVersion) {
-  History history = Started();
-  history.timeline().OnOwnStore(101);
-  EXPECT_EQ(history.VersionOf("copy", 101, kStart), kUnknownVersion);
-  EXPECT_EQ(history.VersionOf("inherited", 99, kStart), kUnknownVersion);
+TEST(VersionIndex, ForgottenCopiesAndInheritedItemsHaveNoVersion) {
+  VersionIndex versions = Started();
+  versions.cas_clock().OnOwnStore(101);
+  EXPECT_EQ(versions.VersionOf("copy", 101, kStart), kUnknownVersion);
+  EXPECT_EQ(versions.VersionOf("inherited", 99, kStart), kUnknownVersion);
 }
 
-TEST(History, AChangeWhoseLineOvertookTheAnswerToACopyStaysAhead) {
-  History history = Started();
-  history.OnChange("k", kStart + 5);
-  history.OnCopy("k", kStart + 9, 101, /*replaced=*/kUnknownVersion);
-  EXPECT_GT(history.VersionOf("k", 102, kStart + 20), kStart + 9);
+TEST(VersionIndex, AChangeWhoseLineOvertookTheAnswerToACopyStaysAhead) {
+  VersionIndex versions = Started();
+  versions.OnChange("k", kStart + 5);
+  versions.OnCopy("k", kStart + 9, 101, /*replaced=*/kUnknownVersion);
+  EXPECT_GT(versions.VersionOf("k", 102, kStart + 20), kStart + 9);
 }
 
-TEST(History, AnInheritedItemLosesToMissedChangesUnlessItWasSurelyStoredLater) {
-  History history = Started();
+TEST(VersionIndex, AnInheritedItemLosesToMissedChangesUnlessItWasSurelyStoredLater) {
+  VersionIndex versions = Started();
   const Version missed_since = kStart - 60 * kSecond;
-  EXPECT_EQ(history.DateInherited({.idle_seconds = 10, .hit_before = 1}, missed_since, kStart),
+  EXPECT_EQ(versions.DateInherited({.idle_seconds = 10, .hit_before = 1}, missed_since, kStart),
             missed_since);
-  EXPECT_EQ(history.DateInherited({.idle_seconds = 10}, missed_since, kStart),
+  EXPECT_EQ(versions.DateInherited({.idle_seconds = 10}, missed_since, kStart),
             kStart - 11 * kSecond);
-  EXPECT_EQ(history.DateInherited({.idle_seconds = 10, .hit_before = 1}, UINT64_MAX, kStart),
+  EXPECT_EQ(versions.DateInherited({.idle_seconds = 10, .hit_before = 1}, UINT64_MAX, kStart),
             kStart - 9 * kSecond);
-  history.set_server_start(kStart - 30 * kSecond);
-  EXPECT_EQ(history.DateInherited({.idle_seconds = 10, .hit_before = 1}, missed_since, kStart),
+  versions.set_server_start(kStart - 30 * kSecond);
+  EXPECT_EQ(versions.DateInherited({.idle_seconds = 10, .hit_before = 1}, missed_since, kStart),
             kStart - 30 * kSecond);
 }
 
-TEST(Timeline, KnowsWhetherAllStoresWereItsOwnAndForgetsTheOldest) {
-  Timeline timeline;
-  timeline.OnCheckpoint(100, kStart, kStart);
-  for (uint64_t cas = 102; cas < 300; ++cas) timeline.OnOwnStore(cas);
-  timeline.OnCheckpoint(300, kStart, kStart);
-  EXPECT_TRUE(timeline.OthersStoredSince(100));
-  EXPECT_FALSE(timeline.OthersStoredSince(101));
+TEST(CasClock, KnowsWhetherAllStoresWereItsOwnAndForgetsTheOldest) {
+  CasClock cas_clock;
+  cas_clock.OnCheckpoint(100, kStart, kStart);
+  for (uint64_t cas = 102; cas < 300; ++cas) cas_clock.OnOwnStore(cas);
+  cas_clock.OnCheckpoint(300, kStart, kStart);
+  EXPECT_TRUE(cas_clock.OthersStoredSince(100));
+  EXPECT_FALSE(cas_clock.OthersStoredSince(101));
 
   constexpr uint64_t kFar = uint64_t{1} << 40;
-  timeline.OnOwnStore(kFar);
-  EXPECT_TRUE(timeline.IsOwn(kFar));
-  EXPECT_FALSE(timeline.IsOwn(kFar - 1));
-  EXPECT_FALSE(timeline.Covers(200));
+  cas_clock.OnOwnStore(kFar);
+  EXPECT_TRUE(cas_clock.IsOwn(kFar));
+  EXPECT_FALSE(cas_clock.IsOwn(kFar - 1));
+  EXPECT_FALSE(cas_clock.Covers(200));
 }
 
 TEST(Backlog, MergesChangesOfAKeyAndKeepsItsPlace) {

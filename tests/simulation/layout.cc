@@ -4,34 +4,12 @@
 
 #include <array>
 
-#include "proxy/config/config_file.h"
-#include "proxy/io/check.h"
+#include "proxy/formats/native/config_file.h"
+#include "proxy/runtime/check.h"
 #include "tests/simulation/network.h"
 
 namespace carpool::simulation {
 namespace {
-
-struct Kind {
-  const char* name;
-  bool several_homes;
-  // A, B and C are servers. "%" is the placement of a sharded pool.
-  const char* pools;
-};
-
-constexpr auto kKinds = std::to_array<Kind>({
-    {"sharded", false, "main: {servers: [A, B, C], %@}"},
-    {"prefixes", false, "main: {servers: [A, B], %@}, other: {servers: C, %@}"},
-    {"replicas", true, "main: {replicas: [A, B, C], memory_poll: 20s, @}"},
-    {"cache_aside", true,
-     "main: {replicas: [A, B, C], writes: cache_aside, memory_poll: 20s, score: equal, @}"},
-    {"clusters", true,
-     "main: {replicas: [one, C], memory_poll: 20s, @}, one: {servers: [A, B], %@}"},
-    {"gutter", true, "main: {servers: [A, B], gutter: spare, %@}, spare: {servers: C, %@}"},
-    {"warming", true, "main: {servers: [A, B], warm_from: old, %@}, old: {servers: C, %@}"},
-    {"warming replicas", true,
-     "main: {replicas: [A, B], memory_poll: 20s, warm_from: old, @}, old: {servers: C, %@}"},
-    {"ejecting", true, "main: {servers: [A, B, C], auto_eject: true, eject_ttl: 10s, %@}"},
-});
 
 // Most values have a few bytes, and some a few thousand.
 FlowLimits DrawFlowLimits(World& world) {
@@ -56,34 +34,95 @@ Layout::Layout(World& world)
       lacks_cas(world.OneIn(3)),
       refuses_flush(world.OneIn(5)),
       flow(DrawFlowLimits(world)) {
-  const Kind& drawn = kKinds[world.Below(kKinds.size())];
-  kind = drawn.name;
-  terms = {.several_homes = drawn.several_homes,
-           .several_proxies = proxies > 1,
-           .leases = world.OneIn(3),
-           .guards_fills = !lacks_cas,
-           .cache_aside = kind == "cache_aside",
-           .warms = kind.starts_with("warming")};
+  terms = {.several_proxies = proxies > 1, .leases = world.OneIn(3), .guards_fills = !lacks_cas};
   // The default placement takes longer to build than the rest takes to run.
-  const char* placement = world.OneIn(50) ? "" : "distribution: modula, hash: fnv1a_64, ";
-  for (const char letter :
-       std::string(drawn.pools) + (broadcasts ? ", far: {servers: D, %@}" : "")) {
-    if (letter >= 'A' && letter <= 'D') {
-      pools += fmt::format("'10.0.0.1:{}'", kFirstServer + letter - 'A');
-    } else {
-      pools += letter == '%' ? placement : std::string(1, letter);
-    }
-  }
+  placement_ = world.OneIn(50) ? "" : "distribution: modula, hash: fnv1a_64, ";
+  const bool prefixes = world.OneIn(8);
+  const std::string main = DrawPool(world, world.Pick({0, 1, 1, 1, 2, 2, 2, 3}), /*cold=*/false);
+  const std::string other = prefixes ? DrawPool(world, world.Pick({0, 1}), /*cold=*/false) : "";
+  if (broadcasts)
+    pools += fmt::format("far: {{servers: {}, {}@}}", NewServers(1, false), placement_);
   const std::string steps =
       fmt::format("{}{}", terms.leases ? ", leases: true, lease_wait: 20ms" : "",
                   broadcasts ? ", broadcast: far, markers: far, mark_deletes: true" : "");
-  routes = fmt::format("{{pool: main{}}}", steps);
-  if (kind == "prefixes") routes += fmt::format(", {{prefix: 'other:', pool: other{}}}", steps);
+  routes = fmt::format("{{pool: {}{}}}", main, steps);
+  if (prefixes) routes += fmt::format(", {{prefix: 'other:', pool: {}{}}}", other, steps);
+}
+
+std::string Layout::NewServers(int count, bool cold) {
+  std::string list;
+  for (int i = 0; i < count; ++i) {
+    if (cold) cold_servers_.insert(servers);
+    list += fmt::format("'10.0.0.1:{}', ", kFirstServer + servers++);
+  }
+  return "[" + list + "]";
+}
+
+// Returns its name. Below `depth` levels of routes there are only servers.
+std::string Layout::DrawPool(World& world, int depth, bool cold) {
+  const auto child = [&](bool is_cold = false) {
+    const bool nests = depth > 1 && servers < 6 && !world.OneIn(3);
+    return DrawPool(world, nests ? depth - 1 : 0, cold || is_cold);
+  };
+  const auto shards = [&](int count) {
+    return fmt::format("servers: {}, {}@", NewServers(count, cold), placement_);
+  };
+  const auto pair = [&](bool first_is_cold = false) {
+    const std::string first = child(first_is_cold);
+    return first + ", " + child();
+  };
+  const size_t start = kind.size();
+  const auto named = [&](const std::string& type) { kind.insert(start, type + "(") += ")"; };
+  terms.several_homes |= depth > 0;
+  std::string body;
+  switch (depth == 0 ? 0 : 1 + world.Below(9)) {
+    case 0:
+      body = shards(servers == 0 ? world.Pick({1, 2, 3}) : world.Pick({1, 1, 2}));
+      kind += "s";
+      break;
+    case 1:
+      body = shards(world.Pick({2, 3})) + ", auto_eject: true, eject_ttl: 10s";
+      ejects = true;
+      named("eject");
+      break;
+    case 2:
+      body = shards(2);
+      body += ", gutter: " + child();
+      named("gutter");
+      break;
+    case 3:
+      body = "type: gutter, children: [" + pair() + "]";
+      named("gutter");
+      break;
+    case 4:
+    case 5:
+      body = "type: warm_up, children: [" + pair(/*first_is_cold=*/true) + "]";
+      terms.warms = true;
+      named("warm_up");
+      break;
+    case 6:
+      body = "type: failover, children: [" + pair() + "]";
+      named("failover");
+      break;
+    default: {
+      const bool cache_aside = world.OneIn(3);
+      terms.cache_aside |= cache_aside;
+      const bool of_servers = depth == 1 && !world.OneIn(3);
+      body =
+          "replicas: " + (of_servers ? NewServers(world.Pick({2, 3}), cold) : "[" + pair() + "]");
+      body += cache_aside ? ", writes: cache_aside, score: equal, memory_poll: 20s, @"
+                          : ", memory_poll: 20s, @";
+      named(cache_aside ? "cache_aside" : "replicas");
+    }
+  }
+  std::string name = "p" + std::to_string(pool_count_++);
+  pools += fmt::format("{}: {{{}}}, ", name, body);
+  return name;
 }
 
 Build Layout::DrawBuild(World& world, int server) const {
   // A cold server without cas values lets a copy outlive a delete for a moment, as the manual says.
-  const bool may_lack_cas = lacks_cas && (!terms.warms || server >= 2);
+  const bool may_lack_cas = lacks_cas && !cold_servers_.contains(server);
   return {.patch = may_lack_cas && world.OneIn(3) ? 9 : world.Pick({13, 17, 18, 18, 45}),
           .has_cas = !may_lack_cas || !world.OneIn(3),
           .flushes = !refuses_flush || world.OneIn(2),

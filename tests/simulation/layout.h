@@ -1,6 +1,7 @@
-// The pools and routes of one simulation, drawn from its seed.
+// The route graph of one simulation, drawn from its seed.
 #pragma once
 
+#include <set>
 #include <string>
 
 #include "proxy/config/config.h"
@@ -10,10 +11,8 @@
 
 namespace carpool::simulation {
 
-struct Layout {
-  // Three hold keys. The last hears of deletes, and holds markers.
-  static constexpr int kServers = 4;
-
+class Layout {
+ public:
   explicit Layout(World& world);
 
   // The same pools and routes each time, with connections and windows drawn afresh.
@@ -25,6 +24,8 @@ struct Layout {
   std::string kind;
   std::string pools;  // with "@" for each pool's own settings
   std::string routes;
+  int servers = 0;  // with broadcasts, the last hears of deletes and holds markers
+  bool ejects = false;
   int proxies;
   int reactors;
   bool udp;
@@ -34,6 +35,14 @@ struct Layout {
   bool refuses_flush;
   FlowLimits flow;
   history::Terms terms;
+
+ private:
+  std::string DrawPool(World& world, int depth, bool cold);
+  std::string NewServers(int count, bool cold);
+
+  std::string placement_;
+  int pool_count_ = 0;
+  std::set<int> cold_servers_;
 };
 
 }  // namespace carpool::simulation

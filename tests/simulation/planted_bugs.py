@@ -1,87 +1,123 @@
 #!/usr/bin/python3
-"""Plants one bug at a time in a copy of the source, and demands that the simulation catch it."""
+"""Demands that the simulation catch each of these bugs. With --check, only that each can be planted.
 
+They are all planted in one copy of the source, and each run turns one of them on.
+"""
+
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-# The file, the right code and the wrong code.
+ROOT = Path(__file__).resolve().parents[2]
+# The file under proxy/, its code, and the code that goes wrong where BUG is true.
 BUGS = {
     "a get joins one that is in flight": (
-        "proxy/upstream/link.cc", "  if (waiting_.Add(operation))",
-        "  for (auto* sent = const_cast<Rider*>(exchange_.front()); sent; sent = sent->next) {\n"
+        "upstream/upstream_connection.cc", "  if (waiting_.Add(operation))",
+        "  for (auto* sent = const_cast<QueuedRequest*>(requests_.front()); BUG && sent;\n"
+        "       sent = sent->next) {\n"
         "    if (sent->request.command != Command::kGet || sent->hash != operation.hash ||\n"
         "        operation.request.command != Command::kGet) continue;\n"
         "    operation.twin = std::exchange(sent->twin, &operation);\n"
         "    return;\n"
         "  }\n  if (waiting_.Add(operation))"),
     "gets merge across a write": (
-        "batching/coalescer.cc", "if (open_front_ != nullptr) Occupy(FindSeat(rider), rider);", ""),
+        "../batching/coalescer.cc", "if (open_front_ != nullptr) Occupy(",
+        "if (open_front_ != nullptr && !BUG) Occupy("),
     "a server is readmitted before the replay": (
-        "proxy/control/warden.cc", "  stage_ = Stage::kBacklog;\n", "  Recover();\n"),
+        "control/server_monitor.cc", "  stage_ = Stage::kBacklog;\n",
+        "  stage_ = Stage::kBacklog;\n  if (BUG) Recover();\n"),
     "an ms is sent before the server has told its version": (
-        "proxy/upstream/link.cc", "if (version_.state() == kPassed ||", "if (true ||"),
+        "upstream/upstream_connection.cc", "if (version_.state() == kPassed ||",
+        "if (BUG || version_.state() == kPassed ||"),
     "a server that refuses its flush returns with its data": (
-        "proxy/control/warden.cc", "survey_.HasNothingFrom(unrecorded_at_)", "true"),
+        "control/server_monitor.cc", "survey_.HasNothingFrom(unrecorded_at_)",
+        "BUG || survey_.HasNothingFrom(unrecorded_at_)"),
     "an incr is retried": (
-        "proxy/routes/shard_route.cc", "  // If only the client waits",
-        "  if (operation.request.command == Command::kIncr) {\n"
-        "    operation.Then(*this);\n"
-        "    return const_cast<Upstream&>(Home(operation).upstream()).Send(operation);\n"
-        "  }\n  // If only the client waits"),
+        "routing/server_route.cc", "  if (!operation.failed() || KeepsValue(",
+        "  if (BUG && operation.failed() && operation.request.command == Command::kIncr &&\n"
+        "      upstream_->up()) {\n"
+        "    operation.Rewind();\n"
+        "    return Send(operation);\n"
+        "  }\n  if (!operation.failed() || KeepsValue("),
     "a write on an abandoned connection is not in doubt": (
-        "proxy/upstream/link.cc", "attempt.doubt = doubt;", "attempt.doubt = doubt * 0;"),
+        "upstream/upstream_connection.cc", "attempt.doubt = doubt;",
+        "attempt.doubt = BUG ? 0 : doubt;"),
     "racing copies are not repaired": (
-        "proxy/routes/replicated_write.cc", "if (!in_line) co_await Repair();", ""),
+        "routes/replica/replicated_write.cc", "if (!in_line) co_await Repair();",
+        "if (!in_line && !BUG) co_await Repair();"),
     "a fill ignores its token": (
-        "proxy/routes/lease_route.cc", "    request.meta.Add('C');\n", ""),
+        "routes/lease/lease_route.cc", "StoreIfCas(request, miss.cas)",
+        "BUG ? request : StoreIfCas(request, miss.cas)"),
     "a warm-up copies unconditionally": (
-        "proxy/routes/warm_route.cc", "    request.command = Command::kMetaSet;",
-        "    request = MetaRequest(Command::kMetaSet, request.key);"),
+        "routes/warm_up_route.cc", "    copy->context.purpose = Purpose::kFill;",
+        "    copy->context.purpose = Purpose::kFill;\n"
+        "    if (BUG) copy->request.meta = copy->request.meta.Without(\"C\");"),
+    "a gutter keeps its values after an outage": (
+        "routes/gutter_route.cc", "reactor_.loop.now() - aftermath_ <",
+        "reactor_.loop.now() - (BUG ? Duration() : aftermath_) <"),
+    "a failover route writes to one child only": (
+        "routes/failover_route.cc", "if (!IsRead(operation.request)) {",
+        "if (!IsRead(operation.request) && !BUG) {"),
     "a command does not wait for its connection's earlier one": (
-        "proxy/client/key_order.cc", "earlier.origin.in_wire_order &&", ""),
+        "client/key_order.cc", "earlier.context.in_wire_order &&",
+        "(BUG || earlier.context.in_wire_order) &&"),
     "a read is fetched again after the write that followed it": (
-        "proxy/client/pipeline.cc", "!operation.ticket.pinned &&", ""),
+        "client/pipeline.cc", "!operation.entry.pinned &&", "(BUG || !operation.entry.pinned) &&"),
     "a later read keeps an older value than one that is fetched again": (
-        "proxy/client/key_order.cc", "later->ticket.overtakes = true;", ""),
+        "client/key_order.cc", "later->entry.overtakes = true;", "later->entry.overtakes = !BUG;"),
     "a write takes another class of connection than the command that it follows": (
-        "proxy/client/key_order.cc", "operation.origin.traffic = earlier->origin.traffic;", ""),
+        "client/key_order.cc", "operation.context.traffic = earlier->context.traffic;",
+        "if (!BUG) operation.context.traffic = earlier->context.traffic;"),
     "a flooded connection recalls reads that a write has followed": (
-        "proxy/client/key_order.cc", "earlier->origin.may_recall = false;", ""),
+        "client/key_order.cc", "earlier->context.may_recall = false;",
+        "if (!BUG) earlier->context.may_recall = false;"),
 }
 
 
-def simulate(copy):
-    subprocess.run(["bazel", "build", "-c", "opt", "//tests/simulation:simulate"], cwd=copy,
-                   check=True, stderr=subprocess.DEVNULL)
-    return subprocess.run([copy / "bazel-bin/tests/simulation/simulate", "--seeds=3000"],
-                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+def planted_sources():
+    sources = {}
+    for name, (path, right, wrong) in BUGS.items():
+        source = sources.get(path) or "#include <cstdlib>\n" + (ROOT / "proxy" / path).read_text()
+        if source.count(right) != 1:
+            sys.exit(f"proxy/{path} has no place for the bug that {name}")
+        switch = f'[] {{ static const bool on = getenv("{name}"); return on; }}()'
+        sources[path] = source.replace(right, wrong.replace("BUG", switch))
+    return sources
 
 
-def plant(copy, name):
-    """Returns whether the bug was caught."""
-    path, right, wrong = BUGS[name]
-    source = (copy / path).read_text()
-    assert source.count(right) == 1, f"{path} has changed"
-    (copy / path).write_text(source.replace(right, wrong))
-    result = simulate(copy)
-    (copy / path).write_text(source)
+def simulate(copy, bug, seeds):
+    return subprocess.run([copy / "bazel-bin/tests/simulation/simulate", f"--seeds={seeds}"],
+                          env={bug: "1"}, stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
+                          text=True).stdout
+
+
+def is_caught(copy, name):
+    output = simulate(copy, name, 30_000)
     # A crash would say nothing of the checker.
-    caught = result.stdout.startswith("seed ")
-    print(f"{'caught' if caught else 'MISSED'}: {name}")
-    print(f"  {result.stdout.splitlines()[0]}", flush=True)
+    caught = output.startswith("seed ")
+    print(f"{'caught' if caught else 'MISSED'}: {name}\n  {output.splitlines()[0]}", flush=True)
     return caught
 
 
 def main():
+    sources = planted_sources()
+    if "--check" in sys.argv:
+        return
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(shutil.copytree(Path(__file__).parents[2], f"{folder}/carpool",
+        copy = Path(shutil.copytree(ROOT, f"{folder}/carpool",
                                     ignore=shutil.ignore_patterns("bazel-*", ".git")))
+        for path, source in sources.items():
+            (copy / "proxy" / path).write_text(source)
         try:
-            assert simulate(copy).returncode == 0, "it fails with no bug planted"
-            caught = [plant(copy, name) for name in BUGS]
+            subprocess.run(["bazel", "build", "-c", "opt", "//tests/simulation:simulate"],
+                           cwd=copy, check=True)
+            assert simulate(copy, "none", 300).endswith(" 0 failures\n"), "it fails with no bug"
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                caught = list(pool.map(lambda name: is_caught(copy, name), BUGS))
         finally:
             subprocess.run(["bazel", "clean", "--expunge"], cwd=copy, stderr=subprocess.DEVNULL)
     sys.exit(0 if all(caught) else 1)

@@ -8,15 +8,15 @@ Proxy::Proxy(Network& network, int host, const Config& config, Disk& disk)
   threads_.emplace_back(network, host, name + " control");
   for (int i = 0; i < config.threads; ++i) {
     Thread& thread = threads_.emplace_back(network, host, name + " reactor " + std::to_string(i));
-    board_.reactors.emplace_back([&thread] { thread.Ring(); });
+    shared_.reactors.emplace_back([&thread] { thread.Notify(); });
   }
-  Control& control = control_.emplace(threads_.front(), board_, resolver_, journal_);
+  Control& control = control_.emplace(threads_.front(), shared_, resolver_, journal_);
   threads_.front().set_step([&control] { control.Step(); });
   Reload(config);
   while (!control.has_published()) control.Step();
-  for (size_t i = 0; i < board_.reactors.size(); ++i) {
+  for (size_t i = 0; i < shared_.reactors.size(); ++i) {
     Reactor& reactor = reactors_.emplace_back(
-        threads_[i + 1], board_,
+        threads_[i + 1], shared_,
         Reactor::Options{.index = i, .listeners = {host}, .max_clients = 100});
     threads_[i + 1].set_step([&reactor] { reactor.Step(); });
   }
@@ -29,15 +29,15 @@ void Proxy::FreezeSomeThread(Duration span) {
   threads_[network_.world().Below(threads_.size())].Freeze(span);
 }
 
-std::string Proxy::Unrest() const {
-  for (const Switchboard::Desk& reactor : board_.reactors) {
+std::string Proxy::BusyGauge() const {
+  for (const SharedState::ReactorSlot& reactor : shared_.reactors) {
     for (const Counter gauge : {Counter::kCurrConnections, Counter::kCurrRequests}) {
       if (reactor.counters.Get(gauge) != 0)
-        return std::string(kCounterNames[static_cast<size_t>(gauge)]);
+        return std::string(AllCounters()[static_cast<size_t>(gauge)].stat);
     }
   }
   uint64_t version = 0;
-  const std::shared_ptr<const Table> table = board_.table.Poll(version);
+  const std::shared_ptr<const RoutingTable> table = shared_.table.Poll(version);
   for (size_t i = 0; i < table->servers.size(); ++i) {
     const Topology::Server& server = table->topology->servers[i];
     const ServerStatus& status = table->servers[i];

@@ -15,7 +15,7 @@
 
 namespace carpool::simulation {
 
-// Whether each debt is in doubt, by server and key.
+// Whether each owed delete is in doubt, by server and key.
 using Disk = std::map<std::pair<std::string, std::string>, bool>;
 
 class Proxy {
@@ -26,11 +26,13 @@ class Proxy {
   Proxy& operator=(const Proxy&) = delete;
   ~Proxy();
 
-  void Reload(const Config& config) { board_.control.Post(std::make_shared<const Config>(config)); }
+  void Reload(const Config& config) {
+    shared_.control.Post(std::make_shared<const Config>(config));
+  }
   void FreezeSomeThread(Duration span);
-  uint64_t Total(Counter counter) const { return board_.Total(counter); }
+  uint64_t Total(Counter counter) const { return shared_.Total(counter); }
   // The first gauge that is not back at rest, or nothing.
-  std::string Unrest() const;
+  std::string BusyGauge() const;
 
  private:
   struct NoResolver final : Resolver {
@@ -54,7 +56,7 @@ class Proxy {
 
   Network& network_;
   std::deque<Thread> threads_;  // the control thread first
-  Switchboard board_{[this] { threads_.front().Ring(); }};
+  SharedState shared_{[this] { threads_.front().Notify(); }};
   NoResolver resolver_;
   DiskJournal journal_;
   std::optional<Control> control_;

@@ -19,9 +19,10 @@ class Server {
         model_(static_cast<uint64_t>(network.world().nanos() / 1000), build) {
     for (const int listener : {port, port + kUdp}) {
       thread_.Listen(listener, [this, listener](int descriptor) {
-        visitors_.remove_if([](const Visitor& visitor) { return visitor.stream == nullptr; });
-        Visitor& visitor = visitors_.emplace_back(*this, listener >= kUdp);
-        visitor.stream = thread_.Adopt(descriptor, visitor);
+        connections_.remove_if(
+            [](const ServerConnection& accepted) { return accepted.stream == nullptr; });
+        ServerConnection& accepted = connections_.emplace_back(*this, listener >= kUdp);
+        accepted.stream = thread_.Adopt(descriptor, accepted);
       });
     }
   }
@@ -33,8 +34,8 @@ class Server {
   Model& model() { return model_; }
 
  private:
-  struct Visitor final : Stream::Handler {
-    Visitor(Server& owner, bool by_udp) : server(owner), datagrams(by_udp) {}
+  struct ServerConnection final : Stream::Handler {
+    ServerConnection(Server& owner, bool by_udp) : server(owner), datagrams(by_udp) {}
 
     void OnReceive(const Slice& slice) override {
       if (datagrams) return AnswerDatagram(slice.bytes.substr(GetDatagram::kHeaderBytes));
@@ -71,7 +72,7 @@ class Server {
   Network& network_;
   Thread thread_;
   Model model_;
-  std::list<Visitor> visitors_;
+  std::list<ServerConnection> connections_;
 };
 
 }  // namespace carpool::simulation

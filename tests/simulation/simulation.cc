@@ -7,12 +7,12 @@
 #include <memory>
 #include <set>
 
-#include "proxy/io/log.h"
-#include "tests/simulation/customer.h"
+#include "proxy/runtime/log.h"
+#include "tests/simulation/hostile_client.h"
 #include "tests/simulation/layout.h"
 #include "tests/simulation/proxy.h"
 #include "tests/simulation/server.h"
-#include "tests/simulation/vandal.h"
+#include "tests/simulation/sim_client.h"
 
 namespace carpool::simulation {
 namespace {
@@ -30,7 +30,7 @@ class Run {
     }
     RedirectLog([this, crowds = seed % 2 == 1](std::string_view line) {
       Trace(std::string(line));
-      for (int server = kFirstServer; server < kFirstServer + Layout::kServers; ++server) {
+      for (int server = kFirstServer; server < kFirstServer + layout_.servers; ++server) {
         if (!line.starts_with(fmt::format("server 10.0.0.1:{} ", server))) continue;
         if (line.find("Restart it empty") != std::string_view::npos)
           stranded_.insert(server - kFirstServer);
@@ -48,17 +48,17 @@ class Run {
     Build();
     Traffic(milliseconds(20), 10);
     if (!world_.OneIn(8)) Storm();
-    for (Customer& customer : customers_) customer.Survey();
+    for (SimClient& client : clients_) client.Survey();
     Traffic(milliseconds(20), 10);
     Close();
 
     layout_.terms.longest_wait = Duration(seconds(60)).count();
-    if (const auto breach = history::Check(logbook_.events(), layout_.terms)) world_.Fail(*breach);
-    Verdict verdict{world_.failure, layout_.kind, logbook_.events().size()};
+    if (const auto breach = history::Check(recorder_.events(), layout_.terms)) world_.Fail(*breach);
+    Verdict verdict{world_.failure, layout_.kind, recorder_.events().size()};
     if (layout_.terms.leases) verdict.layout += ", leases";
     if (layout_.proxies > 1) verdict.layout += ", two proxies";
-    for (const history::Event& event : logbook_.events())
-      verdict.digest = Claim(verdict.digest, event.done + event.value.size());
+    for (const history::Event& event : recorder_.events())
+      verdict.digest = CombineHashes(verdict.digest, event.done + event.value.size());
     return verdict;
   }
 
@@ -68,15 +68,16 @@ class Run {
   }
 
   void Build() {
-    for (int i = 0; i < Layout::kServers; ++i) StartServer(i);
+    for (int i = 0; i < layout_.servers; ++i) StartServer(i);
     for (int i = 0; i < layout_.proxies; ++i) StartProxy(i);
     for (uint32_t i = 0, count = 2 + world_.Below(4); i < count; ++i) {
-      customers_.emplace_back(network_, logbook_, 1 + i % layout_.proxies, i + 1);
+      clients_.emplace_back(network_, recorder_, 1 + i % layout_.proxies, i + 1);
     }
-    customers_.front().flushes = !layout_.broadcasts && !layout_.refuses_flush && world_.OneIn(4);
+    clients_.front().flushes = !layout_.broadcasts && !layout_.refuses_flush && world_.OneIn(4);
     Model::Session session;
-    for (uint32_t key = 0; key < logbook_.keys(); ++key) {
-      servers_.back()->model().Feed(session, "set " + Logbook::KeyName(key) + " 0 0 0\r\n\r\n", 0);
+    for (uint32_t key = 0; layout_.broadcasts && key < recorder_.keys(); ++key) {
+      servers_.back()->model().Feed(session,
+                                    "set " + HistoryRecorder::KeyName(key) + " 0 0 0\r\n\r\n", 0);
     }
     // A real proxy takes no client until it has surveyed its servers.
     world_.RunFor(milliseconds(20));
@@ -91,7 +92,7 @@ class Run {
 
   // What the log tells an operator to do.
   void RestartStrandedServers() {
-    // A crowd could overflow the debts again, which would take another restart.
+    // A crowd could overflow the owed deletes again, which would take another restart.
     operator_at_work_ = true;
     for (const int server : std::exchange(stranded_, {})) {
       const simulation::Build build = servers_[server]->model().build();
@@ -113,23 +114,22 @@ class Run {
 
   void Cluster(Duration delay) {
     for (int i = 0; i < 3; ++i) {
-      Customer& customer = customers_[world_.Below(customers_.size())];
-      world_.After(delay + world_.UpTo(microseconds(1000)), [&customer] { customer.Act(); });
+      SimClient& client = clients_[world_.Below(clients_.size())];
+      world_.After(delay + world_.UpTo(microseconds(1000)), [&client] { client.Act(); });
     }
-    if (world_.OneIn(6)) world_.After(delay, [this] { vandal_.Act(); });
+    if (world_.OneIn(6)) world_.After(delay, [this] { hostile_client_.Act(); });
   }
 
   // Clients reach a server as it returns, ahead of whatever the proxy has yet to tell it.
   void Crowd(int server) {
     const auto span = world_.Pick<Duration>({microseconds(200), milliseconds(20)});
     network_.StallConnectionsTo(server, span);
-    for (Customer& customer : customers_)
-      world_.After(world_.UpTo(span), [&customer] { customer.Act(); });
+    for (SimClient& client : clients_) world_.After(world_.UpTo(span), [&client] { client.Act(); });
   }
 
   void Storm() {
     layout_.terms.storm_begins = world_.nanos();
-    for (Customer& customer : customers_) customer.may_lose_connection = true;
+    for (SimClient& client : clients_) client.may_lose_connection = true;
     network_.datagram_loss_odds = world_.Pick({3, 20});
     network_.latency = world_.Pick({microseconds(100), microseconds(5000)});
     const auto span = world_.Pick<Duration>({milliseconds(300), seconds(2), seconds(15)});
@@ -153,11 +153,11 @@ class Run {
       world_.RunFor(kRecovery);
     }
     layout_.terms.storm_ends = world_.nanos();
-    for (Customer& customer : customers_) customer.may_lose_connection = false;
+    for (SimClient& client : clients_) client.may_lose_connection = false;
   }
 
   void Fault(Duration span) {
-    const auto server = static_cast<int>(world_.Below(Layout::kServers));
+    const auto server = static_cast<int>(world_.Below(layout_.servers));
     const auto proxy = static_cast<int>(world_.Below(layout_.proxies));
     const auto say = [&](std::string_view what) {
       Trace(fmt::format("FAULT {}; server {}, proxy {}, {} ns", what, kFirstServer + server,
@@ -186,33 +186,32 @@ class Run {
         if (!proxies_[proxy]) return;
         proxies_[proxy].reset();
         // A new process does not know where ejections have put keys, until eject_ttl has passed.
-        return world_.After(span / 10 + seconds(layout_.kind == "ejecting" ? 12 : 0),
+        return world_.After(span / 10 + seconds(layout_.ejects ? 12 : 0),
                             [this, proxy] { StartProxy(proxy); });
       case 8:
         say("a thread of the proxy is descheduled");
         if (proxies_[proxy]) proxies_[proxy]->FreezeSomeThread(span / 20);
         return;
-      default:
-        say("a client hangs up");
-        return customers_[world_.Below(customers_.size())].HangUp();
+      default: say("a client hangs up"); return clients_[world_.Below(clients_.size())].HangUp();
     }
   }
 
   void Close() {
     world_.RunFor(seconds(5));
-    for (Customer& customer : customers_) {
-      if (customer.waiting()) world_.Fail("promise 3: a request was never answered");
-      customer.HangUp();
+    for (SimClient& client : clients_) {
+      if (client.waiting()) world_.Fail("promise 3: a request was never answered");
+      client.HangUp();
     }
-    vandal_.HangUp();
+    hostile_client_.HangUp();
     world_.RunFor(seconds(15));
     for (const std::unique_ptr<Proxy>& proxy : proxies_) {
-      if (proxy && !proxy->Unrest().empty()) world_.Fail("not back at rest: " + proxy->Unrest());
+      if (proxy && !proxy->BusyGauge().empty())
+        world_.Fail("not back at rest: " + proxy->BusyGauge());
     }
-    for (const history::Event& event : logbook_.events()) {
+    for (const history::Event& event : recorder_.events()) {
       const bool deleted =
           layout_.broadcasts && event.verb == history::Verb::kDelete && event.answered();
-      if (deleted && servers_.back()->model().Has(Logbook::KeyName(event.key)))
+      if (deleted && servers_.back()->model().Has(HistoryRecorder::KeyName(event.key)))
         world_.Fail("a broadcast was lost: " + Spell(event));
     }
   }
@@ -220,14 +219,14 @@ class Run {
   World world_;
   Network network_{world_};
   Layout layout_{world_};
-  Logbook logbook_{world_.Pick<uint32_t>({3, 6, 12})};
-  std::array<std::unique_ptr<Server>, Layout::kServers> servers_;
+  HistoryRecorder recorder_{world_.Pick<uint32_t>({3, 6, 12})};
+  std::vector<std::unique_ptr<Server>> servers_{static_cast<size_t>(layout_.servers)};
   std::set<int> stranded_;  // owed a flush that they refuse
   bool operator_at_work_ = false;
   std::array<Disk, 2> disks_;
   std::array<std::unique_ptr<Proxy>, 2> proxies_;
-  std::deque<Customer> customers_;
-  Vandal vandal_{network_, 1};
+  std::deque<SimClient> clients_;
+  HostileClient hostile_client_{network_, 1};
 };
 
 }  // namespace

@@ -22,11 +22,11 @@ Socket::~Socket() { own().thread = nullptr; }
 
 void Socket::Flush(Notice notice) {
   needs_notice_ |= notice == Notice::kPromptly;
-  if (!std::exchange(flushing_, true)) own().thread->Ring();
+  if (!std::exchange(flushing_, true)) own().thread->Notify();
 }
 
 void Socket::SetPaused(bool paused) {
-  if (std::exchange(paused_, paused) != paused) own().thread->Ring();
+  if (std::exchange(paused_, paused) != paused) own().thread->Notify();
 }
 
 void Socket::StopSending() {
@@ -48,7 +48,7 @@ void Socket::Close() {
     return network_.Reset(*connection_, side_);
   own().closed = true;
   StopSending();
-  if (peer().thread != nullptr) peer().thread->Ring();
+  if (peer().thread != nullptr) peer().thread->Notify();
 }
 
 Instant Socket::NextInput() const {

@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "proxy/io/engine.h"
+#include "proxy/runtime/engine.h"
 #include "tests/simulation/network.h"
 
 namespace carpool::simulation {

@@ -30,7 +30,7 @@ Thread::~Thread() {
   *self_ = nullptr;
 }
 
-void Thread::Ring() {
+void Thread::Notify() {
   busy_ = true;
   WakeAt(world_.now());
 }
@@ -74,7 +74,7 @@ StreamPtr Thread::Open(std::shared_ptr<Connection> connection, size_t side,
   connection->ends[side].thread = this;
   sockets_.push_back(
       std::make_unique<Socket>(network_, std::move(connection), side, handler, name_));
-  Ring();
+  Notify();
   return StreamPtr(sockets_.back().get());
 }
 
@@ -95,7 +95,7 @@ StreamPtr Thread::Adopt(int descriptor, Stream::Handler& handler) {
   return Open(network_.Claim(descriptor), 1, handler);
 }
 
-void Thread::Refuse(int descriptor, std::string_view /*farewell*/) {
+void Thread::Refuse(int descriptor, std::string_view /*last_reply*/) {
   network_.Reset(*network_.Claim(descriptor), 1);
 }
 

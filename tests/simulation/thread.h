@@ -11,7 +11,7 @@
 #include <string>
 #include <vector>
 
-#include "proxy/io/engine.h"
+#include "proxy/runtime/engine.h"
 #include "tests/simulation/network.h"
 
 namespace carpool::simulation {
@@ -29,7 +29,7 @@ class Thread final : public Engine {
   int host() const { return host_; }
   // By default a step is a Wait() and a Dispatch().
   void set_step(std::function<void()> step) { step_ = std::move(step); }
-  void Ring();
+  void Notify();
   void WakeAt(Instant when);
   void Freeze(Duration span);
   void OnArrival(int listener, int descriptor);
@@ -41,7 +41,7 @@ class Thread final : public Engine {
   void Listen(int listener, std::function<void(int)> on_accept) override;
   void StopListening() override { network_.Forget(*this); }
   StreamPtr Adopt(int descriptor, Stream::Handler& handler) override;
-  void Refuse(int descriptor, std::string_view farewell) override;
+  void Refuse(int descriptor, std::string_view last_reply) override;
   void Wait(int completions, Instant deadline) override;
   int Dispatch() override;
 

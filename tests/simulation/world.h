@@ -10,7 +10,7 @@
 #include <utility>
 
 #include "balancer/hash.h"
-#include "proxy/io/engine.h"
+#include "proxy/runtime/engine.h"
 
 namespace carpool::simulation {
 
@@ -20,13 +20,13 @@ using std::chrono::seconds;
 
 class World {
  public:
-  explicit World(uint64_t seed) : seed_(Claim(seed, 0)) {}
+  explicit World(uint64_t seed) : seed_(CombineHashes(seed, 0)) {}
 
   Instant now() const { return now_; }
   int64_t nanos() const { return now_.time_since_epoch().count(); }
   int64_t unix_seconds() const { return 1'800'000'000 + now_.time_since_epoch() / seconds(1); }
 
-  uint64_t Below(uint64_t bound) { return Claim(seed_, ++draws_) % bound; }
+  uint64_t Below(uint64_t bound) { return CombineHashes(seed_, ++draws_) % bound; }
   bool OneIn(uint64_t odds) { return Below(odds) == 0; }
   Duration UpTo(Duration most) { return Duration(Below(most.count() + 1)); }
   template <typename Choice>

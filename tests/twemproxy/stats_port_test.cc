@@ -1,11 +1,11 @@
-#include "proxy/twemproxy/stats_port.h"
-
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include <array>
+
+#include "proxy/admin/twemproxy_port.h"
 
 namespace carpool {
 namespace {
@@ -28,9 +28,9 @@ std::string ReadAll(const Address& address) {
 TEST(StatsPort, SumsTheCountersOfAllReactorsForEachConnection) {
   const auto servers = std::make_shared<std::vector<ServerCounters>>(2);
   const auto pools = std::make_shared<std::vector<PoolCounters>>(2);
-  Switchboard board([] {});
+  SharedState shared([] {});
   for (size_t i = 0; i < 2; ++i) {
-    board.reactors.emplace_back([] {}).counters.Set(Counter::kCurrConnections, 3);
+    shared.reactors.emplace_back([] {}).counters.Set(Counter::kCurrConnections, 3);
     (*pools)[i].Set(Nth(PoolCounter::kErrors, i == 0 ? Command::kGet : Command::kQuit), 4);
     (*servers)[i].Set(Nth(ServerCounter::kLatencies, i * (kLatencyBuckets - 1)), 50);
     (*servers)[i].Set(ServerCounter::kOpenRequests, 7);
@@ -40,9 +40,10 @@ TEST(StatsPort, SumsTheCountersOfAllReactorsForEachConnection) {
   topology->config.pools.push_back({.name = "web"});
   topology->servers.push_back({.counters = servers});
   topology->pools.push_back({.servers = {0}, .members = {{"a\"\xff"}}, .counters = pools});
-  board.table.Publish(std::make_shared<Table>(Table{topology, {{.up = true, .outages = 9}}}));
+  shared.table.Publish(
+      std::make_shared<RoutingTable>(RoutingTable{topology, {{.up = true, .outages = 9}}}));
 
-  const StatsPort port(board,
+  const StatsPort port(shared,
                        Listener::Open(Address::FromIp("127.0.0.1", 0).value_or(Address())).value());
   const std::string json = ReadAll(port.address());
   for (const char* part :

@@ -1,11 +1,11 @@
-#include "proxy/twemproxy/twemproxy_file.h"
+#include "proxy/formats/twemproxy/twemproxy_file.h"
 
 #include <gtest/gtest.h>
 
 #include <string>
 
-#include "proxy/config/config_file.h"
-#include "proxy/twemproxy/conversion.h"
+#include "proxy/formats/native/config_file.h"
+#include "proxy/formats/twemproxy/conversion.h"
 
 namespace carpool {
 namespace {
@@ -28,8 +28,8 @@ absl::StatusOr<Config> ParseStrictly(const std::string& bytes, const std::string
 
 template <typename Parse>
 void ExpectComplaints(Parse parse, const Mistakes& mistakes) {
-  for (const auto& [bytes, complaint] : mistakes) {
-    const std::string expected = "n.yml:" + complaint;
+  for (const auto& [bytes, problem] : mistakes) {
+    const std::string expected = "n.yml:" + problem;
     EXPECT_EQ(std::string(parse(bytes, "n.yml").status().message()).substr(0, expected.size()),
               expected);
   }
@@ -120,10 +120,8 @@ TEST(CarpoolFile, RefusesPlacementsAndListenersThatMakeNoSense) {
        {"pools: {p: {replicas: a, hash_tag: '{}'}}", "1: hash_tag: only a pool with 'servers'"},
        {"pools: {p: {servers: [a, b a], distribution: modula, hash: md5}}",
         "1: distribution: two servers are named 'a'"},
-       {ejects + "    gutter: q\n  q: {servers: c}", "4: auto_eject: pool 'p' has a gutter"},
-       {ejects + "  q: {replicas: [p, c]}", "4: auto_eject: pool 'p' is a replica"},
        {ejects + "  q: {servers: c}\nroutes: {pool: q, broadcast: p}",
-        "4: auto_eject: pool 'p' hears broadcasts"},
+        "6: broadcast: pool 'p' has a gutter, ejects"},
        {pool + "listen: {address: 9000, mode: '0660'}", "4: mode: only a Unix socket has one"},
        {pool + "listen: {address: 9000, routes: {pool: p}}\nroutes: {pool: p}",
         "5: routes: every listener has its own"}});

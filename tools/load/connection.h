@@ -8,8 +8,8 @@
 #include <string>
 
 #include "protocol/reply_parser.h"
-#include "proxy/io/line_feed.h"
-#include "proxy/io/loop.h"
+#include "proxy/runtime/line_feed.h"
+#include "proxy/runtime/loop.h"
 #include "tools/load/page.h"
 #include "tools/load/results.h"
 #include "tools/load/workload.h"

@@ -6,11 +6,11 @@
 #include <cstdio>
 #include <string>
 
-#include "proxy/config/flag_list.h"
-#include "proxy/config/values.h"
-#include "proxy/core/version.h"
-#include "proxy/io/any_engine.h"
-#include "proxy/io/machine.h"
+#include "proxy/runtime/any_engine.h"
+#include "proxy/runtime/flag_list.h"
+#include "proxy/runtime/machine.h"
+#include "proxy/runtime/values.h"
+#include "proxy/runtime/version.h"
 #include "tools/load/run.h"
 
 DEFINE_string(target, "127.0.0.1:11311", "any memcached endpoint: HOST:PORT or a socket's path");
@@ -40,15 +40,15 @@ DEFINE_string(first_key, "0", "the number of the first key, to keep two loads ap
 namespace carpool {
 namespace {
 
-Complaint ReadFlags(Phase& phase, uint64_t& seed) {
+ValueError ReadFlags(Phase& phase, uint64_t& seed) {
   const auto* preset = std::ranges::find(kWorkloads, FLAGS_workload, &Workload::name);
   if (preset == kWorkloads.end())
     return fmt::format("--workload: there is no '{}'; see --help", FLAGS_workload);
   Workload& workload = phase.workload = *preset;
 
-  Complaint first;
-  const auto check = [&](std::string_view flag, const Complaint& complaint) {
-    if (complaint && !first && GivenFlag(flag)) first = fmt::format("--{}: {}", flag, *complaint);
+  ValueError first;
+  const auto check = [&](std::string_view flag, const ValueError& problem) {
+    if (problem && !first && GivenFlag(flag)) first = fmt::format("--{}: {}", flag, *problem);
   };
   using std::chrono::hours;
   check("target", ReadAddress(FLAGS_target, ".", kMemcachedPort, phase.target));
@@ -91,7 +91,7 @@ Phase Preload(Phase phase) {
   return phase;
 }
 
-Complaint Main(int argc, char** argv) {
+ValueError Main(int argc, char** argv) {
   gflags::ParseCommandLineNonHelpFlags(&argc, &argv, /*remove_flags=*/true);
   if (GivenFlag("help")) {
     fmt::print(
@@ -107,13 +107,13 @@ Complaint Main(int argc, char** argv) {
   if (argc > 1) return fmt::format("'{}' is not a flag; see --help", argv[1]);
   Phase phase{.on_second = Progress("running")};
   uint64_t seed = 0;
-  if (Complaint complaint = ReadFlags(phase, seed)) return complaint;
+  if (ValueError problem = ReadFlags(phase, seed)) return problem;
 
   RaiseDescriptorLimit();
   // The default slack of 50 us would count as latency at a fixed rate.
   prctl(PR_SET_TIMERSLACK, 1);
-  const Doorbell doorbell;
-  const absl::StatusOr<std::unique_ptr<Engine>> engine = MakeAnyEngine(doorbell);
+  const EventFd wakeup;
+  const absl::StatusOr<std::unique_ptr<Engine>> engine = MakeAnyEngine(wakeup);
   if (!engine.ok()) return std::string(engine.status().message());
   Loop loop(**engine);
   Dataset data(phase.workload, seed);
@@ -135,7 +135,7 @@ Complaint Main(int argc, char** argv) {
 }  // namespace carpool
 
 int main(int argc, char** argv) {
-  const carpool::Complaint complaint = carpool::Main(argc, argv);
-  if (complaint) std::fprintf(stderr, "carpool-load: %s\n", complaint->c_str());
-  return complaint ? 1 : 0;
+  const carpool::ValueError problem = carpool::Main(argc, argv);
+  if (problem) std::fprintf(stderr, "carpool-load: %s\n", problem->c_str());
+  return problem ? 1 : 0;
 }

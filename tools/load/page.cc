@@ -37,7 +37,7 @@ std::vector<std::string> Page::Links(FetchPlan::Value value, int count) const {
   std::vector<std::string> keys;
   const uint64_t seed = Hash(value.value_or("")) + count;
   for (int i = 0; value && i < count; ++i)
-    keys.push_back(NameOf(first_key_ + Claim(seed, i) % keys_));
+    keys.push_back(NameOf(first_key_ + CombineHashes(seed, i) % keys_));
   return keys;
 }
 

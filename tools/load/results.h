@@ -6,7 +6,7 @@
 #include <string>
 #include <string_view>
 
-#include "proxy/io/engine.h"
+#include "proxy/runtime/engine.h"
 
 namespace carpool {
 

@@ -3,7 +3,7 @@
 
 #include <functional>
 
-#include "proxy/io/loop.h"
+#include "proxy/runtime/loop.h"
 #include "tools/load/results.h"
 #include "tools/load/workload.h"
 

@@ -13,10 +13,10 @@ Dataset::Dataset(const Workload& workload, uint64_t seed)
       first_key_(workload.first_key),
       value_bytes_(workload.value_bytes),
       set_fraction_(workload.set_percent / 100),
-      seed_(Claim(seed, 0)),
+      seed_(CombineHashes(seed, 0)),
       noise_(keys_ + value_bytes_, '\0') {
   // Not from the seed: one run reads what another stored.
-  for (size_t i = 0; i < noise_.size(); ++i) noise_[i] = static_cast<char>(Claim(1, i));
+  for (size_t i = 0; i < noise_.size(); ++i) noise_[i] = static_cast<char>(CombineHashes(1, i));
   if (workload.zipf > 0) BuildColumns(workload.zipf);
 }
 
@@ -28,7 +28,7 @@ Dataset::Key Dataset::KeyName(uint32_t index) {
   return key;
 }
 
-uint64_t Dataset::Draw() { return Claim(seed_, ++draws_); }
+uint64_t Dataset::Draw() { return CombineHashes(seed_, ++draws_); }
 
 uint32_t Dataset::DrawKey() {
   const uint64_t bits = Draw();

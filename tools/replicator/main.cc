@@ -7,12 +7,12 @@
 #include <span>
 #include <string>
 
-#include "proxy/admin/http_server.h"
-#include "proxy/config/flag_list.h"
-#include "proxy/config/values.h"
-#include "proxy/core/version.h"
-#include "proxy/io/log.h"
-#include "proxy/io/machine.h"
+#include "proxy/runtime/flag_list.h"
+#include "proxy/runtime/http/http_server.h"
+#include "proxy/runtime/log.h"
+#include "proxy/runtime/machine.h"
+#include "proxy/runtime/values.h"
+#include "proxy/runtime/version.h"
 #include "tools/replicator/replicator.h"
 
 DEFINE_string(peers, "", "a fixed list of HOST[:PORT], with commas, in place of DISCOVERY_NAME");
@@ -35,14 +35,14 @@ constexpr std::string_view kUsage =
     "  carpool-replicator [flags] --peers=HOST[:PORT],... SELF[:PORT]\n\n";
 
 // For the signal handler.
-const Doorbell stop_bell;
+const EventFd stop_event;
 std::atomic<int> stop_signals = 0;
 
 void HandleSignals() {
   for (const int number : {SIGINT, SIGTERM}) {
     std::signal(number, [](int /*number*/) {
       ++stop_signals;
-      stop_bell.Ring();
+      stop_event.Notify();
     });
   }
   // A closed log or a limit on file size is an error to report, and no reason to die.
@@ -50,9 +50,9 @@ void HandleSignals() {
   std::signal(SIGHUP, SIG_IGN);
 }
 
-Complaint ReadEndpoint(std::string_view text, const Options& options, Endpoint& endpoint) {
+ValueError ReadEndpoint(std::string_view text, const Options& options, Endpoint& endpoint) {
   ServerConfig server;
-  if (Complaint complaint = ReadServer(text, ".", server)) return complaint;
+  if (ValueError problem = ReadServer(text, ".", server)) return problem;
   if (server.port == 0 || server.weight != 1 || !server.name.empty()) {
     return fmt::format("'{}' is not HOST:PORT or [IPV6]:PORT", text);
   }
@@ -64,19 +64,18 @@ Complaint ReadEndpoint(std::string_view text, const Options& options, Endpoint& 
   return {};
 }
 
-Complaint ReadTcpAddress(std::string_view text, uint16_t default_port, Address& address) {
-  if (Complaint complaint = ReadAddress(text, ".", default_port, address)) return complaint;
-  return address.family() == AF_UNIX ? Complaint(fmt::format("'{}' is not HOST:PORT", text))
-                                     : Complaint();
+ValueError ReadTcpAddress(std::string_view text, uint16_t default_port, Address& address) {
+  if (ValueError problem = ReadAddress(text, ".", default_port, address)) return problem;
+  return address.family() == AF_UNIX ? ValueError(fmt::format("'{}' is not HOST:PORT", text))
+                                     : ValueError();
 }
 
-Complaint ReadOptions(Options& options) {
-  Complaint first;
+ValueError ReadOptions(Options& options) {
+  ValueError first;
   const auto read = [&](std::string_view flag, const auto& reader) {
     const std::optional<std::string> text = GivenFlag(flag);
     if (!text || first) return;
-    if (const Complaint complaint = reader(*text))
-      first = fmt::format("--{}: {}", flag, *complaint);
+    if (const ValueError problem = reader(*text)) first = fmt::format("--{}: {}", flag, *problem);
   };
   const auto time = [](Duration least, Duration& value) {
     return [least, &value](std::string_view text) {
@@ -98,15 +97,15 @@ Complaint ReadOptions(Options& options) {
   read("admin", [&](const auto& text) { return ReadTcpAddress(text, 0, options.admin.emplace()); });
   read("dns_server", [&](const auto& text) {
     Address address;
-    Complaint complaint = ReadTcpAddress(text, 53, address);
+    ValueError problem = ReadTcpAddress(text, 53, address);
     options.dns_server = address.ToString();
-    return complaint;
+    return problem;
   });
   if (mark_bit >= 0) options.mark = uint32_t{1} << mark_bit;
   return first;
 }
 
-Complaint ReadEndpoints(std::span<char*> arguments, Options& options) {
+ValueError ReadEndpoints(std::span<char*> arguments, Options& options) {
   const bool listed = GivenFlag("peers").has_value();
   if (arguments.size() != (listed ? 1 : 2)) {
     return "give DISCOVERY_NAME and SELF, or --peers and SELF; see --help";
@@ -114,15 +113,15 @@ Complaint ReadEndpoints(std::span<char*> arguments, Options& options) {
   const std::vector<std::string> peers =
       listed ? SplitList(FLAGS_peers) : std::vector<std::string>{arguments.front()};
   for (const std::string& text : peers) {
-    if (Complaint complaint = ReadEndpoint(text, options, options.peers.emplace_back())) {
-      return (listed ? "--peers: " : "DISCOVERY_NAME: ") + *complaint;
+    if (ValueError problem = ReadEndpoint(text, options, options.peers.emplace_back())) {
+      return (listed ? "--peers: " : "DISCOVERY_NAME: ") + *problem;
     }
   }
-  const Complaint complaint = ReadEndpoint(arguments.back(), options, options.self);
-  return complaint ? "SELF: " + *complaint : complaint;
+  const ValueError problem = ReadEndpoint(arguments.back(), options, options.self);
+  return problem ? "SELF: " + *problem : problem;
 }
 
-Complaint Main(int argc, char** argv) {
+ValueError Main(int argc, char** argv) {
   gflags::ParseCommandLineNonHelpFlags(&argc, &argv, /*remove_flags=*/true);
   if (GivenFlag("help") || GivenFlag("version")) {
     fmt::print("{}", GivenFlag("help") ? std::string(kUsage) + ListFlags(__FILE__)
@@ -130,9 +129,9 @@ Complaint Main(int argc, char** argv) {
     return {};
   }
   Options options;
-  if (Complaint complaint = ReadOptions(options)) return complaint;
-  if (Complaint complaint = ReadEndpoints(std::span(argv, argc).subspan(1), options)) {
-    return complaint;
+  if (ValueError problem = ReadOptions(options)) return problem;
+  if (ValueError problem = ReadEndpoints(std::span(argv, argc).subspan(1), options)) {
+    return problem;
   }
 
   HandleSignals();
@@ -140,17 +139,17 @@ Complaint Main(int argc, char** argv) {
   HttpServer admin;
   if (options.admin) {
     admin.Get("/metrics", "text/plain; version=0.0.4", [&] { return metrics.Render(); });
-    if (Complaint complaint = admin.Start(*options.admin)) return "--admin: " + *complaint;
+    if (ValueError problem = admin.Start(*options.admin)) return "--admin: " + *problem;
     LogInfo("serving metrics on " + admin.address().ToString());
   }
-  return Replicate(options, metrics, stop_bell, stop_signals);
+  return Replicate(options, metrics, stop_event, stop_signals);
 }
 
 }  // namespace
 }  // namespace carpool::replicator
 
 int main(int argc, char** argv) {
-  const carpool::Complaint complaint = carpool::replicator::Main(argc, argv);
-  if (complaint) std::fprintf(stderr, "carpool-replicator: %s\n", complaint->c_str());
-  return complaint ? 1 : 0;
+  const carpool::ValueError problem = carpool::replicator::Main(argc, argv);
+  if (problem) std::fprintf(stderr, "carpool-replicator: %s\n", problem->c_str());
+  return problem ? 1 : 0;
 }

@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-#include "proxy/io/engine.h"
+#include "proxy/runtime/engine.h"
 
 namespace carpool::replicator {
 

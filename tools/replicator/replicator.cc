@@ -9,12 +9,12 @@
 #include <utility>
 
 #include "protocol/tokens.h"
-#include "proxy/control/ares_resolver.h"
-#include "proxy/control/directory.h"
-#include "proxy/io/any_engine.h"
-#include "proxy/io/listener.h"
-#include "proxy/io/log.h"
-#include "proxy/io/mailbox.h"
+#include "proxy/runtime/any_engine.h"
+#include "proxy/runtime/ares_resolver.h"
+#include "proxy/runtime/dns_cache.h"
+#include "proxy/runtime/listener.h"
+#include "proxy/runtime/log.h"
+#include "proxy/runtime/mailbox.h"
 #include "tools/replicator/session.h"
 
 namespace carpool::replicator {
@@ -28,20 +28,20 @@ class Replicator {
  public:
   Replicator(Loop& loop, const Options& options, Metrics& metrics, Resolver& resolver,
              Mailbox<Resolved>& answers)
-      : loop_(loop), options_(options), metrics_(metrics), directory_(resolver), answers_(answers) {
+      : loop_(loop), options_(options), metrics_(metrics), dns_(resolver), answers_(answers) {
     std::set<std::string> names;
     for (const Endpoint& peer : options.peers) names.insert(peer.host);
     names.insert(options.self.host);
     std::erase_if(names, [](const auto& host) { return Address::FromIp(host, 0).has_value(); });
-    directory_.Follow(names);
+    dns_.Follow(names);
   }
   Replicator(const Replicator&) = delete;
   Replicator& operator=(const Replicator&) = delete;
   ~Replicator() { loop_.engine().StopListening(); }
 
-  Complaint Run(const std::atomic<int>& stop_requests) {
+  ValueError Run(const std::atomic<int>& stop_requests) {
     while (stop_requests == 0) {
-      if (Complaint complaint = Step()) return complaint;
+      if (ValueError problem = Step()) return problem;
       Turn();
     }
     LogInfo("stopping");
@@ -52,7 +52,7 @@ class Replicator {
            loop_.now() < deadline) {
       Turn();
     }
-    for (const PeerReport& peer : session_->Tend().peers) {
+    for (const PeerReport& peer : session_->Poll().peers) {
       if (peer.queued_keys == 0) continue;
       LogWarning(fmt::format("{} changes did not reach {}", peer.queued_keys, peer.address));
     }
@@ -66,8 +66,8 @@ class Replicator {
   }
 
   // What is done between turns, since it makes and destroys the objects that callbacks run in.
-  Complaint Step() {
-    if (Complaint complaint = Discover()) return complaint;
+  ValueError Step() {
+    if (ValueError problem = Discover()) return problem;
     if (session_ == nullptr) {
       Connect();
     } else if (const std::optional<Session::Loss> loss = session_->loss()) {
@@ -76,21 +76,21 @@ class Replicator {
       return Serve();
     } else if (serving_ && loop_.now() >= next_tend_) {
       next_tend_ = loop_.now() + kTendInterval;
-      metrics_.Publish(session_->Tend());
+      metrics_.Publish(session_->Poll());
     }
     return {};
   }
 
-  Complaint Discover() {
+  ValueError Discover() {
     if (loop_.now() >= next_refresh_) {
       next_refresh_ = loop_.now() + options_.dns_refresh;
-      directory_.Refresh(/*only_unresolved=*/false);
+      dns_.Refresh(/*only_unresolved=*/false);
     }
     for (Resolved& answer : answers_.TakeAll()) {
       if (answer.host == options_.self.host && answer.ips.empty() && !has_served_) {
         return fmt::format("cannot resolve {}: {}", answer.host, answer.error);
       }
-      directory_.Record(std::move(answer));
+      dns_.Record(std::move(answer));
       if (serving_) SetPeers();
     }
     return {};
@@ -99,13 +99,13 @@ class Replicator {
   void SetPeers() {
     std::vector<Endpoint> endpoints;
     for (const Endpoint& peer : options_.peers) {
-      for (const std::string& ip : directory_.Ips(peer.host)) endpoints.push_back({ip, peer.port});
+      for (const std::string& ip : dns_.Ips(peer.host)) endpoints.push_back({ip, peer.port});
     }
-    session_->SetPeers(endpoints, directory_.complete());
+    session_->SetPeers(endpoints, dns_.complete());
   }
 
   void Connect() {
-    const std::vector<std::string> ips = directory_.Ips(options_.self.host);
+    const std::vector<std::string> ips = dns_.Ips(options_.self.host);
     if (ips.empty() || loop_.now() < next_connect_) return;
     const std::string& ip = ips[connects_++ % ips.size()];
     const Address self = Address::FromIp(ip, options_.self.port).value_or(Address());
@@ -114,7 +114,7 @@ class Replicator {
   }
 
   // At the start memcached may be a moment behind its sidecar. Later it is waited for without end.
-  Complaint OnLoss(const Session::Loss& loss) {
+  ValueError OnLoss(const Session::Loss& loss) {
     std::string message = fmt::format("cannot follow the memcached at {}: {}",
                                       session_->node().address().ToString(), loss.reason);
     session_.reset();
@@ -126,16 +126,16 @@ class Replicator {
     return {};
   }
 
-  Complaint Serve() {
-    const Node& node = session_->node();
+  ValueError Serve() {
+    const LocalMemcached& node = session_->node();
     if (options_.mark == 0) {
-      if (Complaint complaint = Listen(node.listeners())) return complaint;
+      if (ValueError problem = Listen(node.listeners())) return problem;
     }
-    const std::string sight = node.sees_deletions()
-                                  ? "stores and deletes, but not touch, incr, decr or flush_all"
-                                  : "stores, but not deletes, touch, incr, decr or flush_all";
-    if (std::exchange(sight_, sight) != sight) {
-      LogInfo(fmt::format("memcached {} lets it see {}", node.release(), sight));
+    const std::string snapshot = node.sees_deletions()
+                                     ? "stores and deletes, but not touch, incr, decr or flush_all"
+                                     : "stores, but not deletes, touch, incr, decr or flush_all";
+    if (std::exchange(sight_, snapshot) != snapshot) {
+      LogInfo(fmt::format("memcached {} lets it see {}", node.release(), snapshot));
     }
     LogInfo("following the memcached at " + node.address().ToString());
     serving_ = has_served_ = true;
@@ -145,7 +145,7 @@ class Replicator {
   }
 
   // Only where memcached listens, so that the port is no more exposed than memcached's.
-  Complaint Listen(const std::vector<std::string>& memcached_listeners) {
+  ValueError Listen(const std::vector<std::string>& memcached_listeners) {
     std::set<std::string> wanted;
     for (const std::string_view text : memcached_listeners) {
       const size_t colon = text.rfind(':');
@@ -176,7 +176,7 @@ class Replicator {
   Loop& loop_;
   const Options& options_;
   Metrics& metrics_;
-  Directory directory_;
+  DnsCache dns_;
   Mailbox<Resolved>& answers_;
   std::map<std::string, std::unique_ptr<Listener>> listeners_;
   std::set<std::string> wanted_listeners_;  // memcached may have come back with fewer
@@ -194,11 +194,11 @@ class Replicator {
 
 }  // namespace
 
-Complaint Replicate(const Options& options, Metrics& metrics, const Doorbell& doorbell,
-                    const std::atomic<int>& stop_requests) {
-  const absl::StatusOr<std::unique_ptr<Engine>> engine = MakeAnyEngine(doorbell);
+ValueError Replicate(const Options& options, Metrics& metrics, const EventFd& wakeup,
+                     const std::atomic<int>& stop_requests) {
+  const absl::StatusOr<std::unique_ptr<Engine>> engine = MakeAnyEngine(wakeup);
   if (!engine.ok()) return std::string(engine.status().message());
-  Mailbox<Resolved> answers([&] { doorbell.Ring(); });
+  Mailbox<Resolved> answers([&] { wakeup.Notify(); });
   const absl::StatusOr<std::unique_ptr<Resolver>> resolver = MakeAresResolver(
       options.dns_server, [&](Resolved answer) { answers.Post(std::move(answer)); });
   if (!resolver.ok()) return std::string(resolver.status().message());

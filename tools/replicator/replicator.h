@@ -3,16 +3,16 @@
 
 #include <atomic>
 
-#include "proxy/config/values.h"
-#include "proxy/io/doorbell.h"
+#include "proxy/runtime/event_fd.h"
+#include "proxy/runtime/values.h"
 #include "tools/replicator/metrics.h"
 #include "tools/replicator/options.h"
 
 namespace carpool::replicator {
 
-// Runs on this thread until it fails or is asked to stop. Whoever adds to `stop_requests` rings the
-// doorbell. After the first it hands over the queued changes, and after the second it does not.
-Complaint Replicate(const Options& options, Metrics& metrics, const Doorbell& doorbell,
-                    const std::atomic<int>& stop_requests);
+// Runs on this thread until it fails or is asked to stop. Whoever adds to `stop_requests` notifies the
+// wake-up. After the first it hands over the queued changes, and after the second it does not.
+ValueError Replicate(const Options& options, Metrics& metrics, const EventFd& wakeup,
+                     const std::atomic<int>& stop_requests);
 
 }  // namespace carpool::replicator

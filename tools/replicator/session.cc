@@ -6,13 +6,13 @@
 #include <set>
 #include <utility>
 
-#include "proxy/io/log.h"
+#include "proxy/runtime/log.h"
 
 namespace carpool::replicator {
 namespace {
 
-constexpr size_t kMaxStrangers = 64;
-constexpr size_t kMaxGuests = 512;
+constexpr size_t kMaxUnauthenticated = 64;
+constexpr size_t kMaxReceivers = 512;
 constexpr size_t kMaxFormerPeers = 1024;
 
 }  // namespace
@@ -25,7 +25,8 @@ void Session::SetPeers(const std::vector<Endpoint>& endpoints, bool complete) {
     if (!address) continue;
     const std::string name = *names.insert(address->ToString()).first;
     if (peers_.contains(name)) continue;
-    peers_[name] = std::make_unique<Peer>(node_, inbox_, endpoint, number_, last_contacts_[name]);
+    peers_[name] =
+        std::make_unique<Peer>(memcached_, applier_, endpoint, number_, last_contacts_[name]);
   }
   std::erase_if(peers_, [&](const auto& peer) {
     if (names.contains(peer.first)) return false;
@@ -45,7 +46,7 @@ void Session::OnChange(const Change& change) {
   Owe({.key = std::string(change.key),
        .since = change.time,
        .version = change.time,
-       .after_cas = node_.reported_cas(),
+       .after_cas = memcached_.reported_cas(),
        .bytes = change.bytes,
        .deleted = change.kind == Change::Kind::kDeleted});
 }
@@ -57,9 +58,9 @@ void Session::Owe(const Owed& owed) {
 }
 
 void Session::OnGap(uint64_t cas) {
-  if (node_.loop().now() >= next_gap_warning_) {
+  if (memcached_.loop().now() >= next_gap_warning_) {
     LogWarning("memcached has skipped lines of its log; a scan will catch the peers up");
-    next_gap_warning_ = node_.loop().now() + std::chrono::minutes(1);
+    next_gap_warning_ = memcached_.loop().now() + std::chrono::minutes(1);
   }
   for (const auto& [name, peer] : peers_) peer->outbox().OweStoresAfter(cas);
 }
@@ -69,36 +70,36 @@ void Session::OnLost(const std::string& reason, bool lasting) {
 }
 
 void Session::Admit(int descriptor) {
-  guests_.remove_if([](const Guest& guest) { return !guest.open(); });
-  // The oldest stranger makes way, so that idle connections cannot lock the peers out.
-  const auto is_stranger = [](const Guest& guest) { return !guest.admitted(); };
-  if (std::cmp_greater_equal(std::ranges::count_if(guests_, is_stranger), kMaxStrangers)) {
-    guests_.erase(std::ranges::find_if(guests_, is_stranger));
+  receivers_.remove_if([](const PeerReceiver& receiver) { return !receiver.open(); });
+  // The oldest unauthenticated peer makes way, so that idle connections cannot lock the peers out.
+  const auto is_unknown = [](const PeerReceiver& receiver) { return !receiver.admitted(); };
+  if (std::cmp_greater_equal(std::ranges::count_if(receivers_, is_unknown), kMaxUnauthenticated)) {
+    receivers_.erase(std::ranges::find_if(receivers_, is_unknown));
   }
-  if (guests_.size() >= kMaxGuests) return node_.loop().engine().Refuse(descriptor, {});
-  guests_.emplace_back(node_, inbox_, number_, descriptor, [this] { OnAdmitted(); });
+  if (receivers_.size() >= kMaxReceivers) return memcached_.loop().engine().Refuse(descriptor, {});
+  receivers_.emplace_back(memcached_, applier_, number_, descriptor, [this] { OnAdmitted(); });
 }
 
 // A replicator has come up, and waits to be offered everything.
 void Session::OnAdmitted() {
-  for (const auto& [name, peer] : peers_) peer->Hurry();
-  on_guest_();
+  for (const auto& [name, peer] : peers_) peer->RetryNow();
+  on_receiver_();
 }
 
 std::optional<uint64_t> Session::OfferedKeysLeft(uint64_t session) const {
   std::optional<uint64_t> keys_left;
-  for (const Guest& guest : guests_) {
-    if (guest.admitted() && guest.session() == session) keys_left = guest.keys_left();
+  for (const PeerReceiver& receiver : receivers_) {
+    if (receiver.admitted() && receiver.session() == session) keys_left = receiver.keys_left();
   }
   return keys_left;
 }
 
-Report Session::Tend() {
+Report Session::Poll() {
   Report report{.memcached_up = true};
   uint64_t keys_left = 0;
   const Version now = WallClock();
   for (const auto& [name, peer] : peers_) {
-    peer->TendCopy(OfferedKeysLeft(peer->session()));
+    peer->PollCopy(OfferedKeysLeft(peer->session()));
     if (peer->is_self()) continue;
     keys_left += peer->keys_left();
     const Outbox& outbox = peer->outbox();
@@ -106,15 +107,15 @@ Report Session::Tend() {
                             outbox.unconfirmed_changes(),
                             static_cast<double>(now - outbox.OwedSince(now)) / kVersionsPerSecond});
   }
-  guests_.remove_if([](const Guest& guest) { return !guest.open(); });
+  receivers_.remove_if([](const PeerReceiver& receiver) { return !receiver.open(); });
   if (!bootstrapped_ && knows_peers_) ShowProgress(keys_left);
   report.bootstrapped = bootstrapped_;
   return report;
 }
 
 void Session::ShowProgress(uint64_t keys_left) {
-  const Instant now = node_.loop().now();
-  const uint64_t copied = node_.metrics().Total(Event::kItemCopied) - copied_before_;
+  const Instant now = memcached_.loop().now();
+  const uint64_t copied = memcached_.metrics().Total(Event::kItemCopied) - copied_before_;
   if (keys_left == 0) {
     bootstrapped_ = true;
     LogInfo(fmt::format("bootstrap done: {} items copied in {:.1f} s", copied,
@@ -126,7 +127,7 @@ void Session::ShowProgress(uint64_t keys_left) {
 }
 
 void Session::Drain() {
-  node_.Settle([this] { closed_ = true; });
+  memcached_.Settle([this] { closed_ = true; });
 }
 
 bool Session::drained() {

@@ -11,34 +11,34 @@
 #include <string>
 #include <vector>
 
-#include "tools/replicator/guest.h"
-#include "tools/replicator/inbox.h"
-#include "tools/replicator/node.h"
-#include "tools/replicator/peer.h"
+#include "tools/replicator/memcached/applier.h"
+#include "tools/replicator/memcached/local_memcached.h"
+#include "tools/replicator/peers/peer.h"
+#include "tools/replicator/peers/peer_receiver.h"
 
 namespace carpool::replicator {
 
-class Session final : Node::Audience {
+class Session final : LocalMemcached::Observer {
  public:
   struct Loss {
     std::string reason;
     bool lasting = false;
   };
 
-  // `on_guest` is called when a replicator has been let in, which may be one not yet discovered.
+  // `on_receiver` is called when a replicator has been let in, which may be one not yet discovered.
   Session(Loop& loop, const Options& options, Metrics& metrics, const Address& self,
-          std::function<void()> on_guest)
-      : on_guest_(std::move(on_guest)), node_(loop, options, metrics, self, *this) {}
+          std::function<void()> on_receiver)
+      : on_receiver_(std::move(on_receiver)), memcached_(loop, options, metrics, self, *this) {}
 
   bool ready() const { return ready_; }
   const std::optional<Loss>& loss() const { return loss_; }
-  const Node& node() const { return node_; }
+  const LocalMemcached& node() const { return memcached_; }
 
   // The rest is for a session that is ready, and not for use inside the loop's callbacks.
   // The hosts are numeric. `complete` if every name has had an answer.
   void SetPeers(const std::vector<Endpoint>& endpoints, bool complete);
   // Does the chores that are not worth an event, and reports.
-  Report Tend();
+  Report Poll();
   // Takes no more changes than those made so far.
   void Drain();
   bool drained();
@@ -56,22 +56,22 @@ class Session final : Node::Audience {
   std::optional<uint64_t> OfferedKeysLeft(uint64_t session) const;
   void ShowProgress(uint64_t keys_left);
 
-  std::function<void()> on_guest_;
+  std::function<void()> on_receiver_;
   uint64_t number_ = RandomNumber() | 1;
-  Node node_;
-  Inbox inbox_{node_, [this](const Owed& owed) { Owe(owed); }};
+  LocalMemcached memcached_;
+  Applier applier_{memcached_, [this](const Owed& owed) { Owe(owed); }};
   std::map<std::string, Version> last_contacts_;  // also of peers that have left
   std::map<std::string, std::unique_ptr<Peer>> peers_;
-  std::list<Guest> guests_;
+  std::list<PeerReceiver> receivers_;
   std::optional<Loss> loss_;
   bool ready_ = false;
   bool knows_peers_ = false;
   bool bootstrapped_ = false;
   bool closed_ = false;
-  Instant started_ = node_.loop().now();
+  Instant started_ = memcached_.loop().now();
   Instant next_progress_ = started_ + std::chrono::seconds(1);
   Instant next_gap_warning_;
-  uint64_t copied_before_ = node_.metrics().Total(Event::kItemCopied);
+  uint64_t copied_before_ = memcached_.metrics().Total(Event::kItemCopied);
 };
 
 }  // namespace carpool::replicator

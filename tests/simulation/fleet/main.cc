@@ -4,8 +4,8 @@
 
 #include <deque>
 
-#include "proxy/config/config_file.h"
-#include "proxy/io/log.h"
+#include "proxy/formats/native/config_file.h"
+#include "proxy/runtime/log.h"
 #include "tests/simulation/proxy.h"
 #include "tests/simulation/server.h"
 #include "tools/load/connection.h"

@@ -6,8 +6,8 @@
 #include <deque>
 #include <optional>
 
-#include "proxy/config/config_file.h"
-#include "proxy/io/log.h"
+#include "proxy/formats/native/config_file.h"
+#include "proxy/runtime/log.h"
 #include "tests/simulation/proxy.h"
 #include "tests/simulation/server.h"
 

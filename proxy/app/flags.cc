@@ -1,0 +1,286 @@
+#include "proxy/app/flags.h"
+
+#include <fmt/core.h>
+#include <gflags/gflags.h>
+
+#include <algorithm>
+#include <filesystem>
+#include <iterator>
+#include <map>
+#include <optional>
+#include <set>
+#include <vector>
+
+#include "proxy/app/listeners.h"
+#include "proxy/config/settings.h"
+#include "proxy/config/sharding.h"
+#include "proxy/formats/native/config_file.h"
+#include "proxy/formats/review.h"
+#include "proxy/formats/twemproxy/twemproxy_file.h"
+#include "proxy/routes/shorthand.h"
+#include "proxy/runtime/flag_list.h"
+
+DEFINE_string(servers, "", "one sharded pool: HOST[:PORT[:WEIGHT]][ NAME] or PATH, with commas");
+DEFINE_string(replicas, "", "one replicated pool: HOST[:PORT] or PATH, with commas");
+DEFINE_string(config, "", "a YAML file of pools and routes, reloaded when it changes");
+DEFINE_string(twemproxy_config, "", "twemproxy's YAML file, reloaded when it changes");
+DEFINE_bool(skip_redis_pools, false, "take only the memcached pools of --twemproxy_config");
+DEFINE_bool(echo, false, "for invalidate: print each key once it is delivered or recorded");
+DEFINE_bool(check, false, "validate the configuration and exit");
+
+// Each of these overrides the key of the same name. The defaults are in config.h.
+DEFINE_string(listen, "", "addresses or socket paths, with commas (127.0.0.1:11311)");
+DEFINE_string(threads, "", "reactors (one per usable core)");
+DEFINE_bool(pin, false, "pin each reactor to a core");
+DEFINE_string(linger, "", "the longest wait for a fuller batch under load (200us)");
+DEFINE_string(max_connections, "", "clients at once (what the descriptor limit allows)");
+DEFINE_string(state_dir, "", "where owed deletes survive a restart (nowhere)");
+DEFINE_string(dns_server, "", "the resolver's address (from /etc/resolv.conf)");
+DEFINE_string(engine, "", "io_uring or epoll (auto: io_uring where the kernel allows it)");
+DEFINE_string(admin, "", "the address of the status page, metrics and health checks (off)");
+DEFINE_string(twemproxy_stats, "", "a port or address for statistics in twemproxy's JSON (off)");
+DEFINE_bool(takeover, false, "take the sockets of a running carpool, which then drains");
+DEFINE_string(tls_cert, "", "a PEM certificate chain; clients must then use TLS");
+DEFINE_string(tls_key, "", "its private key (in the certificate's file)");
+DEFINE_string(tls_client_ca, "", "clients must show a certificate that this authority signed");
+DEFINE_string(auth_file, "", "lines of USER:PASSWORD, one of which clients must send first");
+DEFINE_bool(server_tls, false, "use TLS towards the servers");
+DEFINE_string(server_tls_ca, "", "the authority of their certificates (the system's)");
+DEFINE_string(server_tls_name, "", "the name in their certificates (each one's host)");
+DEFINE_bool(server_tls_verify, true, "check their certificates; --noserver_tls_verify does not");
+DEFINE_string(server_tls_cert, "", "a certificate to show them");
+DEFINE_string(server_tls_key, "", "its private key (in the certificate's file)");
+DEFINE_string(server_auth_file, "", "a file with the USER:PASSWORD to send them");
+DEFINE_string(dns_refresh, "", "how often names are resolved again (5s)");
+DEFINE_string(stats_poll, "", "how often each server's statistics are read (2s)");
+DEFINE_bool(watch, true, "reload when a file changes; with --nowatch only on SIGHUP");
+DEFINE_bool(allow_flush, true, "pass flush_all on; --noallow_flush refuses it");
+DEFINE_bool(errors_as_misses, false, "answer a get that no server answered as a miss");
+DEFINE_string(max_value_bytes, "", "the largest value (64m)");
+DEFINE_string(max_buffer_bytes, "", "all buffers together (256m, or four of the largest values)");
+DEFINE_string(max_owed_keys, "", "deletes kept for a server that is down (100000)");
+DEFINE_string(client_stall_timeout, "", "how long a client may leave its replies unread (10s)");
+DEFINE_string(drain_timeout, "", "how long open requests get after SIGTERM (5s)");
+DEFINE_string(timeout, "", "how long a server may be silent (500ms)");
+DEFINE_string(deadline, "", "how long a request may take while bytes flow (10s)");
+DEFINE_string(connections, "", "per server and reactor (1)");
+DEFINE_string(window, "", "fixed keys in flight per server and reactor (0: adaptive)");
+DEFINE_string(debt_overflow, "", "past max_owed_keys: flush or accept_stale (by the pool's kind)");
+DEFINE_bool(udp, false, "send gets by UDP, to the same port");
+DEFINE_string(udp_timeout, "", "when a key that UDP has not brought is a miss (50ms)");
+DEFINE_bool(leases, false, "one client fills a key that is missing, and the others wait for it");
+DEFINE_string(lease_ttl, "", "how long a lease lasts (10s)");
+DEFINE_string(lease_wait, "", "how long a get waits for another's fill (500ms)");
+DEFINE_string(lease_interval, "", "the least time between grants of one key (0)");
+DEFINE_string(distribution, "", "for shards: rendezvous, ketama, modula or jump (rendezvous)");
+DEFINE_string(hash, "", "for ketama and modula: fnv1a_64, md5 or another of twemproxy's");
+DEFINE_string(hash_tag, "", "for shards: two characters around the part of a key that places it");
+DEFINE_bool(auto_eject, false, "for shards: place keys among the servers that are up");
+DEFINE_string(eject_for, "", "the least time that an ejected server stays out (0)");
+DEFINE_string(eject_ttl, "", "the longest that a value lives away from its own server (60s)");
+DEFINE_string(writes, "", "for replicas: all or cache_aside (all)");
+DEFINE_string(min_percent, "", "for replicas: the least share of reads (1)");
+DEFINE_string(score, "", "for replicas: linear, sqrt, log or equal (linear)");
+DEFINE_string(memory_poll, "", "for replicas: how often their memory is read (1s)");
+
+namespace carpool {
+namespace {
+
+// The flags that were given several values, of which only the last counts.
+std::set<std::string> overridden_flags;
+
+// gflags keeps a flag's last value, and says nothing of the others.
+void GatherRepeats(std::span<const std::string> arguments) {
+  std::map<std::string, std::vector<std::string>> values;
+  for (size_t i = 0; i < arguments.size() && arguments[i] != "--"; ++i) {
+    const std::string& word = arguments[i];
+    const size_t start = word.find_first_not_of('-');
+    const size_t equals = word.find('=');
+    gflags::CommandLineFlagInfo flag;
+    if (start == 0 || start == std::string::npos ||
+        !gflags::GetCommandLineFlagInfo(word.substr(start, equals - start).c_str(), &flag) ||
+        flag.type == "bool")
+      continue;
+    values[flag.name].push_back(equals == std::string::npos ? arguments[++i]
+                                                            : word.substr(equals + 1));
+  }
+  for (const auto& [name, given] : values) {
+    if (std::ranges::count(given, given.front()) == std::ssize(given)) continue;
+    if (name == "servers" || name == "replicas" || name == "listen") {
+      std::string all;
+      for (const std::string& list : given) all += list.ends_with(',') ? list : list + ",";
+      gflags::SetCommandLineOption(name.c_str(), all.c_str());
+    } else {
+      overridden_flags.insert(name);
+    }
+  }
+}
+
+std::string& ConfigPath() { return FLAGS_config.empty() ? FLAGS_twemproxy_config : FLAGS_config; }
+
+absl::Status Blame(std::string_view flag, const ValueError& problem) {
+  if (!problem) return absl::OkStatus();
+  return absl::InvalidArgumentError(fmt::format("--{}: {}", flag, *problem));
+}
+
+template <typename Target>
+absl::Status Override(std::span<const Setting<Target>> settings, Target& target) {
+  absl::Status status;
+  for (const Setting<Target>& setting : settings) {
+    if (const auto text = GivenFlag(setting.name))
+      status.Update(Blame(setting.name, setting.read(*text, target)));
+  }
+  return status;
+}
+
+absl::StatusOr<Config> OnePool() {
+  PoolConfig pool{.name = "main", .replicated = GivenFlag("replicas").has_value()};
+  for (const std::string& text : SplitList(pool.replicated ? FLAGS_replicas : FLAGS_servers)) {
+    ServerConfig server;
+    ValueError problem = ReadServer(text, std::filesystem::current_path(), server);
+    if (!problem) problem = AddServer(server, pool);
+    if (problem) return Blame(pool.replicated ? "replicas" : "servers", problem);
+  }
+  return Config{.listeners = {{DefaultListenAddress(), {{.pool = pool.name}}}}, .pools = {pool}};
+}
+
+absl::Status OverrideSharding(Config& config) {
+  absl::Status status;
+  for (PoolConfig& pool : config.pools) {
+    if (!pool.sharded()) continue;
+    status.Update(Override(ShardSettings(), pool));
+    status.Update(Blame(GivenFlag("distribution") ? "distribution" : "hash", CheckPlacement(pool)));
+  }
+  for (const Setting<PoolConfig>& setting : ShardSettings()) {
+    if (!GivenFlag(setting.name)) continue;
+    if (std::ranges::none_of(config.pools, &PoolConfig::sharded)) {
+      status.Update(Blame(setting.name, "no pool is sharded"));
+    }
+    if (setting.name.starts_with("eject_") &&
+        std::ranges::none_of(config.pools, &PoolConfig::auto_eject)) {
+      status.Update(Blame(setting.name, "no pool has auto_eject"));
+    }
+  }
+  return status;
+}
+
+absl::Status OverrideAll(Config& config) {
+  absl::Status status = Override(ProxySettings(), config);
+  status.Update(OverrideSharding(config));
+  if (const auto bad = Validate(ExpandRoutes(config)))
+    status.Update(Blame("auto_eject", bad->cause));
+  bool has_replicas = false;
+  for (PoolConfig& pool : config.pools) {
+    status.Update(Override(PoolSettings(), pool));
+    if (pool.replicated) status.Update(Override(ReplicaSettings(), pool));
+    if (GivenFlag("udp")) status.Update(Blame("udp", CheckUdp(pool)));
+    has_replicas |= pool.replicated;
+  }
+  for (const Setting<PoolConfig>& setting : ReplicaSettings()) {
+    if (!has_replicas && GivenFlag(setting.name))
+      status.Update(Blame(setting.name, "no pool has replicas"));
+  }
+  for (ListenerConfig& listener : config.listeners) {
+    for (RouteConfig& route : listener.routes) status.Update(Override(RouteSettings(), route));
+  }
+  if (GivenFlag("listen")) status.Update(Blame("listen", OverrideListeners(FLAGS_listen, config)));
+  return status;
+}
+
+absl::Status CheckSource() {
+  int sources = 0;
+  for (const char* flag : {"servers", "replicas", "config", "twemproxy_config"}) {
+    sources += GivenFlag(flag) ? 1 : 0;
+  }
+  if (sources != 1) {
+    return absl::InvalidArgumentError(
+        "give exactly one of --servers, --replicas, --config and --twemproxy_config; see --help");
+  }
+  for (const char* flag : {"config", "twemproxy_config"}) {
+    const std::optional<std::string> path = GivenFlag(flag);
+    if (const ValueError bad = path ? ReadFileName(*path, ConfigPath()) : ValueError())
+      return Blame(flag, bad);
+  }
+  if (FLAGS_skip_redis_pools && FLAGS_twemproxy_config.empty()) {
+    return Blame("skip_redis_pools", "it is for --twemproxy_config");
+  }
+  return absl::OkStatus();
+}
+
+// What another flag said would be missing from the output.
+absl::Status CheckConversion() {
+  std::vector<gflags::CommandLineFlagInfo> flags;
+  gflags::GetAllFlags(&flags);
+  for (const gflags::CommandLineFlagInfo& flag : flags) {
+    if (!flag.is_default && flag.filename == __FILE__ && flag.name != "twemproxy_config" &&
+        flag.name != "skip_redis_pools") {
+      return Blame(flag.name,
+                   "`carpool convert` takes only --twemproxy_config and --skip_redis_pools");
+    }
+  }
+  return absl::OkStatus();
+}
+
+absl::StatusOr<Config> ReadSource(const std::string& file_bytes) {
+  if (ConfigPath().empty()) return OnePool();
+  if (!FLAGS_config.empty()) return ParseConfig(file_bytes, FLAGS_config);
+  return ParseTwemproxyConfig(file_bytes, FLAGS_twemproxy_config,
+                              FLAGS_skip_redis_pools ? RedisPools::kSkip : RedisPools::kRefuse);
+}
+
+}  // namespace
+
+absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
+  const std::vector<std::string> arguments(argv + 1, argv + argc);
+  gflags::ParseCommandLineNonHelpFlags(&argc, &argv, /*remove_flags=*/true);
+  GatherRepeats(arguments);
+  CommandLine line{.from_twemproxy = !FLAGS_twemproxy_config.empty(),
+                   .check = FLAGS_check,
+                   .help = GivenFlag("help").has_value(),
+                   .version = GivenFlag("version").has_value()};
+  if (line.help || line.version) return line;
+  line.invalidate = argc > 1 && std::string_view(argv[1]) == "invalidate";
+  line.convert = argc > 1 && std::string_view(argv[1]) == "convert";
+  line.echo = FLAGS_echo;
+  line.takeover = FLAGS_takeover;
+  const bool routes = argc > 1 && std::string_view(argv[1]) == "route";
+  if (routes && argc < 3) return absl::InvalidArgumentError("`carpool route` needs a key");
+  if (routes) line.key_to_route = argv[2];
+  if (const int extra = 1 + (line.invalidate || line.convert ? 1 : 0) + (routes ? 2 : 0);
+      argc > extra) {
+    return absl::InvalidArgumentError(fmt::format("'{}' is not a flag; see --help", argv[extra]));
+  }
+  if (line.echo && !line.invalidate) return Blame("echo", "it is for `carpool invalidate`");
+  absl::Status status = line.convert ? CheckConversion() : absl::OkStatus();
+  status.Update(CheckSource());
+  if (!status.ok()) return status;
+  line.config_path = ConfigPath();
+  return line;
+}
+
+absl::StatusOr<Config> Configure(const std::string& file_bytes) {
+  absl::StatusOr<Config> config = ReadSource(file_bytes);
+  if (!config.ok()) return config;
+  if (absl::Status status = OverrideAll(*config); !status.ok()) return status;
+  for (const std::string& flag : overridden_flags) {
+    config->warnings.push_back(
+        fmt::format("--{} is given more than once, and only the last counts", flag));
+  }
+  std::ranges::move(Review(*config), std::back_inserter(config->warnings));
+  return config;
+}
+
+std::string Usage() {
+  return "carpool, a memcached proxy that merges its clients' gets.\n\n"
+         "  carpool --servers=cache1:11211,cache2:11211     one sharded pool\n"
+         "  carpool --replicas=cache1:11211,cache2:11211    one replicated pool\n"
+         "  carpool --config=carpool.yaml [--check]\n"
+         "  carpool --twemproxy_config=nutcracker.yml [--check]\n"
+         "  carpool convert --twemproxy_config=FILE         print it as a carpool file\n"
+         "  carpool invalidate --config=carpool.yaml        delete the keys on standard input\n"
+         "  carpool route KEY --config=carpool.yaml         say where a key goes, and why\n\n"
+         "Flags override the file. Defaults are in brackets.\n\n" +
+         ListFlags(__FILE__);
+}
+
+}  // namespace carpool

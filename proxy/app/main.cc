@@ -1,0 +1,61 @@
+#include <fmt/core.h>
+
+#include <cstdio>
+#include <string>
+
+#include "proxy/admin/explanation.h"
+#include "proxy/app/config_watch.h"
+#include "proxy/app/flags.h"
+#include "proxy/app/invalidate.h"
+#include "proxy/app/process.h"
+#include "proxy/app/serve.h"
+#include "proxy/formats/twemproxy/conversion.h"
+#include "proxy/runtime/version.h"
+
+namespace carpool {
+namespace {
+
+// A process with no address resolves the names, and lays out the pools as a real one would.
+absl::Status PrintRoute(Config config, const std::string& key) {
+  if (const std::string_view fault = FaultOfKey(key); !fault.empty())
+    return absl::InvalidArgumentError(std::string(fault));
+  config.threads = 1;
+  config.state_dir.clear();
+  Process process;
+  if (absl::Status status = process.Start(config, Process::Role::kTool); !status.ok())
+    return status;
+  fmt::print("{}", ExplainRoute(*process.table(), key, /*live=*/false));
+  return absl::OkStatus();
+}
+
+absl::Status Run(int argc, char** argv) {
+  const absl::StatusOr<CommandLine> line = ParseCommandLine(argc, argv);
+  if (!line.ok()) return line.status();
+  if (line->help || line->version) {
+    fmt::print("{}", line->help ? Usage() : fmt::format("carpool {}\n", kRelease));
+    return absl::OkStatus();
+  }
+  ConfigWatch watch(line->config_path);
+  const absl::StatusOr<Config> config = watch.Load();
+  if (!config.ok()) return config.status();
+  if (line->check || line->convert) {
+    fmt::print("{}", line->convert ? AsCarpoolFile(*config) : Describe(*config));
+    if (!line->convert && line->from_twemproxy && config->allow_flush) {
+      fmt::print("flush_all is passed on; --noallow_flush refuses it, as twemproxy does\n");
+    }
+    return absl::OkStatus();
+  }
+  if (const auto& key = line->key_to_route) return PrintRoute(*config, *key);
+  if (line->invalidate) return Invalidate(*config, BlockSignals(), line->echo);
+  return Serve(*config, watch, line->takeover);
+}
+
+}  // namespace
+}  // namespace carpool
+
+int main(int argc, char** argv) {
+  const absl::Status status = carpool::Run(argc, argv);
+  if (status.ok()) return 0;
+  std::fprintf(stderr, "carpool: %s\n", std::string(status.message()).c_str());
+  return 1;
+}

@@ -1,0 +1,50 @@
+#include "proxy/app/serve.h"
+
+#include <systemd/sd-daemon.h>
+
+#include "proxy/app/process.h"
+#include "proxy/runtime/log.h"
+#include "proxy/runtime/machine.h"
+
+namespace carpool {
+namespace {
+
+constexpr timespec kWatchInterval{.tv_nsec = 250'000'000};
+constexpr timespec kDrainInterval{.tv_nsec = 5'000'000};
+
+bool AsksToStop(int signal) { return signal == SIGINT || signal == SIGTERM; }
+
+}  // namespace
+
+sigset_t BlockSignals() {
+  sigset_t signals;
+  sigemptyset(&signals);
+  for (const int number : {SIGHUP, SIGINT, SIGTERM}) sigaddset(&signals, number);
+  pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  IgnoreStraySignals();
+  return signals;
+}
+
+absl::Status Serve(const Config& config, ConfigWatch& watch, bool takeover) {
+  const sigset_t signals = BlockSignals();
+  Process process;
+  const auto role = takeover ? Process::Role::kSuccessor : Process::Role::kServer;
+  if (absl::Status status = process.Start(config, role); !status.ok()) return status;
+  sd_notify(/*unset_environment=*/0, "READY=1");
+  while (true) {
+    const int signal =
+        sigtimedwait(&signals, nullptr, watch.has_files() ? &kWatchInterval : nullptr);
+    if (AsksToStop(signal)) break;
+    if (!watch.has_files()) continue;
+    if (std::optional<Config> next = watch.Look(/*forced=*/signal == SIGHUP))
+      process.Reconfigure(*std::move(next));
+  }
+  LogInfo("draining");
+  sd_notify(/*unset_environment=*/0, "STOPPING=1");
+  process.Drain();
+  while (!process.drained() && !AsksToStop(sigtimedwait(&signals, nullptr, &kDrainInterval))) {
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace carpool

@@ -1,0 +1,65 @@
+// The control thread's connection to a server: one batch of commands at a time, none with a value.
+#pragma once
+
+#include <functional>
+#include <map>
+#include <string>
+#include <vector>
+
+#include "proxy/runtime/memcached_client.h"
+#include "proxy/security/dialer.h"
+
+namespace carpool {
+
+class ControlConnection final : MemcachedClient {
+ public:
+  struct Result {
+    std::string error;     // empty if the server answered every command
+    bool reached = false;  // there was a connection, even if it then failed
+    // The commands that drew an error, by their place in the batch.
+    std::map<size_t, std::string> refusals;
+    // Of `stats`. The answer to `version` is under that name.
+    std::map<std::string, std::string, std::less<>> stats;
+  };
+
+  // `on_result` may begin the next batch.
+  ControlConnection(Loop& loop, std::function<void(const Result&)> on_result)
+      : MemcachedClient(loop, {}, [this](const auto& reason) { OnLost(reason); }),
+        on_result_(std::move(on_result)) {}
+
+  // For the connections that it makes from now on.
+  void set_peer(const Dialer::Peer& peer) { peer_ = peer; }
+  // Connects if need be, trying each address. The requests' keys last until the result.
+  void Begin(const std::vector<Address>& addresses, Duration timeout,
+             std::vector<Request> requests);
+  // Closes the connection. A batch that is open has no result.
+  void HangUp();
+
+  bool busy() const { return !requests_.empty(); }
+  bool connected() const { return connected_; }
+
+ private:
+  StreamPtr OpenStream(const Address& address) override {
+    return dialer_.Dial(loop().engine(), address, peer_);
+  }
+  std::string Explain(int error) const override { return dialer_.Explain(error); }
+  bool IsAnswer(std::string_view /*error*/) const override { return true; }
+  // Only a whole reply counts, so that no server can keep a batch open for ever.
+  void OnProgress() override {}
+  void OnConnect() override;
+  void OnBytes(const Slice& slice) override;
+  void OnReply(size_t index, const Reply& reply);
+  void OnLost(const std::string& reason);
+  void End();
+
+  std::function<void(const Result&)> on_result_;
+  std::deque<Address> untried_;
+  Dialer::Peer peer_;
+  Dialer dialer_{*this};
+  bool connected_ = false;
+  bool answered_ = false;
+  std::vector<Request> requests_;
+  Result result_;
+};
+
+}  // namespace carpool

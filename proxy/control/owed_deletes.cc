@@ -1,0 +1,104 @@
+#include "proxy/control/owed_deletes.h"
+
+#include "balancer/hash.h"
+
+namespace carpool {
+
+void OwedDeletes::Restore(const Journal::Entry& entry) {
+  if (entry.key.empty()) {
+    flush_ = true;
+    return;
+  }
+  keys_.insert(entry.key);
+  if (!entry.in_doubt) return;
+  doubts_[kInheritedDoubt].push_back(entry.key);
+  ++doubted_[entry.key];
+}
+
+void OwedDeletes::Rewrite() {
+  if (flush_ || batch_.flush) journal_.Add({server_, ""});
+  for (const std::string& key : keys_) journal_.Add({server_, key});
+  for (const std::string& key : batch_.keys) journal_.Add({server_, key});
+  for (const auto& [key, count] : doubted_) journal_.Add({server_, key, /*in_doubt=*/true});
+}
+
+void OwedDeletes::Inherit(const OwedDeletes& other) {
+  if (other.flush_) OweFlush();
+  for (const std::string& key : other.keys_) Owe(key);
+}
+
+void OwedDeletes::Discard() {
+  EndBatch(/*confirmed=*/false);
+  while (!doubts_.empty()) Settle(doubts_.begin()->first);
+  BeginBatch(keys_.size());
+  EndBatch(/*confirmed=*/true);
+}
+
+void OwedDeletes::Owe(const std::string& key) {
+  if (!covers(key) && keys_.insert(key).second) journal_.Add({server_, key});
+}
+
+void OwedDeletes::OweFlush() {
+  flush_ = true;
+  journal_.Add({server_, ""});
+  for (const std::string& key : std::exchange(keys_, {})) RemoveIfClear(key);
+}
+
+void OwedDeletes::CancelFlush() {
+  flush_ = false;
+  journal_.Remove(server_, "");
+}
+
+void OwedDeletes::Doubt(const std::string& key, uint64_t doubt) {
+  doubts_[doubt].push_back(key);
+  ++doubted_[key];
+  in_doubt_.reset();
+  journal_.Add({server_, key, /*in_doubt=*/true});
+}
+
+void OwedDeletes::Settle(uint64_t doubt) {
+  const auto ended = doubts_.extract(doubt);
+  if (ended) settled_.insert(settled_.end(), ended.mapped().begin(), ended.mapped().end());
+}
+
+const OwedDeletes::DeleteBatch& OwedDeletes::BeginBatch(size_t max_keys) {
+  batch_ = {.flush = std::exchange(flush_, false), .doubted_keys = std::exchange(settled_, {})};
+  while (!keys_.empty() && batch_.keys.size() < max_keys) {
+    batch_.keys.push_back(std::move(keys_.extract(keys_.begin()).value()));
+  }
+  return batch_;
+}
+
+void OwedDeletes::EndBatch(bool confirmed, bool flush_refused) {
+  const DeleteBatch ended = std::exchange(batch_, {});
+  if (!confirmed) {
+    keys_.insert(ended.keys.begin(), ended.keys.end());
+    settled_.insert(settled_.end(), ended.doubted_keys.begin(), ended.doubted_keys.end());
+    flush_ |= ended.flush;
+    if (flush_ && !refuses_flush_) OweFlush();
+    return;
+  }
+  flush_ |= flush_refused;
+  if (ended.flush && !flush_) journal_.Remove(server_, "");
+  for (const std::string& key : ended.doubted_keys) {
+    if (--doubted_[key] == 0) doubted_.erase(key);
+    in_doubt_.reset();
+    RemoveIfClear(key);
+  }
+  for (const std::string& key : ended.keys) RemoveIfClear(key);
+}
+
+void OwedDeletes::RemoveIfClear(const std::string& key) {
+  if (!keys_.contains(key) && !doubted_.contains(key)) journal_.Remove(server_, key);
+}
+
+std::shared_ptr<const std::unordered_set<uint64_t>> OwedDeletes::InDoubt() {
+  if (in_doubt_ == nullptr && !doubted_.empty()) {
+    auto hashes = std::make_shared<std::unordered_set<uint64_t>>();
+    for (const auto& [key, count] : doubted_) hashes->insert(Hash(key));
+    in_doubt_ = std::move(hashes);
+  }
+  return in_doubt_;
+}
+
+}  // namespace carpool

@@ -1,0 +1,315 @@
+#include "proxy/control/server_monitor.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <utility>
+
+#include "proxy/control/shortcomings.h"
+#include "proxy/runtime/log.h"
+
+namespace carpool {
+namespace {
+
+constexpr size_t kReplayBatchKeys = 4096;
+constexpr Duration kShortestRefusalPause = std::chrono::milliseconds(250);
+constexpr Duration kLongestRefusalPause = std::chrono::seconds(10);
+
+constexpr const char* kFlushAdvice =
+    "it is owed a flush_all, which it refuses. Restart it empty; or set debt_overflow: "
+    "accept_stale, if what it holds is harmless";
+constexpr const char* kFlushAdviceForProxy =
+    "it is owed a flush_all, which it refuses. Let it take one (allow_flush: true); or flush the "
+    "servers behind it, and set debt_overflow: accept_stale";
+
+}  // namespace
+
+ServerMonitor::ServerMonitor(MonitorContext& context, const std::string& id)
+    : Task(context.loop, Phase::kUpstreams),
+      context_(context),
+      server_{.id = id},
+      health_(context.loop.now()),
+      owed_(id, context.journal),
+      connection_(context.loop,
+                  [this](const ControlConnection::Result& result) { OnResult(result); }),
+      probe_timer_(context.loop, [this] { Schedule(); }),
+      doubt_timer_(context.loop, [this] { OnDoubtSettled(OwedDeletes::kInheritedDoubt); }),
+      refusal_timer_(context.loop, [this] { OnDoubtSettled(OwedDeletes::kRefusalDoubt); }),
+      unrecorded_at_(context.loop.now()),
+      survey_(context.loop, [this](const std::string& error) { OnSurveyed(error); }),
+      poll_timer_(context.loop, [this] { Poll(); }) {}
+
+void ServerMonitor::Assign(const Topology::Server& server) {
+  const bool arrives = !std::exchange(assigned_, true);
+  const bool moved = server.addresses != server_.addresses;
+  const bool was_unresolved = server_.addresses.empty();
+  server_ = server;
+  connection_.set_peer({server.host, server.security.secrets});
+  if (moved) survey_.HangUp();
+  if (arrives && owed_.clear() && !server.addresses.empty()) {
+    // Nothing speaks against it, so it need not wait for a probe.
+    Recover();
+  } else if (arrives || (moved && (was_unresolved || !health_.up()))) {
+    health_.Suspend(context_.loop.now());
+    ScheduleProbe();
+  }
+  UpdateNotes();
+  Poll();
+}
+
+void ServerMonitor::Unassign() {
+  assigned_ = false;
+  health_.Suspend(context_.loop.now());
+  ScheduleProbe();
+}
+
+void ServerMonitor::OnOutage(const Outage& outage) {
+  if (assigned_ && health_.up() && outage.outages_seen == health_.outages()) Fail(outage.reason);
+}
+
+void ServerMonitor::OnOverflow(const Overflow& overflow) {
+  overflow_note_ =
+      fmt::format("has answered '{}', so it is asked for fewer keys at a time", overflow.words);
+  UpdateNotes();
+}
+
+void ServerMonitor::OnOwedDelete(const OwedDelete& owed) {
+  Record(owed);
+  context_.figures_changed = true;
+  // A broadcast waits only to keep the owed delete of a server in service within bounds.
+  const bool waits = assigned_ && (stage_ == Stage::kServing || stage_ == Stage::kClosing) &&
+                     (!owed.broadcast || owed_.owed_keys() > context_.max_owed_keys);
+  (waits ? held_ : context_.acks).push_back(owed.ack);
+  Schedule();
+}
+
+void ServerMonitor::Owe(const std::string& key) {
+  Record({.key = key});
+  context_.figures_changed = true;
+  Schedule();
+}
+
+void ServerMonitor::OweFlush() {
+  owed_.OweFlush();
+  unrecorded_at_ = context_.loop.now();
+}
+
+void ServerMonitor::Record(const OwedDelete& owed) {
+  if (owed.key.empty()) return OweFlush();
+  if (owed.doubt != 0) {
+    owed_.Doubt(owed.key, owed.doubt);
+    context_.status_changed = true;
+  }
+  // While it is in service the owed deletes are bounded by the writes that wait for their acks.
+  if (health_.up() || owed_.owed_keys() < context_.max_owed_keys || owed_.covers(owed.key)) {
+    return owed_.Owe(owed.key);
+  }
+  OnTooManyOwed();
+}
+
+void ServerMonitor::OnTooManyOwed() {
+  const bool flushes = server_.debt_overflow == DebtOverflow::kFlush;
+  if (flushes) OweFlush();
+  if (std::exchange(overflowed_, true)) return;
+  const char* fate = owed_.refuses_flush() ? "must be empty" : "will be flushed";
+  LogWarning(fmt::format("server {} is owed more than {} deletes, so it {} when it returns",
+                         server_.id, context_.max_owed_keys,
+                         flushes ? fate : "may serve stale values"));
+}
+
+void ServerMonitor::OnDoubtSettled(uint64_t doubt) {
+  owed_.Settle(doubt);
+  Schedule();
+}
+
+ServerStatus ServerMonitor::Status() {
+  return {.up = health_.up(),
+          .outages = health_.outages(),
+          .up_since = health_.up_since(),
+          .in_doubt = owed_.InDoubt(),
+          .owed_keys = owed_.owed_keys(),
+          .traits = traits_,
+          .usage = usage_,
+          .notes = notes_};
+}
+
+// As a task, so that the owed deletes of one turn share a batch.
+void ServerMonitor::Run() {
+  if (!assigned_ || connection_.busy() || stage_ == Stage::kProbing || server_.addresses.empty())
+    return;
+  if (stage_ == Stage::kDown) {
+    if (probe_timer_.armed()) return;
+    stage_ = Stage::kProbing;
+    survey_.Begin(server_);
+  } else if (stage_ == Stage::kBacklog || owed_.due()) {
+    Replay();
+  } else {
+    connection_.HangUp();
+  }
+}
+
+void ServerMonitor::Replay() {
+  // New owed deletes wait behind the last batch, or under steady writes there would be no last.
+  if (stage_ == Stage::kBacklog && owed_.owed_keys() <= kReplayBatchKeys) stage_ = Stage::kClosing;
+  const OwedDeletes::DeleteBatch& batch =
+      owed_.BeginBatch(stage_ == Stage::kBacklog ? kReplayBatchKeys : owed_.owed_keys());
+  in_batch_ = std::exchange(held_, {});
+
+  std::vector<Request> requests;
+  if (batch.flush && traits_.takes_flush) {
+    if (!refused_last_flush_) LogWarning(fmt::format("flushing server {}", server_.id));
+    requests.push_back({.command = Command::kFlushAll});
+  }
+  const Source source = server_.Has(role::kBroadcasts) ? Source::kBroadcast : Source::kClient;
+  for (const auto* keys : {&batch.keys, &batch.doubted_keys}) {
+    for (const std::string& key : *keys) requests.push_back(DeleteFor(traits_, key, source));
+  }
+  if (requests.empty()) return OnResult({});
+  connection_.Begin(server_.addresses, server_.timeout, std::move(requests));
+}
+
+void ServerMonitor::OnResult(const ControlConnection::Result& result) {
+  if (!result.error.empty()) return Fail(result.error);
+  const bool flush_refused = NoteRefusals(result);
+  owed_.EndBatch(/*confirmed=*/true, flush_refused);
+  context_.status_changed = true;
+  // It still gets its deletes, with each probe.
+  if (flush_refused && (stage_ != Stage::kBacklog || owed_.owed_keys() == 0))
+    return Fail(traits_.is_proxy ? kFlushAdviceForProxy : kFlushAdvice);
+  Release(in_batch_);
+  if (stage_ == Stage::kClosing) {
+    LogInfo(fmt::format("server {} is up", server_.id));
+    Recover();
+    Poll();
+  }
+  Schedule();
+}
+
+bool ServerMonitor::NoteRefusals(const ControlConnection::Result& result) {
+  const OwedDeletes::DeleteBatch& batch = owed_.batch();
+  size_t place = 0;
+  if (batch.flush) {
+    refused_last_flush_ = traits_.takes_flush && result.refusals.contains(place++);
+    NoteWhetherItFlushes(traits_.takes_flush && !refused_last_flush_);
+  }
+  const bool flush_refused = batch.flush && owed_.refuses_flush();
+  bool too_many = false;
+  for (const auto* keys : {&batch.keys, &batch.doubted_keys}) {
+    const bool doubted = keys == &batch.doubted_keys;
+    for (const std::string& key : *keys) {
+      const auto refusal = result.refusals.find(place++);
+      if (refusal == result.refusals.end()) {
+        if (doubted) context_.doubts_ended.emplace_back(server_.id, key);
+      } else if (doubted || owed_.doubted_keys() <= context_.max_owed_keys) {
+        owed_.Doubt(key, OwedDeletes::kRefusalDoubt);
+        RetryRefusedDeletes(refusal->second);
+      } else {
+        too_many = true;
+      }
+    }
+  }
+  if (!refusal_timer_.armed()) refusal_pause_ = {};
+  if (too_many) OnTooManyOwed();
+  return flush_refused;
+}
+
+void ServerMonitor::RetryRefusedDeletes(const std::string& words) {
+  if (refusal_timer_.armed()) return;
+  if (refusal_pause_ == Duration()) {
+    LogWarning(fmt::format(
+        "server {} answers a delete with '{}'; such keys read as misses until it takes one",
+        server_.id, words));
+  }
+  refusal_pause_ = std::clamp(2 * refusal_pause_, kShortestRefusalPause, kLongestRefusalPause);
+  refusal_timer_.ArmAfter(refusal_pause_);
+}
+
+void ServerMonitor::NoteWhetherItFlushes(bool flushes) {
+  // Until now, the record of owed deletes has left deletes to a flush.
+  if (!flushes && !owed_.refuses_flush()) unrecorded_at_ = context_.loop.now();
+  owed_.set_refuses_flush(!flushes);
+}
+
+void ServerMonitor::Recover() {
+  stage_ = Stage::kServing;
+  health_.OnRecovery(context_.loop.now());
+  overflowed_ = false;
+  last_reason_.clear();
+  UpdateNotes();
+  if (owed_.has_doubt(OwedDeletes::kInheritedDoubt)) doubt_timer_.ArmAfter(kLongestDoubt);
+}
+
+void ServerMonitor::Fail(const std::string& reason) {
+  // Once for the outage, and once more for each new reason that keeps the server out.
+  if (std::exchange(last_reason_, reason) != reason) {
+    LogWarning(
+        fmt::format("server {} {} down: {}", server_.id, health_.up() ? "is" : "stays", reason));
+    UpdateNotes();
+  }
+  health_.OnFailure(context_.loop.now());
+  ScheduleProbe();
+}
+
+void ServerMonitor::ScheduleProbe() {
+  stage_ = Stage::kDown;
+  connection_.HangUp();
+  owed_.EndBatch(/*confirmed=*/false);
+  Release(in_batch_);
+  Release(held_);
+  probe_timer_.ArmAt(health_.next_probe());
+  doubt_timer_.Cancel();
+  survey_.HangUp();
+  context_.status_changed = true;
+}
+
+void ServerMonitor::Release(std::vector<OwedDeleteAck>& acks) {
+  context_.acks.insert(context_.acks.end(), acks.begin(), acks.end());
+  acks.clear();
+}
+
+void ServerMonitor::Poll() {
+  if (!health_.up()) return;
+  poll_timer_.ArmAfter(server_.poll);
+  if (!survey_.busy()) survey_.Begin(server_);
+}
+
+void ServerMonitor::OnSurveyed(const std::string& error) {
+  surveyed_ = true;
+  if (error.empty()) {
+    const bool was_empty = bytes() == 0;
+    context_.usage_changed |= usage_ != survey_.usage();
+    if (server_.Has(role::kReplica) && usage_.front() != survey_.usage().front()) {
+      (was_empty ? context_.status_changed : context_.figures_changed) = true;
+    }
+    usage_ = survey_.usage();
+    if (std::exchange(traits_, survey_.traits()) != survey_.traits()) UpdateNotes();
+    NoteWhetherItFlushes(traits_.takes_flush && !refused_last_flush_);
+  }
+  // A failed poll is no evidence: only traffic takes a server out.
+  if (stage_ != Stage::kProbing) return;
+  if (!error.empty()) return Fail(error);
+  if (owed_.owes_flush() && owed_.refuses_flush() &&
+      (server_.debt_overflow == DebtOverflow::kAcceptStale ||
+       survey_.HasNothingFrom(unrecorded_at_))) {
+    owed_.CancelFlush();
+  }
+  stage_ = Stage::kBacklog;
+  Schedule();
+}
+
+// Each shortcoming is logged when it first appears.
+void ServerMonitor::UpdateNotes() {
+  std::vector<std::string> notes = Shortcomings(server_, traits_);
+  if (!overflow_note_.empty()) notes.push_back(overflow_note_);
+  for (const std::string& note : notes) {
+    if (std::ranges::count(shortcomings_, note) == 0)
+      LogWarning(fmt::format("server {} {}", server_.id, note));
+  }
+  shortcomings_ = notes;
+  if (!last_reason_.empty()) notes.insert(notes.begin(), "is down: " + last_reason_);
+  notes_ =
+      notes.empty() ? nullptr : std::make_shared<const std::vector<std::string>>(std::move(notes));
+  context_.status_changed = true;
+}
+
+}  // namespace carpool

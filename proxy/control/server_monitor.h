@@ -1,0 +1,113 @@
+// Looks after one server for the whole process: its health, what it is owed, and what it can do.
+//
+// An owed delete gets its ack when no reactor can read the old value any more. For a server that is
+// down, that is at once. For one in service, it is when the delete has been confirmed, or has
+// failed and so put the server down. A server returns only after a probe and the replay of every
+// owed delete that has an ack. A delete that it refuses leaves only that key in doubt, and a flush
+// that it refuses keeps it out until it holds nothing old.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "balancer/health.h"
+#include "proxy/control/control_connection.h"
+#include "proxy/control/owed_deletes.h"
+#include "proxy/control/survey.h"
+#include "proxy/core/shared_state.h"
+
+namespace carpool {
+
+class ServerMonitor final : Task {
+ public:
+  // What all monitors share. Control acts on it at the end of each turn.
+  struct MonitorContext {
+    Loop& loop;
+    Journal& journal;
+    size_t max_owed_keys = 0;
+    bool status_changed = false;   // must be published before the acks go out
+    bool figures_changed = false;  // can wait
+    bool usage_changed = false;    // can wait longer
+    std::vector<OwedDeleteAck> acks;
+    // Servers and keys whose doubt has just ended, with a late write perhaps read meanwhile.
+    std::vector<std::pair<std::string, std::string>> doubts_ended;
+  };
+
+  // It only records what is owed until it is assigned its server.
+  ServerMonitor(MonitorContext& context, const std::string& id);
+
+  void Assign(const Topology::Server& server);
+  void Unassign();
+
+  void OnOutage(const Outage& outage);
+  void OnOverflow(const Overflow& overflow);
+  void OnOwedDelete(const OwedDelete& owed);
+  // An owed delete that no client waits for.
+  void Owe(const std::string& key);
+  void OweFlush();
+  void OnDoubtSettled(uint64_t doubt);
+
+  ServerStatus Status();
+  OwedDeletes& owed() { return owed_; }
+  bool assigned() const { return assigned_; }
+  bool replaying() const { return health_.up() && (connection_.busy() || owed_.due()); }
+  // Whether its first survey has yet to succeed or fail.
+  bool is_unknown() const { return !surveyed_ && survey_.busy(); }
+  // The memory that its keys use. One that is down may come back empty.
+  uint64_t bytes() const { return health_.up() ? usage_.front() : 0; }
+
+ private:
+  enum class Stage : uint8_t {
+    kServing,
+    kDown,  // down, until its next probe
+    kProbing,
+    kBacklog,  // down, and being replayed
+    kClosing,  // down, and being paid the last of its backlog
+  };
+
+  void Run() override;
+  void Record(const OwedDelete& owed);
+  void OnTooManyOwed();
+  void Replay();
+  void OnResult(const ControlConnection::Result& result);
+  // Returns whether the flush is among them.
+  bool NoteRefusals(const ControlConnection::Result& result);
+  void RetryRefusedDeletes(const std::string& words);
+  void NoteWhetherItFlushes(bool flushes);
+  void Recover();
+  void Fail(const std::string& reason);
+  void ScheduleProbe();
+  void Release(std::vector<OwedDeleteAck>& acks);
+  void Poll();
+  void OnSurveyed(const std::string& error);
+  void UpdateNotes();
+
+  MonitorContext& context_;
+  Topology::Server server_;
+  Health health_;
+  OwedDeletes owed_;
+  Stage stage_ = Stage::kServing;
+  bool assigned_ = false;
+  bool overflowed_ = false;
+  std::string last_reason_;
+  std::vector<OwedDeleteAck> held_;  // for the next batch
+  std::vector<OwedDeleteAck> in_batch_;
+  ControlConnection connection_;
+  Timer probe_timer_;
+  Timer doubt_timer_;
+  Timer refusal_timer_;
+  Duration refusal_pause_{};
+  Instant unrecorded_at_;  // when a flush last took the place of deletes
+  bool refused_last_flush_ = false;
+  Survey survey_;
+  Timer poll_timer_;
+  bool surveyed_ = false;
+  ServerTraits traits_;
+  ServerUsage usage_{};
+  std::string overflow_note_;
+  std::vector<std::string> shortcomings_;
+  std::shared_ptr<const std::vector<std::string>> notes_;
+};
+
+}  // namespace carpool

@@ -1,0 +1,41 @@
+// What everything inside one reactor works with. The reactor owns it, and it outlives its users.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "batching/linger.h"
+#include "proxy/config/config.h"
+#include "proxy/core/counters.h"
+#include "proxy/core/operation.h"
+#include "proxy/core/shared_state.h"
+#include "proxy/runtime/loop.h"
+
+namespace carpool {
+
+struct ReactorContext {
+  ReactorContext(Engine& engine, SharedState& shared, size_t number)
+      : loop(engine),
+        index(number),
+        counters(shared.reactors[number].counters),
+        control(shared.control),
+        last_id(uint64_t{number} << 48) {}
+
+  // Never 0, and unique in the process.
+  uint64_t NewId() { return ++last_id; }
+
+  Loop loop;
+  Linger linger{{}};
+  OperationPool operations;
+  size_t index;
+  Counters& counters;
+  Mailbox<ControlMessage>& control;
+  const Config* config = nullptr;  // the current one
+  uint64_t last_id;
+  int keys_in_flight = 0;            // to all servers
+  size_t backlog_bytes = 0;          // of clients' input that lies in no Block
+  size_t max_operations = SIZE_MAX;  // past which no client may have many open
+  bool short_of_memory = false;
+};
+
+}  // namespace carpool

@@ -1,0 +1,102 @@
+// All that threads share: the table, their mailboxes and their counters.
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <cstdint>
+#include <deque>
+#include <functional>
+#include <memory>
+#include <string>
+#include <utility>
+#include <variant>
+#include <vector>
+
+#include "balancer/atomic_snapshot.h"
+#include "proxy/config/config.h"
+#include "proxy/core/counters.h"
+#include "proxy/core/routing_table.h"
+#include "proxy/runtime/mailbox.h"
+#include "proxy/runtime/resolver.h"
+
+namespace carpool {
+
+// A new client, handed to this reactor by the one that accepted it.
+struct Accepted {
+  int descriptor;
+  size_t listener;
+};
+
+// The answer to a OwedDelete: no reactor will read the old value any more.
+struct OwedDeleteAck {
+  size_t reactor;
+  uint64_t number;
+};
+
+// Finish what has been received, then end.
+struct Stop {};
+
+// Traffic shows that the server is down.
+struct Outage {
+  std::string server;
+  uint64_t outages_seen;
+  std::string reason;
+};
+
+// The server could not answer all that it was asked at once, so it is asked for less.
+struct Overflow {
+  std::string server;
+  std::string words;  // its own
+};
+
+// The server did not confirm a write, or is to hear of a delete elsewhere.
+struct OwedDelete {
+  std::string server;
+  std::string key;  // empty for flush_all
+  uint64_t doubt;   // see Operation::Attempt
+  OwedDeleteAck ack;
+  bool broadcast = false;  // the ack need only say that the owed delete is stored
+};
+
+// An abandoned connection has ended, so nothing more can land from it.
+struct DoubtSettled {
+  std::string server;
+  uint64_t doubt;
+};
+
+// Asks for a call, on the control thread, once no server in the table is owed anything.
+struct ReplayWaiter {
+  std::function<void()> on_clear;
+};
+
+// A reactor has freed much memory, which the allocator would keep.
+struct TrimMemory {};
+
+using ReactorMessage = std::variant<Accepted, OwedDeleteAck, Stop>;
+using ControlMessage = std::variant<Outage, Overflow, OwedDelete, DoubtSettled, ReplayWaiter,
+                                    TrimMemory, Resolved, std::shared_ptr<const Config>, Stop>;
+
+struct SharedState {
+  struct ReactorSlot {
+    explicit ReactorSlot(std::function<void()> wake) : mailbox(std::move(wake)) {}
+
+    Counters counters;
+    Mailbox<ReactorMessage> mailbox;
+  };
+
+  explicit SharedState(std::function<void()> wake_control) : control(std::move(wake_control)) {}
+
+  uint64_t Total(Counter counter) const {
+    uint64_t sum = 0;
+    for (const ReactorSlot& reactor : reactors) sum += reactor.counters.Get(counter);
+    return sum;
+  }
+
+  AtomicSnapshot<RoutingTable> table;
+  Mailbox<ControlMessage> control;
+  std::deque<ReactorSlot> reactors;  // complete before any thread starts
+  // The totals at the last `stats reset`, which any reactor may take.
+  std::array<std::atomic<uint64_t>, static_cast<size_t>(Counter::kCount)> at_reset{};
+};
+
+}  // namespace carpool

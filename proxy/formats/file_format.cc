@@ -1,0 +1,51 @@
+#include "proxy/formats/file_format.h"
+
+#include <algorithm>
+#include <optional>
+
+#include "proxy/config/document.h"
+
+namespace carpool {
+namespace {
+
+bool HasKey(const Field& field, const std::string& key) {
+  return field.is_map() && Find(field.Entries(), key) != nullptr;
+}
+
+std::optional<FileFormat> Recognize(const std::string& bytes) {
+  // By its words, since its comments are not YAML.
+  for (const char* word : {"PoolRoute", "Route|", "Route\"", "\"named_handles\"", "\"aliases\""}) {
+    if (bytes.find(word) != std::string::npos) return FileFormat::kMcrouter;
+  }
+  try {
+    const Field root = Field::Parse(bytes);
+    const auto is_pool = [](const Field& it) {
+      return HasKey(it, "listen") && HasKey(it, "servers");
+    };
+    if (std::ranges::any_of(root.Entries(), is_pool)) return FileFormat::kTwemproxy;
+    if (HasKey(root, "pools")) return FileFormat::kCarpool;
+    return {};
+  } catch (const ConfigError&) {
+    return {};
+  }
+}
+
+const char* Advice(FileFormat format) {
+  switch (format) {
+    case FileFormat::kCarpool: return "this is carpool's own file; give it as --config";
+    case FileFormat::kTwemproxy: return "this is twemproxy's file; give it as --twemproxy_config";
+    default:
+      return "this is mcrouter's file, which no flag takes; the manual's page on deployment has "
+             "carpool's keys for its routes";
+  }
+}
+
+}  // namespace
+
+absl::Status CheckFormat(const std::string& bytes, const std::string& path, FileFormat expected) {
+  const FileFormat format = Recognize(bytes).value_or(expected);
+  return format == expected ? absl::OkStatus()
+                            : absl::InvalidArgumentError(path + ": " + Advice(format));
+}
+
+}  // namespace carpool

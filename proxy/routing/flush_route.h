@@ -1,0 +1,43 @@
+// Takes flush_all to every server below one route of the graph, so that no other route sees it.
+#pragma once
+
+#include <algorithm>
+
+#include "proxy/routing/parent_route.h"
+
+namespace carpool {
+
+class FlushRoute final : public ParentRoute {
+ public:
+  // `spec` outlives it.
+  FlushRoute(RouteContext& context, Routes children, const RouteSpec& spec)
+      : ParentRoute(context, std::move(children)), spec_(spec) {}
+
+  void Send(Operation& operation) override { Flush(operation).Start(); }
+
+ private:
+  Coroutine Flush(Operation& operation) {
+    context_.state.fills.OnFlush(operation);
+    std::vector<OperationPtr> copies(children_.size());
+    WaitGroup group;
+    for (size_t i = children_.size(); i-- > 0;) {
+      if (std::count(children_.begin() + i, children_.end(), children_[i]) > 1) continue;
+      copies[i] = Spawn(operation, operation.request);
+      group.Send(*children_[i], *copies[i]);
+      if (spec_.orders_deletes && spec_.pool.empty()) co_await group;
+    }
+    co_await group;
+    std::erase(copies, nullptr);
+    // A server that refuses is owed nothing, and so keeps its values.
+    auto decisive = std::ranges::find(copies, true, &Operation::refused);
+    if (decisive == copies.end())
+      decisive = std::ranges::find(copies, spec_.redundant, &Operation::ok);
+    if (!copies.empty())
+      operation.TakeOutcome(decisive == copies.end() ? *copies.front() : **decisive);
+    operation.Finish();
+  }
+
+  const RouteSpec& spec_;
+};
+
+}  // namespace carpool

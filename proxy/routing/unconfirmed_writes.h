@@ -1,0 +1,40 @@
+// Holds the writes that a server did not confirm, until the control thread has seen to it that no
+// reactor will read the old value. Only then may their clients hear of them.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <unordered_map>
+#include <utility>
+
+#include "proxy/core/reactor_context.h"
+
+namespace carpool {
+
+class UnconfirmedWrites {
+ public:
+  explicit UnconfirmedWrites(ReactorContext& reactor) : reactor_(reactor) {}
+
+  void Owe(const std::string& server, Operation& operation, bool broadcast = false) {
+    const uint64_t number = reactor_.NewId();
+    reactor_.control.Post(OwedDelete{.server = server,
+                                     .key = std::string(operation.request.key),
+                                     .doubt = operation.attempt.doubt,
+                                     .ack = {reactor_.index, number},
+                                     .broadcast = broadcast});
+    held_.emplace(number, &operation);
+  }
+
+  void OnAck(uint64_t number) { held_.extract(number).mapped()->Finish(); }
+
+  // For a reactor that is ending, and has no client left to tell.
+  void ReleaseAll() {
+    while (!held_.empty()) OnAck(held_.begin()->first);
+  }
+
+ private:
+  ReactorContext& reactor_;
+  std::unordered_map<uint64_t, Operation*> held_;
+};
+
+}  // namespace carpool

@@ -1,0 +1,50 @@
+#include "proxy/runtime/sockets.h"
+
+#include <linux/tcp.h>
+#include <netinet/in.h>
+#include <unistd.h>
+
+#include <cerrno>
+
+namespace carpool {
+
+int MakeStreamSocket(const Address& address, int flags) {
+  const int descriptor = socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC | flags, 0);
+  if (descriptor < 0) return -errno;
+  if (address.family() == AF_UNIX) return descriptor;
+  const int on = 1;
+  setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &on, sizeof(on));
+  const linger reset{.l_onoff = 1, .l_linger = 0};
+  setsockopt(descriptor, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset));
+  return descriptor;
+}
+
+int ConnectDatagramSocket(const Address& address) {
+  const int descriptor = socket(address.family(), SOCK_DGRAM | SOCK_CLOEXEC, 0);
+  if (descriptor < 0) return -errno;
+  // A full window of replies must fit. The kernel cuts this down to net.core.rmem_max.
+  const int bytes = 4 << 20;
+  setsockopt(descriptor, SOL_SOCKET, SO_RCVBUF, &bytes, sizeof(bytes));
+  if (connect(descriptor, address.get(), address.size()) == 0) return descriptor;
+  const int error = errno;
+  close(descriptor);
+  return -error;
+}
+
+uint32_t TcpLosses(int descriptor) {
+  tcp_info info{};
+  socklen_t size = sizeof(info);
+  getsockopt(descriptor, IPPROTO_TCP, TCP_INFO, &info, &size);
+  // A probe for a reply that is merely slow is sent again too, and is then reported as a duplicate.
+  return info.tcpi_rcv_ooopack + info.tcpi_total_retrans - info.tcpi_dsack_dups;
+}
+
+void SendOrDrop(int descriptor, std::string_view bytes) {
+  const auto try_once = [&] {
+    return send(descriptor, bytes.data(), bytes.size(), MSG_DONTWAIT | MSG_NOSIGNAL);
+  };
+  // This error was meant for the receive, which is what reports it. A second try draws another.
+  if (try_once() < 0 && errno == ECONNREFUSED) try_once();
+}
+
+}  // namespace carpool

@@ -1,0 +1,36 @@
+// The socket calls that both engines make in the same way.
+#pragma once
+
+#include <chrono>
+#include <functional>
+#include <string_view>
+
+#include "proxy/runtime/address.h"
+
+namespace carpool {
+
+// Accepting again at once, with no descriptor free, would spin.
+inline constexpr auto kAcceptPause = std::chrono::milliseconds(50);
+
+// What an engine keeps for a listener.
+struct Acceptor {
+  int listener;
+  std::function<void(int)> on_accept;  // null once stopped
+  bool armed = false;
+  bool ready = false;  // by epoll's report
+  std::chrono::steady_clock::time_point paused_until;
+};
+
+// These return a descriptor, or an errno value negated.
+
+// Not connected yet. Closing it resets the connection. `flags` are those of socket().
+int MakeStreamSocket(const Address& address, int flags);
+int ConnectDatagramSocket(const Address& address);
+
+// Segments sent again, and segments that came after a gap. 0 for a Unix socket.
+uint32_t TcpLosses(int descriptor);
+
+// Sends what the kernel takes at once, and reports nothing.
+void SendOrDrop(int descriptor, std::string_view bytes);
+
+}  // namespace carpool

@@ -1,0 +1,49 @@
+#include "tests/routes/route_test.h"
+
+namespace carpool {
+namespace {
+
+class LeaseRouteTest : public RouteTest {
+ protected:
+  LeaseRouteTest() { BuildRoute("{pool: a, leases: true}", 1); }
+};
+
+TEST_F(LeaseRouteTest, TheSetAfterAMissIsStoredOverItsLeaseOnly) {
+  Get();
+  first_.Miss();
+  ASSERT_EQ(first_.asked(), "mg k N10 t s c v f");
+  first_.Placeholder(7);
+  EXPECT_EQ(reply(), "miss");
+  Set();
+  ASSERT_EQ(first_.asked(), "ms k 3 F0 T0 C7");
+  first_.Ok();
+  Set();
+  ASSERT_EQ(first_.asked(), "set k 0 0 3");
+  first_.Ok();
+}
+
+TEST_F(LeaseRouteTest, AVoidFillIsRefusedAndLeavesNoOtherValue) {
+  Get();
+  first_.Miss();
+  first_.Placeholder(7);
+  Set();
+  first_.Exists();
+  first_.Hit("other");
+  ASSERT_EQ(first_.asked(), "delete k");
+  first_.Ok();
+  EXPECT_EQ(reply(), "not stored");
+}
+
+TEST_F(LeaseRouteTest, AReadWaitsForAnothersFill) {
+  Get();
+  first_.Miss();
+  first_.Placeholder(7, "tscZ");
+  EXPECT_EQ(reply(), "");
+  ASSERT_EQ(first_.asked(), "");
+  Pass(std::chrono::milliseconds(5));
+  first_.Hit("v");
+  EXPECT_EQ(reply(), "v");
+}
+
+}  // namespace
+}  // namespace carpool

@@ -1,0 +1,105 @@
+#include "tools/replicator/memcached/scan.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "proxy/runtime/log.h"
+#include "tools/replicator/store/item.h"
+
+namespace carpool::replicator {
+namespace {
+
+constexpr Duration kBusyPause = std::chrono::milliseconds(50);
+constexpr Duration kFirstScanPause = std::chrono::milliseconds(250);
+constexpr Duration kLongestScanPause = std::chrono::seconds(30);
+
+}  // namespace
+
+Scan::Scan(Loop& loop, Duration timeout, Metrics& metrics, const Address& address,
+           std::function<bool(uint64_t cas)> wanted, std::function<void()> on_progress)
+    : LogStream(loop, timeout),
+      metrics_(metrics),
+      address_(address),
+      wanted_(std::move(wanted)),
+      on_progress_(std::move(on_progress)),
+      pause_(kFirstScanPause) {
+  metrics_.Count(Event::kScanStarted);
+  Start();
+}
+
+void Scan::Start() {
+  batch_.clear();
+  batch_keys_ = batch_item_bytes_ = 0;
+  Dial(address_);
+  Write("lru_crawler metadump hash\r\n");
+}
+
+void Scan::OnLine(std::string_view line) {
+  if (line.starts_with("key=")) return OnItem(line);
+  if (line == "END") {
+    EndBatch();
+    if (!open()) return;
+    Close();
+    listed_ = true;
+    failing_ = false;
+    on_progress_();
+  } else if (line.starts_with("BUSY") || line.starts_with("ERROR locked")) {
+    Close();
+    retry_.ArmAfter(kBusyPause);
+    if (std::exchange(found_busy_, true)) return;
+    LogInfo("waiting for the crawler of " + address_.ToString() + ", which is busy");
+  } else if (line != "OK") {
+    Fail("it answers " + std::string(line.substr(0, 100)));
+  }
+}
+
+void Scan::OnItem(std::string_view line) {
+  Fields fields(line);
+  Fields key_field = fields;
+  if (!wanted_(fields.Number("cas="))) return;
+  key_field.Key(key_);
+  if (IsPrivate(key_)) return;
+  if (!IsSpellable(key_)) return metrics_.Count(Event::kSkippedKey);
+  batch_ += static_cast<char>(key_.size());
+  batch_ += key_;
+  batch_item_bytes_ += fields.Number("size=");
+  if (++batch_keys_ < kBatchKeys && batch_item_bytes_ < kBatchBytes) return;
+  EndBatch();
+  on_progress_();
+}
+
+void Scan::EndBatch() {
+  if (batch_keys_ == 0) return;
+  if (const int error = spool_.Push(std::exchange(batch_, {}))) return FailToSpool(error);
+  keys_left_ += batch_keys_;
+  batch_keys_ = batch_item_bytes_ = 0;
+}
+
+std::vector<std::string> Scan::TakeBatch() {
+  if (spool_.empty()) return {};
+  std::string bytes;
+  if (const int error = spool_.Pop(bytes)) {
+    FailToSpool(error);
+    return {};
+  }
+  std::vector<std::string> keys;
+  for (size_t at = 0; at < bytes.size(); at += 1 + keys.back().size()) {
+    keys.push_back(bytes.substr(at + 1, static_cast<uint8_t>(bytes[at])));
+  }
+  keys_left_ -= keys.size();
+  return keys;
+}
+
+void Scan::FailToSpool(int error) {
+  Fail("no temporary file in " + Spool::Folder() + ": " + std::generic_category().message(error));
+}
+
+void Scan::OnFailure(const std::string& reason) {
+  listed_ = false;
+  retry_.ArmAfter(pause_);
+  pause_ = std::min(2 * pause_, kLongestScanPause);
+  if (std::exchange(failing_, true)) return;
+  LogWarning("cannot list the keys of " + address_.ToString() + ": " + reason);
+}
+
+}  // namespace carpool::replicator

@@ -10,7 +10,6 @@
 #include <string>
 #include <utility>
 #include <variant>
-#include <vector>
 
 #include "balancer/atomic_snapshot.h"
 #include "proxy/config/config.h"

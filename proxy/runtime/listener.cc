@@ -7,7 +7,6 @@
 #include <cerrno>
 #include <filesystem>
 #include <thread>
-#include <utility>
 
 namespace carpool {
 namespace {

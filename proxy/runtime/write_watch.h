@@ -3,7 +3,6 @@
 
 #include <cstdint>
 #include <filesystem>
-#include <utility>
 
 namespace carpool {
 

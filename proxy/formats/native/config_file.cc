@@ -5,8 +5,6 @@
 #include <algorithm>
 #include <cerrno>
 #include <filesystem>
-#include <set>
-#include <system_error>
 #include <utility>
 
 #include "protocol/request.h"

@@ -1,6 +1,5 @@
 #include "proxy/routes/lease/placeholders.h"
 
-#include <utility>
 
 namespace carpool {
 namespace {

@@ -1,6 +1,5 @@
 #include "proxy/routes/replica/replicated_write.h"
 
-#include <algorithm>
 #include <utility>
 
 #include "proxy/routes/replica/stale_marks.h"

@@ -4,7 +4,6 @@
 // state of each key, and costs the others nothing.
 #pragma once
 
-#include <chrono>
 #include <cstdint>
 #include <deque>
 #include <functional>

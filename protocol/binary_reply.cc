@@ -8,21 +8,21 @@
 namespace carpool {
 namespace {
 
-struct ValueError {
+struct ValueFault {
   uint16_t status;
   std::string_view message;  // if empty, the text error's own
 };
 
-constexpr ValueError kKeyNotFound{0x01, "Not found"};
-constexpr ValueError kKeyExists{0x02, "Data exists for key."};
-constexpr ValueError kItemTooLarge{0x03, "Too large."};
-constexpr ValueError kItemNotStored{0x05, "Not stored."};
-constexpr ValueError kTemporaryFailure{0x86, ""};
+constexpr ValueFault kKeyNotFound{0x01, "Not found"};
+constexpr ValueFault kKeyExists{0x02, "Data exists for key."};
+constexpr ValueFault kItemTooLarge{0x03, "Too large."};
+constexpr ValueFault kItemNotStored{0x05, "Not stored."};
+constexpr ValueFault kTemporaryFailure{0x86, ""};
 constexpr size_t kMaxMessageBytes = 200;
 
 struct KnownError {
   std::string_view start;
-  ValueError problem;
+  ValueFault problem;
 };
 
 // The first that fits counts.
@@ -64,12 +64,12 @@ void WriteReplyHeader(const BinaryHeader& asked, const ReplyHeader& reply, Line&
   WriteBigEndian(reply.cas, line);
 }
 
-void Complain(const BinaryHeader& asked, const ValueError& problem, Line& line) {
+void Complain(const BinaryHeader& asked, const ValueFault& problem, Line& line) {
   WriteReplyHeader(asked, {.status = problem.status, .value_bytes = problem.message.size()}, line);
   line << problem.message;
 }
 
-ValueError ComplaintOf(const BinaryVerb& verb, Status status) {
+ValueFault ComplaintOf(const BinaryVerb& verb, Status status) {
   if (status == Status::kExists) return kKeyExists;
   if (verb.command == Command::kAppend || verb.command == Command::kPrepend) return kItemNotStored;
   if (status == Status::kMiss || verb.command == Command::kReplace) return kKeyNotFound;
@@ -132,7 +132,7 @@ void WriteBinaryCount(const BinaryHeader& asked, const Outcome& outcome, std::st
 void WriteBinaryError(const BinaryHeader& asked, std::string_view error, Line& line) {
   const auto* const known = std::ranges::find_if(
       kKnownErrors, [&](const KnownError& entry) { return error.starts_with(entry.start); });
-  ValueError problem = known == kKnownErrors.end() ? kTemporaryFailure : known->problem;
+  ValueFault problem = known == kKnownErrors.end() ? kTemporaryFailure : known->problem;
   if (problem.message.empty()) {
     NextToken(error);
     problem.message = error.substr(0, kMaxMessageBytes);

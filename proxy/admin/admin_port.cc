@@ -1,5 +1,7 @@
 #include "proxy/admin/admin_port.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 #include <tuple>
 #include <utility>
@@ -10,6 +12,26 @@
 #include "proxy/admin/page_files.h"
 
 namespace carpool {
+namespace {
+
+// A server that has just restarted shows only at its next poll.
+HttpServer::Response Safety(const RoutingTable& table) {
+  std::string reasons;
+  Duration poll{};
+  for (size_t i = 0; i < table.pools.size(); ++i) {
+    const PoolConfig& pool = table.topology->config.pools[i];
+    const PoolStatus& status = table.pools[i];
+    if (pool.replicated) poll = std::max(poll, pool.memory_poll + pool.upstream.timeout);
+    if (status.activity.empty()) continue;
+    reasons +=
+        fmt::format("pool {}: {}{}\n", pool.name, status.activity,
+                    status.keys_left == 0 ? "" : fmt::format("; {} keys to go", status.keys_left));
+  }
+  if (!reasons.empty()) return {503, reasons};
+  return {200, fmt::format("safe as of {} ms ago\n", poll / std::chrono::milliseconds(1))};
+}
+
+}  // namespace
 
 AdminPort::AdminPort(std::function<StatusSnapshot()> look) : look_(std::move(look)) {
   for (const auto& [path, type, bytes] :
@@ -24,6 +46,7 @@ AdminPort::AdminPort(std::function<StatusSnapshot()> look) : look_(std::move(loo
   server_.Answer("/healthz",
                  [](const HttpServer::Query&) { return HttpServer::Response{200, "ok\n"}; });
   server_.Answer("/readyz", [this](const HttpServer::Query&) { return Readiness(); });
+  server_.Answer("/safe", [this](const HttpServer::Query&) { return Safety(*look_().table); });
   server_.Answer("/route", [this](const HttpServer::Query& query) -> HttpServer::Response {
     const auto key = query.find("key");
     if (key == query.end()) return {400, "ask for /route?key=KEY\n"};

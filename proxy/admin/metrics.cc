@@ -57,6 +57,14 @@ void AddPool(const StatusSnapshot& snapshot, size_t index, Exposition& page) {
   page.Add("carpool_hits_total", "Keys that a read found.", total(PoolCounter::kHits), pool);
   page.Add("carpool_misses_total", "Keys that a read did not find.", total(PoolCounter::kMisses),
            pool);
+  const PoolStatus& status = snapshot.table->pools[index];
+  page.Add("carpool_pool_safe",
+           "Whether a server can be restarted or the list changed with nothing lost.",
+           status.activity.empty() ? 1 : 0, pool);
+  page.Add("carpool_pool_keys_left", "Keys that a refill or a migration has yet to handle.",
+           status.keys_left, pool);
+  page.Add("carpool_pool_keys_handled_total", "Keys that they have handled.", status.keys_done,
+           pool);
   if (config.warms()) {
     page.Add("carpool_cold_hits_total", "Keys that a cold pool had itself.",
              total(PoolCounter::kColdHits), pool);

@@ -46,6 +46,8 @@ Json PoolData(const StatusSnapshot& snapshot, size_t index) {
                {"type", config.route_type},
                {"children", config.children},
                {"members", Json::array()},
+               {"activity", AsText(snapshot.table->pools[index].activity)},
+               {"keysLeft", snapshot.table->pools[index].keys_left},
                {"gutter", config.gutter},
                {"warmFrom", config.warm_from},
                {"requests", requests},

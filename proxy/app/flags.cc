@@ -81,6 +81,14 @@ DEFINE_string(eject_ttl, "", "the longest that a value lives away from its own s
 DEFINE_string(writes, "", "for replicas: all or cache_aside (all)");
 DEFINE_string(min_percent, "", "for replicas: the least share of reads (1)");
 DEFINE_string(score, "", "for replicas: linear, sqrt, log or equal (linear)");
+DEFINE_string(zone, "", "where this proxy is; it reads from the replicas of its own zone");
+DEFINE_bool(refill, true, "for replicas: refill one that restarts or joins; --norefill does not");
+DEFINE_string(hedge_percent, "",
+              "for replicas: the most reads that are sent twice when overdue (5)");
+DEFINE_string(copy_rate, "", "keys a second, for a refill or a migration (10000)");
+DEFINE_bool(migrate, true, "move keys when the servers change (with the default distribution)");
+DEFINE_string(migration_delay, "", "how far apart proxies may hear of such a change (30s)");
+DEFINE_string(lease_scope, "", "connection, or key for clients that pool connections (connection)");
 DEFINE_string(memory_poll, "", "for replicas: how often their memory is read (1s)");
 
 namespace carpool {
@@ -239,6 +247,12 @@ absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
                    .help = GivenFlag("help").has_value(),
                    .version = GivenFlag("version").has_value()};
   if (line.help || line.version) return line;
+  if (argc > 1 && std::string_view(argv[1]) == "wait") {
+    if (argc != 3)
+      return absl::InvalidArgumentError("`carpool wait` needs a proxy's admin address");
+    line.admin_to_wait_for = argv[2];
+    return line;
+  }
   line.invalidate = argc > 1 && std::string_view(argv[1]) == "invalidate";
   line.convert = argc > 1 && std::string_view(argv[1]) == "convert";
   line.echo = FLAGS_echo;
@@ -277,6 +291,7 @@ std::string Usage() {
          "  carpool --config=carpool.yaml [--check]\n"
          "  carpool --twemproxy_config=nutcracker.yml [--check]\n"
          "  carpool convert --twemproxy_config=FILE         print it as a carpool file\n"
+         "  carpool wait 127.0.0.1:11312                    wait until the next restart is safe\n"
          "  carpool invalidate --config=carpool.yaml        delete the keys on standard input\n"
          "  carpool route KEY --config=carpool.yaml         say where a key goes, and why\n\n"
          "Flags override the file. Defaults are in brackets.\n\n" +

@@ -20,6 +20,7 @@ struct CommandLine {
   bool echo = false;
   bool takeover = false;
   std::optional<std::string> key_to_route;
+  std::optional<std::string> admin_to_wait_for;
 };
 
 // Exits with a message for an unknown flag.

@@ -9,6 +9,7 @@
 #include "proxy/app/invalidate.h"
 #include "proxy/app/process.h"
 #include "proxy/app/serve.h"
+#include "proxy/app/wait.h"
 #include "proxy/formats/twemproxy/conversion.h"
 #include "proxy/runtime/version.h"
 
@@ -35,6 +36,7 @@ absl::Status Run(int argc, char** argv) {
     fmt::print("{}", line->help ? Usage() : fmt::format("carpool {}\n", kRelease));
     return absl::OkStatus();
   }
+  if (const auto& admin = line->admin_to_wait_for) return WaitUntilSafe(*admin);
   ConfigWatch watch(line->config_path);
   const absl::StatusOr<Config> config = watch.Load();
   if (!config.ok()) return config.status();

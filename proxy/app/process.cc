@@ -93,7 +93,9 @@ absl::Status Process::Start(const Config& config, Role role) {
   for (int i = 0; i < threads; ++i) {
     shared_.reactors.emplace_back([&wakeup = reactor_wakeups_.emplace_back()] { wakeup.Notify(); });
   }
-  Reconfigure(config);
+  Config running = config;
+  for (PoolConfig& pool : running.pools) pool.refill &= role != Role::kTool;
+  Reconfigure(std::move(running));
   const auto run_control = [this, role](Engine& engine, const std::function<void()>& at_work) {
     Control control(engine, shared_, *resolver_, *journal_);
     while (!control.has_published() || (role != Role::kTool && control.is_surveying()))

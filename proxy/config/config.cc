@@ -30,6 +30,8 @@ std::string DescribePool(const PoolConfig& pool) {
   for (const ServerConfig& server : pool.servers) {
     text += (server.all_addresses ? "  every address of " : "  ") + server.id();
     if (server.weight != 1) text += ", weight " + std::to_string(server.weight);
+    if (!server.zone.empty()) text += ", in zone " + server.zone;
+    if (server.draining) text += ", draining";
     text += server.name.empty() ? "\n" : ", named " + server.name + "\n";
   }
   for (const auto& names : {pool.replica_pools, pool.children}) {

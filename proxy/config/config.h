@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <set>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -62,6 +63,22 @@ enum class WritePolicy : uint8_t { kAll, kCacheAside };
 // What becomes of a server that is owed more deletes than are kept.
 enum class DebtOverflow : uint8_t { kByRole, kFlush, kAcceptStale };
 
+// A change of a pool's servers that is under way. The control thread adds it to its own copy of the
+// configuration. docs/resizing.md has the phases.
+struct Migration {
+  enum class Phase : uint8_t {
+    kAnnounced,   // the new homes only hear of deletes
+    kCopying,     // both have the keys, and the old ones decide
+    kHandedOver,  // the old homes only hear of deletes
+    kSweeping,    // they hear of nothing
+  };
+
+  Phase phase = Phase::kAnnounced;
+  std::vector<ServerConfig> old_servers;
+  PlacementScheme old_scheme;
+  std::set<std::string> dead;  // old servers whose keys are handed over at once
+};
+
 struct PoolConfig {
   std::string name;
   UpstreamConfig upstream;
@@ -83,6 +100,15 @@ struct PoolConfig {
   Score score = PowerScore(1);
   Duration memory_poll = std::chrono::seconds(1);
 
+  bool refill = true;
+  double hedge_percent = 5;
+
+  std::string zone;            // as a replica
+  int64_t copy_rate = 10'000;  // keys a second, for a refill or a migration
+  std::optional<bool> migrate;
+  Duration migration_delay = std::chrono::seconds(30);
+  std::optional<Migration> migration;
+
   std::string warm_from;
 
   // In place of servers or replicas: a route that is written out, and the pools that it names.
@@ -92,6 +118,11 @@ struct PoolConfig {
   bool has_warm_up = false;  // among those routes
 
   bool warms() const { return has_warm_up || !warm_from.empty(); }
+  // By default only where no other program is likely to share the servers.
+  bool migrates() const {
+    return route == nullptr && !auto_eject &&
+           migrate.value_or(scheme.distribution == Distribution::kRendezvous);
+  }
   bool sharded() const { return !replicated && route == nullptr; }
 };
 
@@ -100,6 +131,7 @@ enum class LeaseMode : uint8_t { kOff, kPassive, kOn };
 
 struct LeaseConfig {
   LeaseMode mode = LeaseMode::kOff;
+  bool by_key = false;  // whichever connection a fill comes on
   int32_t ttl_seconds = 10;
   Duration wait = std::chrono::milliseconds(500);
   int32_t interval_seconds = 0;  // between grants of one key, whatever deletes it
@@ -147,6 +179,7 @@ struct Config {
   std::vector<ListenerConfig> listeners;
   std::vector<PoolConfig> pools;
   SecurityConfig security;
+  std::string zone;
   bool allow_flush = true;
   bool errors_as_misses = false;
   size_t max_value_bytes = size_t{64} << 20;

@@ -36,31 +36,16 @@ ValueError ReadPeriod(Text text, Duration& value) {
   return ReadDuration(text, milliseconds(1), kLongestPeriod, value);
 }
 
-ValueError ReadDnsServer(Text text, Config& config) {
-  Address address;
-  if (ValueError bad = ReadAddress(text, "", 53, address)) return bad;
-  if (address.family() == AF_UNIX) return fmt::format("'{}' is not HOST:PORT", text);
-  config.dns_server = address.ToString();
-  return {};
-}
-
 ValueError ReadText(Text text, std::string& value) {
   value = text;
   return text.empty() ? ValueError("it is empty") : ValueError();
 }
 
-ValueError ReadAdmin(Text text, Config& config) {
-  if (ValueError bad = ReadAddress(text, "", kCarpoolPort + 1, config.admin.emplace())) return bad;
-  if (config.admin->family() == AF_UNIX) return fmt::format("'{}' is not HOST:PORT", text);
-  return {};
-}
-
-ValueError ReadTwemproxyStats(Text text, Config& config) {
-  constexpr uint16_t kTwemproxyStatsPort = 22222;
-  Address& address = config.twemproxy_stats.emplace();
-  if (ValueError bad = ReadAddress(text, "", kTwemproxyStatsPort, address)) return bad;
-  if (address.family() == AF_UNIX) return fmt::format("'{}' is not HOST:PORT", text);
-  return {};
+ValueError ReadDnsServer(Text text, Config& config) {
+  Address address;
+  ValueError bad = ReadTcpAddress(text, 53, address);
+  if (!bad) config.dns_server = address.ToString();
+  return bad;
 }
 
 constexpr auto kProxySettings = std::to_array<Setting<Config>>({
@@ -80,8 +65,15 @@ constexpr auto kProxySettings = std::to_array<Setting<Config>>({
                           {"epoll", EngineKind::kEpoll}},
                          it.engine);
      }},
-    {"admin", ReadAdmin},
-    {"twemproxy_stats", ReadTwemproxyStats},
+    {"admin",
+     [](Text text, Config& it) {
+       return ReadTcpAddress(text, kCarpoolPort + 1, it.admin.emplace());
+     }},
+    {"twemproxy_stats",
+     [](Text text, Config& it) {
+       return ReadTcpAddress(text, 22222, it.twemproxy_stats.emplace());
+     }},
+    {"zone", [](Text text, Config& it) { return ReadText(text, it.zone); }},
     {"tls_cert", [](Text text, Config& it) { return ReadFileName(text, it.security.cert); }},
     {"tls_key", [](Text text, Config& it) { return ReadFileName(text, it.security.key); }},
     {"tls_client_ca", [](Text text, Config& it) { return ReadFileName(text, it.security.ca); }},
@@ -94,9 +86,8 @@ constexpr auto kProxySettings = std::to_array<Setting<Config>>({
     {"max_value_bytes",
      [](Text text, Config& it) { return ReadBytes(text, 1024, 1 << 30, it.max_value_bytes); }},
     {"max_buffer_bytes",
-     [](Text text, Config& it) {
-       return ReadBytes(text, 1 << 20, size_t{1} << 40, it.max_buffer_bytes);
-     }},
+     [](Text text,
+        Config& it) { return ReadBytes(text, 1 << 20, size_t{1} << 40, it.max_buffer_bytes); }},
     {"max_owed_keys",
      [](Text text, Config& it) { return ReadCount(text, 0, 100'000'000, it.max_owed_keys); }},
     {"client_stall_timeout",
@@ -131,6 +122,9 @@ constexpr auto kPoolSettings = std::to_array<Setting<PoolConfig>>({
      [](Text text, PoolConfig& it) { return ReadFileName(text, it.upstream.security.key); }},
     {"server_auth_file",
      [](Text text, PoolConfig& it) { return ReadFileName(text, it.upstream.security.auth_file); }},
+{"copy_rate", [](Text text, PoolConfig& it) { return ReadCount(text, 1, 1'000'000, it.copy_rate); }},
+{"migrate", [](Text text, PoolConfig& it) { return ReadBool(text, it.migrate.emplace()); }},
+{"migration_delay", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.migration_delay); }},
     {"debt_overflow",
      [](Text text, PoolConfig& it) {
        return ReadChoice(
@@ -157,6 +151,9 @@ constexpr auto kReplicaSettings = std::to_array<Setting<PoolConfig>>({
                                  {"equal", PowerScore(0)}},
                                 it.score);
      }},
+    {"refill", [](Text text, PoolConfig& it) { return ReadBool(text, it.refill); }},
+    {"hedge_percent",
+     [](Text text, PoolConfig& it) { return ReadNumber(text, 0, 100, it.hedge_percent); }},
     {"memory_poll", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.memory_poll); }},
 });
 
@@ -172,6 +169,10 @@ ValueError ReadLeaseMode(Text text, RouteConfig& route) {
 
 constexpr auto kRouteSettings = std::to_array<Setting<RouteConfig>>({
     {"leases", ReadLeaseMode},
+    {"lease_scope",
+     [](Text text, RouteConfig& it) {
+       return ReadChoice(text, {{"connection", false}, {"key", true}}, it.leases.by_key);
+     }},
     {"lease_ttl",
      [](Text text, RouteConfig& it) { return ReadTtl(text, 1, it.leases.ttl_seconds); }},
     {"lease_wait",

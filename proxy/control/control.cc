@@ -30,17 +30,6 @@ constexpr Duration kStopPatience = milliseconds(1000);
 // Servers that have left the configuration with owed deletes, which hold if they come back.
 constexpr size_t kMaxAbsentServers = 1024;
 
-// The hosts of `config` that are neither numeric nor paths.
-std::set<std::string> HostNames(const Config& config) {
-  std::set<std::string> names;
-  for (const PoolConfig& pool : config.pools) {
-    for (const ServerConfig& server : pool.servers) {
-      if (server.port != 0 && !Address::FromIp(server.host, server.port)) names.insert(server.host);
-    }
-  }
-  return names;
-}
-
 }  // namespace
 
 Control::Control(Engine& engine, SharedState& shared, Resolver& resolver, Journal& journal)
@@ -56,8 +45,16 @@ Control::Control(Engine& engine, SharedState& shared, Resolver& resolver, Journa
       stop_deadline_(loop_, [] {}) {
   const Journal::Contents contents = journal.Load();
   journal_lost_ = contents.lost;
-  for (const Journal::Entry& entry : contents.entries)
-    MonitorOf(entry.server).owed().Restore(entry);
+  saved_histories_ = journal.LoadMemberships();
+  if (!saved_histories_.empty()) {
+    const std::optional<PoolHistories> histories = ReadHistories(saved_histories_);
+    if (!histories)
+      LogError(
+          "the file 'pools' in state_dir is damaged, so no change of servers is seen at this "
+          "start");
+    histories_ = histories.value_or(PoolHistories());
+  }
+  for (const Journal::Entry& entry : contents.entries) MonitorOf(entry.server).Restore(entry);
 }
 
 bool Control::Step() {
@@ -66,8 +63,9 @@ bool Control::Step() {
     std::visit([this](const auto& content) { Handle(content); }, message);
   }
   loop_.Run();
+  bool reloaded = false;
   if (next_config_ != nullptr && (dns_.complete() || !names_deadline_.armed())) {
-    if (config_ != nullptr) LogInfo("the new configuration is in force");
+    reloaded = config_ != nullptr;
     config_ = std::exchange(next_config_, nullptr);
     Rebuild();
   } else if (names_changed_ && config_ != nullptr) {
@@ -76,10 +74,12 @@ bool Control::Step() {
   if (topology_ == nullptr) return !stopping_;
 
   InvalidateCopies();
+  ReviewPools();
   // An ack promises that the owed delete is stored, and that the table keeps reactors from the key.
   if (!context_.journal.Commit() && !journal_timer_.armed()) journal_timer_.ArmAfter(kJournalRetry);
   if (context_.journal.postponed()) commit_timer_.ArmAfter(kCommitRetry);
   if (std::exchange(context_.status_changed, false)) Publish();
+  if (reloaded) LogInfo("the new configuration is in force");
   if (std::exchange(context_.figures_changed, false) && !publish_timer_.armed()) {
     publish_timer_.ArmAfter(kFiguresDelay);
   }
@@ -103,6 +103,11 @@ bool Control::is_surveying() const {
   return survey_deadline_.armed() && std::ranges::any_of(monitors_, [](const auto& entry) {
            return entry.second.is_unknown();
          });
+}
+
+void Control::Handle(const RestoreKeys& answer) {
+  if (const auto pool = rebalancers_.find(answer.pool); pool != rebalancers_.end())
+    pool->second.OnRestored(answer);
 }
 
 void Control::Handle(const Outage& outage) { MonitorOf(outage.server).OnOutage(outage); }
@@ -149,6 +154,22 @@ ServerMonitor& Control::MonitorOf(const std::string& id) {
   return monitors_.try_emplace(id, context_, id).first->second;
 }
 
+// The hosts that are neither numeric nor paths, with those that keys are still moving from.
+std::set<std::string> Control::HostNames(const Config& config) const {
+  std::set<std::string> names;
+  const auto add = [&](const std::vector<ServerConfig>& servers) {
+    for (const ServerConfig& server : servers) {
+      if (server.port != 0 && !Address::FromIp(server.host, server.port)) names.insert(server.host);
+    }
+  };
+  for (const PoolConfig& pool : config.pools) add(pool.servers);
+  for (const auto& [pool, history] : histories_) {
+    add(history.current.servers);
+    if (history.migration) add(history.migration->old_servers);
+  }
+  return names;
+}
+
 void Control::RefreshNames() {
   const bool all = loop_.now() - last_full_refresh_ >= config_->dns_refresh;
   if (all) last_full_refresh_ = loop_.now();
@@ -158,16 +179,81 @@ void Control::RefreshNames() {
 
 void Control::Rebuild() {
   names_changed_ = false;
-  if (next_config_ == nullptr) dns_.Follow(HostNames(*config_));
-  if (!refresh_timer_.armed()) RefreshNames();
   context_.max_owed_keys = config_->max_owed_keys;
   const auto previous = std::exchange(
-      topology_, BuildTopology(*config_, dns_, topology_.get(), shared_.reactors.size()));
+      topology_, BuildTopology(PlanMigrations(), dns_, topology_.get(), shared_.reactors.size()));
   Reassign(previous.get());
-  if (previous != nullptr) FlushRemovedReplicas(*previous);
+  if (next_config_ == nullptr) dns_.Follow(HostNames(*config_));
+  if (!refresh_timer_.armed()) RefreshNames();
+  if (previous != nullptr) {
+    FlushRemovedReplicas(*previous);
+    FlushAddedReplicas(*previous);
+  }
+  for (const std::string& id : std::exchange(context_.dead_leavers, {})) {
+    if (!MonitorOf(id).server().in_use || !MonitorOf(id).assigned()) MonitorOf(id).OweFlush();
+  }
+  for (auto& [name, rebalancer] : rebalancers_) rebalancer.Adopt(topology_);
   if (previous == nullptr) survey_deadline_.ArmAfter(kSurveyPatience);
   DropIdleMonitors();
   context_.status_changed = true;
+}
+
+// The configuration as it is to be routed now.
+Config Control::PlanMigrations() {
+  Config planned = *config_;
+  std::set<std::string> names;
+  for (PoolConfig& pool : planned.pools) {
+    if (pool.route != nullptr) continue;
+    names.insert(pool.name);
+    pool.servers = ExpandNames(pool.servers, dns_);
+    const auto [history, is_new] = histories_.try_emplace(pool.name);
+    const auto monitor_of = [this](const std::string& id) -> ServerMonitor& {
+      return MonitorOf(id);
+    };
+    rebalancers_.try_emplace(pool.name, context_, shared_, monitor_of, pool.name, history->second)
+        .first->second.Plan(pool, is_new);
+  }
+  const auto is_gone = [&](const auto& entry) { return !names.contains(entry.first); };
+  std::erase_if(rebalancers_, is_gone);
+  std::erase_if(histories_, is_gone);
+  const std::string text = WriteHistories(histories_);
+  if (std::exchange(saved_histories_, text) != text) context_.journal.SaveMemberships(text);
+  return planned;
+}
+
+void Control::ReviewPools() {
+  for (const auto& [server, key] : std::exchange(context_.replayed, {})) {
+    for (auto& [name, rebalancer] : rebalancers_) rebalancer.OnReplayed(server, key);
+  }
+  for (auto& [name, rebalancer] : rebalancers_) {
+    if (context_.status_changed) rebalancer.Review();
+  }
+  while (std::exchange(context_.plan_changed, false)) Rebuild();
+}
+
+// A replica that joins without a migration has missed every write until now.
+void Control::FlushAddedReplicas(const Topology& previous) {
+  for (size_t i = 0; i < topology_->pools.size(); ++i) {
+    const PoolConfig& pool = topology_->config.pools[i];
+    const size_t before = previous.config.PoolIndex(pool.name);
+    if (!pool.replicated || before == previous.pools.size()) continue;
+    const PoolConfig& old = previous.config.pools[before];
+    if (!old.replicated || std::ranges::any_of(old.servers, &ServerConfig::all_addresses)) continue;
+    std::vector<size_t> candidates =
+        pool.migrates() ? std::vector<size_t>() : topology_->pools[i].servers;
+    for (const std::string& name : pool.replica_pools) {
+      if (std::ranges::count(old.replica_pools, name) == 0)
+        std::ranges::copy(topology_->PoolNamed(name).all_servers, std::back_inserter(candidates));
+    }
+    for (const size_t candidate : candidates) {
+      const Topology::Server& server = topology_->servers[candidate];
+      const bool was_in = std::ranges::any_of(previous.pools[before].all_servers, [&](size_t it) {
+        return previous.servers[it].id == server.id;
+      });
+      if (!was_in && server.debt_overflow == DebtOverflow::kFlush)
+        MonitorOf(server.id).FlushBeforeUse();
+    }
+  }
 }
 
 void Control::Reassign(const Topology* previous) {
@@ -210,8 +296,7 @@ void Control::FlushRemovedReplicas(const Topology& previous) {
   }
 }
 
-// Another proxy knows of no doubt, and may have copied a late write to the other replicas. A copy
-// that is still on its way needs no chasing: its maker asks the source again, and finds it gone.
+// Another proxy knows of no doubt, and has left a mark that it copied what may be a late write.
 void Control::InvalidateCopies() {
   for (const auto& [server, key] : std::exchange(context_.doubts_ended, {})) {
     for (const size_t other : OtherReplicas(*topology_, server, key))
@@ -241,6 +326,15 @@ void Control::Publish() {
   for (const Topology::Server& server : topology_->servers) {
     table->servers.push_back(MonitorOf(server.id).Status());
   }
+  for (size_t i = 0; i < topology_->pools.size(); ++i) {
+    const auto rebalancer = rebalancers_.find(topology_->config.pools[i].name);
+    table->pools.push_back(rebalancer == rebalancers_.end() ? PoolStatus()
+                                                            : rebalancer->second.Status());
+    if (!topology_->config.pools[i].replicated) continue;
+    for (const size_t server : topology_->pools[i].all_servers)
+      table->servers[server].refilling |=
+          rebalancer->second.IsRefilling(topology_->servers[server].id);
+  }
   for (size_t pool = 0; pool < topology_->pools.size(); ++pool)
     table->shares.push_back(Shares(pool));
   if (table_ != nullptr && *table == *table_) return;
@@ -249,28 +343,35 @@ void Control::Publish() {
   for (const SharedState::ReactorSlot& reactor : shared_.reactors) reactor.mailbox.Wake();
 }
 
-// Replicas that are down get no share, and take none from the floors of the others.
+// Replicas that are down get no share, and take none from the floors of the others. Nor do those of
+// other zones, while one of this proxy's is up.
 std::vector<double> Control::Shares(size_t pool) {
-  const PoolConfig& config = config_->pools[pool];
+  const PoolConfig& config = topology_->config.pools[pool];
+  const Topology::Pool& layout = topology_->pools[pool];
   if (!config.replicated) return {};
-  std::vector<std::vector<size_t>> replicas;
-  for (const size_t server : topology_->pools[pool].servers) replicas.push_back({server});
-  for (const size_t other : topology_->pools[pool].replica_pools) {
-    replicas.push_back(topology_->pools[other].all_servers);
+  std::vector<std::pair<std::vector<size_t>, std::string>> replicas;
+  for (size_t i = 0; i < layout.servers.size(); ++i) {
+    replicas.emplace_back(std::vector<size_t>(layout.deletes_only[i] ? 0 : 1, layout.servers[i]),
+                          topology_->servers[layout.servers[i]].zone);
   }
+  for (const size_t other : layout.replica_pools)
+    replicas.emplace_back(topology_->pools[other].all_servers, topology_->config.pools[other].zone);
+  const auto is_up = [&](const auto& replica) {
+    return std::ranges::any_of(
+        replica.first, [&](size_t it) { return MonitorOf(topology_->servers[it].id).Status().up; });
+  };
+  const auto is_near = [&](const auto& replica) {
+    return !config_->zone.empty() && replica.second == config_->zone && is_up(replica);
+  };
+  const bool any_near = std::ranges::any_of(replicas, is_near);
   std::vector<size_t> live;
   std::vector<uint64_t> bytes;
   for (size_t i = 0; i < replicas.size(); ++i) {
-    bool up = false;
-    uint64_t sum = 0;
-    for (const size_t server : replicas[i]) {
-      ServerMonitor& monitor = MonitorOf(topology_->servers[server].id);
-      up |= monitor.Status().up;
-      sum += monitor.bytes();
-    }
-    if (!up) continue;
+    if (any_near ? !is_near(replicas[i]) : !is_up(replicas[i])) continue;
     live.push_back(i);
-    bytes.push_back(sum);
+    bytes.push_back(0);
+    for (const size_t server : replicas[i].first)
+      bytes.back() += MonitorOf(topology_->servers[server].id).bytes();
   }
   const std::vector<double> live_shares = ComputeShares(bytes, config.score, config.min_percent);
   std::vector<double> shares(replicas.size());

@@ -7,6 +7,7 @@
 #include <string>
 
 #include "proxy/control/journal.h"
+#include "proxy/control/rebalancer.h"
 #include "proxy/control/server_monitor.h"
 #include "proxy/core/shared_state.h"
 #include "proxy/runtime/dns_cache.h"
@@ -28,6 +29,7 @@ class Control {
   bool is_surveying() const;
 
  private:
+  void Handle(const RestoreKeys& answer);
   void Handle(const Outage& outage);
   void Handle(const Overflow& overflow);
   void Handle(const OwedDelete& owed);
@@ -41,6 +43,10 @@ class Control {
   ServerMonitor& MonitorOf(const std::string& id);
   void RefreshNames();
   void Rebuild();
+  Config PlanMigrations();
+  void FlushAddedReplicas(const Topology& previous);
+  void ReviewPools();
+  std::set<std::string> HostNames(const Config& config) const;
   void Reassign(const Topology* previous);
   void FlushRemovedReplicas(const Topology& previous);
   void InvalidateCopies();
@@ -51,9 +57,12 @@ class Control {
 
   SharedState& shared_;
   Loop loop_;
-  ServerMonitor::MonitorContext context_;
+  MonitorContext context_;
   DnsCache dns_;
   std::map<std::string, ServerMonitor> monitors_;
+  PoolHistories histories_;
+  std::string saved_histories_;
+  std::map<std::string, Rebalancer> rebalancers_;
   std::shared_ptr<const Config> config_;
   std::shared_ptr<const Config> next_config_;  // waits for its names
   std::shared_ptr<const Topology> topology_;

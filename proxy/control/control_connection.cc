@@ -54,6 +54,8 @@ void ControlConnection::OnReply(size_t index, const Reply& reply) {
   if (reply.kind == ReplyKind::kRefusal) {
     result_.refusals.emplace(index, reply.line.substr(0, 100));
   } else if (stats || gets ? reply.kind == ReplyKind::kEnd : Answers(reply, request)) {
+    if (reply.outcome.status == Status::kOk)
+      result_.succeeded.insert(result_.succeeded.end(), index);
     if (reply.kind == ReplyKind::kVersion) result_.stats.emplace("version", words.substr(0, 100));
   } else if (result_.error.empty()) {
     result_.error.append("it answers ")

@@ -35,6 +35,10 @@ class Journal {
   // killed before then leaves the journal lost.
   virtual bool postponed() const { return false; }
   virtual void Restart() {}
+
+  // The pools' lists of servers, so that the next process can tell what has changed.
+  virtual std::string LoadMemberships() { return ""; }
+  virtual void SaveMemberships(const std::string& /*text*/) {}
 };
 
 }  // namespace carpool

@@ -23,6 +23,8 @@ class OwedDeletes {
   static constexpr uint64_t kInheritedDoubt = ~uint64_t{0};
   // Those of the keys that the server has refused to delete.
   static constexpr uint64_t kRefusalDoubt = kInheritedDoubt - 1;
+  // For a key that is only to be avoided until it has been deleted.
+  static constexpr uint64_t kSettledDoubt = kInheritedDoubt - 2;
 
   // What is being replayed. It is owed again if that fails.
   struct DeleteBatch {
@@ -67,6 +69,7 @@ class OwedDeletes {
   bool owes_flush() const { return flush_; }
   bool refuses_flush() const { return refuses_flush_; }
   size_t doubted_keys() const { return doubted_.size(); }
+  bool in_doubt(const std::string& key) const { return doubted_.contains(key); }
   bool has_doubt(uint64_t doubt) const { return doubts_.contains(doubt); }
   size_t owed_keys() const { return keys_.size() + batch_.keys.size(); }
   // The hashes of the keys in doubt, or null.

@@ -76,11 +76,24 @@ void ServerMonitor::OnOverflow(const Overflow& overflow) {
 void ServerMonitor::OnOwedDelete(const OwedDelete& owed) {
   Record(owed);
   context_.figures_changed = true;
+  const bool at_once =
+      owed.at_once && !owed.key.empty() && owed_.doubted_keys() < context_.max_owed_keys;
+  if (at_once && owed.doubt == 0) {
+    owed_.Doubt(owed.key, OwedDeletes::kSettledDoubt);
+    owed_.Settle(OwedDeletes::kSettledDoubt);
+    context_.status_changed = true;
+  }
   // A broadcast waits only to keep the owed delete of a server in service within bounds.
-  const bool waits = assigned_ && (stage_ == Stage::kServing || stage_ == Stage::kClosing) &&
+  const bool waits = assigned_ && !at_once &&
+                     (stage_ == Stage::kServing || stage_ == Stage::kClosing) &&
                      (!owed.broadcast || owed_.owed_keys() > context_.max_owed_keys);
   (waits ? held_ : context_.acks).push_back(owed.ack);
   Schedule();
+}
+
+void ServerMonitor::Restore(const Journal::Entry& entry) {
+  owed_.Restore(entry);
+  if (entry.in_doubt) raced_marks_.emplace(entry.key, "");
 }
 
 void ServerMonitor::Owe(const std::string& key) {
@@ -94,10 +107,17 @@ void ServerMonitor::OweFlush() {
   unrecorded_at_ = context_.loop.now();
 }
 
+void ServerMonitor::FlushBeforeUse() {
+  OweFlush();
+  health_.Suspend(context_.loop.now());
+  ScheduleProbe();
+}
+
 void ServerMonitor::Record(const OwedDelete& owed) {
   if (owed.key.empty()) return OweFlush();
   if (owed.doubt != 0) {
     owed_.Doubt(owed.key, owed.doubt);
+    if (owed.raced_mark) raced_marks_.emplace(owed.key, *owed.raced_mark);
     context_.status_changed = true;
   }
   // While it is in service the owed deletes are bounded by the writes that wait for their acks.
@@ -128,7 +148,7 @@ ServerStatus ServerMonitor::Status() {
           .up_since = health_.up_since(),
           .in_doubt = owed_.InDoubt(),
           .owed_keys = owed_.owed_keys(),
-          .traits = traits_,
+          .traits = traits(),
           .usage = usage_,
           .notes = notes_};
 }
@@ -156,14 +176,21 @@ void ServerMonitor::Replay() {
   in_batch_ = std::exchange(held_, {});
 
   std::vector<Request> requests;
-  if (batch.flush && traits_.takes_flush) {
+  if (batch.flush && traits().takes_flush) {
     if (!refused_last_flush_) LogWarning(fmt::format("flushing server {}", server_.id));
     requests.push_back({.command = Command::kFlushAll});
   }
   const Source source = server_.Has(role::kBroadcasts) ? Source::kBroadcast : Source::kClient;
   for (const auto* keys : {&batch.keys, &batch.doubted_keys}) {
-    for (const std::string& key : *keys) requests.push_back(DeleteFor(traits_, key, source));
+    for (const std::string& key : *keys) requests.push_back(DeleteFor(traits(), key, source));
   }
+  checked_marks_.clear();
+  for (const std::string& key : batch.doubted_keys) {
+    const auto [first, end] = raced_marks_.equal_range(key);
+    checked_marks_.insert(checked_marks_.end(), first, end);
+  }
+  for (const auto& [key, mark] : checked_marks_)
+    requests.push_back({.command = Command::kDelete, .key = mark.empty() ? key : mark});
   if (requests.empty()) return OnResult({});
   connection_.Begin(server_.addresses, server_.timeout, std::move(requests));
 }
@@ -172,10 +199,11 @@ void ServerMonitor::OnResult(const ControlConnection::Result& result) {
   if (!result.error.empty()) return Fail(result.error);
   const bool flush_refused = NoteRefusals(result);
   owed_.EndBatch(/*confirmed=*/true, flush_refused);
+  std::erase_if(raced_marks_, [this](const auto& it) { return !owed_.in_doubt(it.first); });
   context_.status_changed = true;
   // It still gets its deletes, with each probe.
   if (flush_refused && (stage_ != Stage::kBacklog || owed_.owed_keys() == 0))
-    return Fail(traits_.is_proxy ? kFlushAdviceForProxy : kFlushAdvice);
+    return Fail(traits().is_proxy ? kFlushAdviceForProxy : kFlushAdvice);
   Release(in_batch_);
   if (stage_ == Stage::kClosing) {
     LogInfo(fmt::format("server {} is up", server_.id));
@@ -189,17 +217,24 @@ bool ServerMonitor::NoteRefusals(const ControlConnection::Result& result) {
   const OwedDeletes::DeleteBatch& batch = owed_.batch();
   size_t place = 0;
   if (batch.flush) {
-    refused_last_flush_ = traits_.takes_flush && result.refusals.contains(place++);
-    NoteWhetherItFlushes(traits_.takes_flush && !refused_last_flush_);
+    refused_last_flush_ = traits().takes_flush && result.refusals.contains(place++);
+    NoteWhetherItFlushes(traits().takes_flush && !refused_last_flush_);
   }
   const bool flush_refused = batch.flush && owed_.refuses_flush();
+  incarnation_ += static_cast<int>(batch.flush);
+  for (size_t i = 0; i < checked_marks_.size(); ++i) {
+    const auto& [key, mark] = checked_marks_[i];
+    if (mark.empty() ||
+        result.succeeded.contains(place + batch.keys.size() + batch.doubted_keys.size() + i))
+      context_.doubts_ended.emplace_back(server_.id, key);
+  }
   bool too_many = false;
   for (const auto* keys : {&batch.keys, &batch.doubted_keys}) {
     const bool doubted = keys == &batch.doubted_keys;
     for (const std::string& key : *keys) {
       const auto refusal = result.refusals.find(place++);
       if (refusal == result.refusals.end()) {
-        if (doubted) context_.doubts_ended.emplace_back(server_.id, key);
+        if (server_.Has(role::kReplica)) context_.replayed.emplace_back(server_.id, key);
       } else if (doubted || owed_.doubted_keys() <= context_.max_owed_keys) {
         owed_.Doubt(key, OwedDeletes::kRefusalDoubt);
         RetryRefusedDeletes(refusal->second);
@@ -252,6 +287,7 @@ void ServerMonitor::Fail(const std::string& reason) {
 
 void ServerMonitor::ScheduleProbe() {
   stage_ = Stage::kDown;
+  ++incarnation_;
   connection_.HangUp();
   owed_.EndBatch(/*confirmed=*/false);
   Release(in_batch_);
@@ -275,6 +311,12 @@ void ServerMonitor::Poll() {
 
 void ServerMonitor::OnSurveyed(const std::string& error) {
   surveyed_ = true;
+  context_.status_changed |= std::exchange(answers_, error.empty()) != error.empty();
+  context_.status_changed |= server_.Has(role::kReplica) && (round_trip() > kSlowMargin) != slow_;
+  if (survey_.reconnected()) {
+    ++incarnation_;
+    context_.status_changed = true;
+  }
   if (error.empty()) {
     const bool was_empty = bytes() == 0;
     context_.usage_changed |= usage_ != survey_.usage();
@@ -282,8 +324,8 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
       (was_empty ? context_.status_changed : context_.figures_changed) = true;
     }
     usage_ = survey_.usage();
-    if (std::exchange(traits_, survey_.traits()) != survey_.traits()) UpdateNotes();
-    NoteWhetherItFlushes(traits_.takes_flush && !refused_last_flush_);
+    if (std::exchange(noted_traits_, traits()) != traits()) UpdateNotes();
+    NoteWhetherItFlushes(traits().takes_flush && !refused_last_flush_);
   }
   // A failed poll is no evidence: only traffic takes a server out.
   if (stage_ != Stage::kProbing) return;
@@ -297,9 +339,16 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
   Schedule();
 }
 
+void ServerMonitor::NoteSlow(bool slow) {
+  if (std::exchange(slow_, slow) == slow) return;
+  if (!slow) LogInfo(fmt::format("server {} is no longer slow", server_.id));
+  UpdateNotes();
+}
+
 // Each shortcoming is logged when it first appears.
 void ServerMonitor::UpdateNotes() {
-  std::vector<std::string> notes = Shortcomings(server_, traits_);
+  std::vector<std::string> notes = Shortcomings(server_, traits());
+  if (slow_) notes.emplace_back("is slow beside the other replicas, so reads avoid it");
   if (!overflow_note_.empty()) notes.push_back(overflow_note_);
   for (const std::string& note : notes) {
     if (std::ranges::count(shortcomings_, note) == 0)

@@ -19,41 +19,57 @@
 
 namespace carpool {
 
+// What all monitors and rebalancers share. Control acts on it at the end of each turn.
+struct MonitorContext {
+  Loop& loop;
+  Journal& journal;
+  size_t max_owed_keys = 0;
+  bool status_changed = false;   // must be published before the acks go out
+  bool figures_changed = false;  // can wait
+  bool usage_changed = false;    // can wait longer
+  bool plan_changed = false;     // a migration has moved on
+  uint64_t last_batch_id = 0;
+  std::set<std::string> dead_leavers;  // to be flushed, should they ever return
+  std::vector<std::pair<std::string, std::string>> replayed;  // replicas and keys
+  std::vector<OwedDeleteAck> acks;
+  // Servers and keys whose doubt has just ended, with a late write perhaps copied meanwhile.
+  std::vector<std::pair<std::string, std::string>> doubts_ended;
+};
+
 class ServerMonitor final : Task {
  public:
-  // What all monitors share. Control acts on it at the end of each turn.
-  struct MonitorContext {
-    Loop& loop;
-    Journal& journal;
-    size_t max_owed_keys = 0;
-    bool status_changed = false;   // must be published before the acks go out
-    bool figures_changed = false;  // can wait
-    bool usage_changed = false;    // can wait longer
-    std::vector<OwedDeleteAck> acks;
-    // Servers and keys whose doubt has just ended, with a late write perhaps read meanwhile.
-    std::vector<std::pair<std::string, std::string>> doubts_ended;
-  };
-
   // It only records what is owed until it is assigned its server.
   ServerMonitor(MonitorContext& context, const std::string& id);
 
   void Assign(const Topology::Server& server);
   void Unassign();
 
+  // Takes what an earlier process left.
+  void Restore(const Journal::Entry& entry);
   void OnOutage(const Outage& outage);
   void OnOverflow(const Overflow& overflow);
   void OnOwedDelete(const OwedDelete& owed);
   // An owed delete that no client waits for.
   void Owe(const std::string& key);
   void OweFlush();
+  // Takes it out of service until it has been flushed.
+  void FlushBeforeUse();
   void OnDoubtSettled(uint64_t doubt);
 
   ServerStatus Status();
   OwedDeletes& owed() { return owed_; }
   bool assigned() const { return assigned_; }
   bool replaying() const { return health_.up() && (connection_.busy() || owed_.due()); }
+  const Topology::Server& server() const { return server_; }
+  const ServerTraits& traits() const { return survey_.traits(); }
   // Whether its first survey has yet to succeed or fail.
   bool is_unknown() const { return !surveyed_ && survey_.busy(); }
+  bool reachable() const { return health_.up() && answers_; }
+  bool is_owed() const { return !owed_.clear(); }
+  // It changes whenever the server may have lost its keys.
+  uint64_t incarnation() const { return incarnation_; }
+  Duration round_trip() const { return survey_.round_trip(); }
+  void NoteSlow(bool slow);
   // The memory that its keys use. One that is down may come back empty.
   uint64_t bytes() const { return health_.up() ? usage_.front() : 0; }
 
@@ -93,6 +109,8 @@ class ServerMonitor final : Task {
   std::string last_reason_;
   std::vector<OwedDeleteAck> held_;  // for the next batch
   std::vector<OwedDeleteAck> in_batch_;
+  std::multimap<std::string, std::string> raced_marks_;  // by doubted key; see OwedDelete
+  std::vector<std::pair<std::string, std::string>> checked_marks_;  // by the batch
   ControlConnection connection_;
   Timer probe_timer_;
   Timer doubt_timer_;
@@ -103,7 +121,10 @@ class ServerMonitor final : Task {
   Survey survey_;
   Timer poll_timer_;
   bool surveyed_ = false;
-  ServerTraits traits_;
+  bool answers_ = false;  // the last survey
+  bool slow_ = false;
+  uint64_t incarnation_ = 1;
+  ServerTraits noted_traits_;
   ServerUsage usage_{};
   std::string overflow_note_;
   std::vector<std::string> shortcomings_;

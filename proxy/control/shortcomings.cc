@@ -30,6 +30,10 @@ std::vector<std::string> Shortcomings(const Topology::Server& server, const Serv
       "its values are served but not copied, as their TTLs are unknown");
   add(server.Has(role::kBroadcasts) && !traits.has_flag_p, lacks("the flag P", kFirstWithFlagP),
       "broadcasts reach it as plain deletes");
+  add(server.Has(role::kReplica) && traits.is_proxy, "is a proxy",
+      "it is not refilled in the background");
+  if (server.draining)
+    notes.emplace_back(server.in_use ? "is draining" : "has drained, and may be switched off");
   add(server.uses_udp && !traits.has_full_meta_get, lacks("the UDP replies", kFirstWithFullMetaGet),
       "gets go to it by TCP");
   add(server.debt_overflow == DebtOverflow::kFlush && !traits.takes_flush, "refuses flush_all",

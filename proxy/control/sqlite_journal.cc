@@ -140,6 +140,25 @@ class SqliteJournal final : public Journal {
 
   bool postponed() const override { return in_transaction_; }
 
+  std::string LoadMemberships() override {
+    std::ifstream file(file_.parent_path() / "pools", std::ios::binary);
+    return {std::istreambuf_iterator<char>(file), {}};
+  }
+
+  void SaveMemberships(const std::string& text) override {
+    const fs::path path = file_.parent_path() / "pools";
+    const fs::path draft = path.string() + ".new";
+    std::error_code error;
+    if (std::ofstream(draft, std::ios::binary) << text << std::flush) {
+      fs::rename(draft, path, error);
+      if (!error) return;
+    }
+    // An old list would move keys that have moved already.
+    fs::remove(path, error);
+    LogError(
+        fmt::format("cannot write {}; a restart will not see a change of servers", path.string()));
+  }
+
   void Restart() override {
     Close();
     Unmark();

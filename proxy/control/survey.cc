@@ -40,6 +40,7 @@ void Survey::Begin(const Topology::Server& server) {
   using enum Question;
   server_ = &server;
   began_ = loop_.now();
+  reconnected_ |= !connection_.connected() && IsMemcached();
   connection_.set_peer({server.host, server.security.secrets});
   if (!connection_.connected() || (!IsMemcached() && began_ >= next_full_survey_)) {
     next_full_survey_ = began_ + kFullSurveyPeriod;
@@ -60,6 +61,7 @@ void Survey::HangUp() {
 }
 
 void Survey::Ask(const Request& request) {
+  asked_at_ = loop_.now();
   connection_.Begin(server_->addresses, server_->timeout, {request});
 }
 
@@ -87,6 +89,7 @@ void Survey::OnResult(const ControlConnection::Result& result) {
   }
   if (!doubt_.empty()) return OnProofOfLife(result);
   if (result.error.empty() && result.refusals.empty()) {
+    round_trips_ = {loop_.now() - asked_at_, round_trips_[0], round_trips_[1]};
     answers_[open_.front()] = result.stats;
     open_.pop_front();
     asked_again_ = false;

@@ -5,11 +5,13 @@
 // from an outage by a get, which every server answers.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <deque>
 #include <functional>
 #include <map>
 #include <string>
+#include <utility>
 
 #include "proxy/control/control_connection.h"
 #include "proxy/core/routing_table.h"
@@ -28,6 +30,10 @@ class Survey {
   bool busy() const { return connection_.busy(); }
 
   const ServerTraits& traits() const { return traits_; }
+  // Whether it has made a new connection since the last call, perhaps to a new process.
+  bool reconnected() { return std::exchange(reconnected_, false); }
+  // The least of its last few questions.
+  Duration round_trip() const { return std::ranges::min(round_trips_); }
   const ServerUsage& usage() const { return usage_; }
   // Whether, by the last survey, it holds nothing that was stored before `moment`.
   bool HasNothingFrom(Instant moment) const;
@@ -54,6 +60,9 @@ class Survey {
   std::string doubt_;       // why the first open question has no answer, until a get has one
   bool ask_again_ = false;  // if it has
   bool asked_again_ = false;
+  bool reconnected_ = false;
+  std::array<Duration, 3> round_trips_{};
+  Instant asked_at_;
   Instant began_;
   Instant next_full_survey_;
 

@@ -16,19 +16,6 @@ namespace {
 constexpr int kCasTagShift = 41;
 constexpr uint64_t kCasTags = 4095;
 
-// The servers that an entry stands for: itself, or one for each address of its name.
-std::vector<ServerConfig> Expand(const ServerConfig& entry, const DnsCache& dns) {
-  const std::vector<std::string> ips = dns.Ips(entry.host);
-  if (!entry.all_addresses || ips.empty()) return {entry};
-  // A host with both kinds of address must not count twice.
-  std::vector<ServerConfig> servers;
-  for (const std::string& ip : ips) {
-    if (IsIpv6(ip) != IsIpv6(ips.front())) break;
-    servers.push_back({.host = ip, .port = entry.port, .weight = entry.weight});
-  }
-  return servers;
-}
-
 std::vector<Address> AddressesOf(const ServerConfig& server, const DnsCache& dns) {
   std::vector<Address> addresses;
   for (const std::string& ip : dns.Ips(server.host)) {
@@ -47,7 +34,11 @@ class Builder {
     for (const PoolConfig& config : topology_.config.pools) AddPool(config, previous);
     topology_.graph = std::make_shared<RouteGraph>(ExpandRoutes(topology_.config));
     for (const auto& [name, spec] : topology_.graph->pools) AddRoles(*spec);
-    for (const RouteSpecPtr& root : topology_.graph->roots) AddRoles(*root);
+    for (const RouteSpecPtr& root : topology_.graph->roots) {
+      for (const auto& [index, roles] : AddRoles(*root))
+        topology_.pools[index].routed |= (roles & role::kBroadcasts) == 0;
+    }
+    topology_.generation = previous == nullptr ? 1 : previous->generation + 1;
     for (size_t i = 0; i < topology_.pools.size(); ++i) ApplySettings(i);
     AssignCasTags();
     AssignCounters(previous, reactors);
@@ -57,20 +48,8 @@ class Builder {
  private:
   void AddPool(const PoolConfig& config, const Topology* previous) {
     Topology::Pool& pool = topology_.pools.emplace_back();
-    for (const ServerConfig& entry : config.servers) {
-      for (const ServerConfig& server : Expand(entry, dns_)) {
-        const size_t index = AddServer(server, entry, config);
-        const std::string name = PlacedAs(server, config.scheme.distribution);
-        // Two hosts may list one address.
-        if (config.replicated
-                ? std::ranges::count(pool.servers, index) > 0
-                : std::ranges::count(pool.members, name, &Placement::Member::name) > 0) {
-          continue;
-        }
-        pool.servers.push_back(index);
-        pool.members.push_back({name, server.weight});
-      }
-    }
+    for (const ServerConfig& server : config.servers) AddMember(server, config, pool);
+    if (config.migration) AddOldMembers(*config.migration, config, pool);
     for (const std::string& name : config.replica_pools) {
       pool.replica_pools.push_back(topology_.config.PoolIndex(name));
     }
@@ -85,6 +64,33 @@ class Builder {
     // memcached's clock moves in whole seconds.
     pool.ejections->SetTerms({config.eject_for, std::chrono::seconds(config.eject_ttl_seconds + 1) +
                                                     config.upstream.deadline});
+  }
+
+  void AddMember(const ServerConfig& server, const PoolConfig& config, Topology::Pool& pool) {
+    const size_t index = AddServer(server, config);
+    if (server.draining) return pool.draining.push_back(index);
+    if (config.replicated && std::ranges::count(pool.servers, index) > 0) return;
+    pool.servers.push_back(index);
+    pool.members.push_back({PlacedAs(server, config.scheme.distribution), server.weight});
+    pool.deletes_only.push_back(false);
+  }
+
+  void AddOldMembers(const Migration& migration, const PoolConfig& config, Topology::Pool& pool) {
+    const size_t staying_or_new = pool.servers.size();
+    std::vector<Placement::Member> members;
+    for (const ServerConfig& server : migration.old_servers) {
+      pool.old_servers.push_back(AddServer(server, config));
+      members.push_back({PlacedAs(server, migration.old_scheme.distribution), server.weight});
+      if (config.replicated) AddMember(server, config, pool);
+    }
+    if (!config.replicated)
+      pool.old_placement = std::make_shared<Placement>(members, migration.old_scheme);
+    for (size_t i = 0; i < pool.servers.size(); ++i) {
+      pool.deletes_only[i] = i >= staying_or_new
+                                 ? migration.phase == Migration::Phase::kHandedOver
+                                 : migration.phase == Migration::Phase::kAnnounced &&
+                                       std::ranges::count(pool.old_servers, pool.servers[i]) == 0;
+    }
   }
 
   void Inherit(const Topology& previous, const PoolConfig& config, Topology::Pool& pool) const {
@@ -106,7 +112,9 @@ class Builder {
     }
   }
 
-  size_t AddServer(const ServerConfig& server, const ServerConfig& entry, const PoolConfig& pool) {
+  size_t AddServer(const ServerConfig& server, const PoolConfig& pool) {
+    const ServerConfig entry{.host = server.found_as.empty() ? server.host : server.found_as,
+                             .port = server.port};
     const auto [known, added] = index_.try_emplace(server.id(), topology_.servers.size());
     if (added) {
       topology_.servers.push_back({.id = server.id(),
@@ -114,17 +122,22 @@ class Builder {
                                    .addresses = AddressesOf(server, dns_),
                                    .poll = topology_.config.stats_poll,
                                    .security = pool.upstream.security,
-                                   .host = entry.host});
+                                   .host = entry.host,
+                                   .zone = server.zone});
     }
+    (server.draining ? topology_.servers[known->second].draining
+                     : topology_.servers[known->second].in_use) = true;
     Duration& timeout = topology_.servers[known->second].timeout;
     timeout = std::max(timeout, pool.upstream.timeout);
     return known->second;
   }
 
-  void AddRoles(const RouteSpec& spec) {
+  // Returns the pools that it has reached.
+  std::vector<RouteWalk::Place> AddRoles(const RouteSpec& spec) {
     const RouteWalk walk(topology_, spec);
     for (const auto& [index, roles] : walk.pools) topology_.pools[index].roles |= roles;
     for (const auto& [index, roles] : walk.servers) topology_.servers[index].roles |= roles;
+    return walk.pools;
   }
 
   // A server in several pools takes the safest policy among them.
@@ -185,6 +198,31 @@ class Builder {
 };
 
 }  // namespace
+
+std::vector<ServerConfig> ExpandNames(const std::vector<ServerConfig>& entries,
+                                      const DnsCache& dns) {
+  std::vector<ServerConfig> servers;
+  std::set<std::string> seen;
+  for (const ServerConfig& entry : entries) {
+    const std::vector<std::string> ips = dns.Ips(entry.host);
+    if (!entry.all_addresses || ips.empty()) {
+      if (seen.insert(entry.id() + " " + entry.name).second) servers.push_back(entry);
+      continue;
+    }
+    for (const std::string& ip : ips) {
+      // A host with both kinds of address must not count twice, nor an address that two hosts list.
+      if (IsIpv6(ip) != IsIpv6(ips.front())) break;
+      const ServerConfig server{.host = ip,
+                                .port = entry.port,
+                                .weight = entry.weight,
+                                .zone = entry.zone,
+                                .draining = entry.draining,
+                                .found_as = entry.host};
+      if (seen.insert(server.id() + " ").second) servers.push_back(server);
+    }
+  }
+  return servers;
+}
 
 std::shared_ptr<const Topology> BuildTopology(const Config& config, const DnsCache& dns,
                                               const Topology* previous, size_t reactors) {

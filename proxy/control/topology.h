@@ -8,7 +8,12 @@
 
 namespace carpool {
 
-// `config` is valid. Unchanged placements and rosters are taken over from `previous`, if any.
+// Puts one server for each address in the place of a name with dns+, if that has resolved.
+std::vector<ServerConfig> ExpandNames(const std::vector<ServerConfig>& entries,
+                                      const DnsCache& dns);
+
+// `config` is valid, and its names are expanded. Unchanged placements and ejections are taken over
+// from `previous`, if any.
 std::shared_ptr<const Topology> BuildTopology(const Config& config, const DnsCache& dns,
                                               const Topology* previous, size_t reactors);
 

@@ -59,10 +59,14 @@ inline constexpr size_t kTrafficClasses = 3;
 // Why a request was made. Its sub-requests share it.
 enum class Purpose : uint8_t {
   kClient,
-  kLease,   // a route's own work on a placeholder, or a delete that must not count one as found
-  kFill,    // a store over a placeholder, of a value that is older than the store
-  kRepair,  // a store of such a value over another
+  kLease,    // a route's own work on a placeholder, or a delete that must not count one as found
+  kFill,     // a store over a placeholder, of a value that is older than the store
+  kRestore,  // a key for the control thread, to be copied to the replicas that lack it
+  kRepair,   // a store of an older value over another
 };
+
+// What a request does about the marks beside its key, on its server. See marks.h.
+enum class Marking : uint8_t { kNone, kCheck, kTombstone, kLongTombstone, kRaced };
 
 class Continuation {
  public:
@@ -81,9 +85,11 @@ class Operation : public QueuedRequest {
     bool sent = false;         // a failed write may have been applied
     bool lost = false;         // a miss only because no datagram came
     bool without_cas = false;  // the server cannot swap by cas values, so it holds no leases
-    int batch_keys = 0;        // of the request that this operation leads
-    uint32_t cas_domain = 0;   // tells apart the servers of a key's homes, whose cas values differ
-    uint64_t doubt = 0;        // the abandoned connection on which a failed write may still land
+    bool tombstone = false;    // these two for Marking::kCheck
+    bool flushing = false;
+    int batch_keys = 0;       // of the request that this operation leads
+    uint32_t cas_domain = 0;  // tells apart the servers and processes of a key's homes
+    uint64_t doubt = 0;       // the abandoned connection on which a failed write may still land
     Instant queued_at;
     Instant sent_at;
   };
@@ -100,8 +106,11 @@ class Operation : public QueuedRequest {
     bool in_wire_order = false;
     bool follows_earlier = false;  // it must line up behind such a command
     Purpose purpose = Purpose::kClient;
+    Marking marking = Marking::kNone;
+    bool unresponsive = false;  // its server has just timed out, so it fails without another wait
     // The route that has it straight from its client, with nothing in between that waits for it.
     const Route* direct_to = nullptr;
+    uint64_t value_hash = 0;  // for Marking::kRaced
     // Of a lease attempt, for routes to add to, or of its fill. Whoever sets it keeps it alive.
     FillToken* token = nullptr;
   };

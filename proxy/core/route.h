@@ -11,9 +11,19 @@ struct RoutingTable;
 // How the servers below a route stand for one key.
 struct Availability {
   bool up() const { return up_since != Instant::max(); }
+  // For a key that either may have.
+  Availability& operator|=(const Availability& other) {
+    if (other.homes > 0 && (homes == 0 || other.delay < delay)) delay = other.delay;
+    up_since = std::min(up_since, other.up_since);
+    homes += other.homes;
+    complete &= other.complete;
+    return *this;
+  }
 
   Instant up_since = Instant::max();  // since when one of them has been in service
   int homes = 0;                      // that can now give a trustworthy answer
+  bool complete = true;  // as far as is known, they lack nothing that other replicas have
+  Duration delay{};      // of their recent answers
 };
 
 class Route {

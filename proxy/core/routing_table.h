@@ -48,11 +48,14 @@ struct Topology {
     // Mixed into its cas values where a key has several homes, since servers hand out equal ones.
     uint64_t cas_tag = 0;
     Roles roles = 0;
+    bool draining = false;
+    bool in_use = false;  // by some pool, now or before its migration
     bool uses_udp = false;
     // By reactor. They pass from one topology to the next.
     std::shared_ptr<std::vector<ServerCounters>> counters;
     SecurityConfig security;  // for the control thread's connections
     std::string host;
+    std::string zone;
   };
 
   // Parallel to config.pools.
@@ -64,6 +67,12 @@ struct Topology {
         ejections;  // with auto_eject: where keys are while servers are out
     // A replicated pool's replicas are its servers, then these.
     std::vector<size_t> replica_pools;
+    // During a migration. A replicated pool has its old servers among `servers` too.
+    std::vector<size_t> old_servers;
+    std::shared_ptr<const Placement> old_placement;
+    std::vector<bool> deletes_only;   // parallel to a replicated pool's `servers`
+    std::vector<size_t> draining;     // the servers that are listed, and are to have no keys
+    bool routed = false;              // clients' requests reach it, and not only broadcasts
     std::vector<size_t> all_servers;  // with those of its replicas or children
     Roles roles = 0;
     std::shared_ptr<std::vector<PoolCounters>> counters;  // as a server's
@@ -71,6 +80,7 @@ struct Topology {
 
   const Pool& PoolNamed(const std::string& name) const { return pools[config.PoolIndex(name)]; }
 
+  uint64_t generation = 0;
   Config config;
   std::shared_ptr<const RouteGraph> graph;
   std::vector<Server> servers;
@@ -80,6 +90,9 @@ struct Topology {
 // How long a server that is in service gets to finish with an abandoned connection.
 inline constexpr Duration kLongestDoubt = std::chrono::seconds(10);
 
+// A replica is slow if it takes this much longer than twice what another does.
+inline constexpr Duration kSlowMargin = std::chrono::milliseconds(10);
+
 struct ServerStatus {
   bool up = false;
   uint64_t outages = 0;
@@ -87,6 +100,7 @@ struct ServerStatus {
   // The hashes of keys that a write on an abandoned connection may yet overwrite. Null if none.
   std::shared_ptr<const std::unordered_set<uint64_t>> in_doubt;
   size_t owed_keys = 0;
+  bool refilling = false;  // it may lack keys that other replicas have
   ServerTraits traits;
   ServerUsage usage{};
   // For operators: why it is down, and what its routes must do without. Null if nothing.
@@ -95,10 +109,19 @@ struct ServerStatus {
   bool operator==(const ServerStatus&) const = default;
 };
 
+struct PoolStatus {
+  std::string activity;  // why a restart or another change is not safe yet; empty if it is
+  uint64_t keys_left = 0;
+  uint64_t keys_done = 0;  // by refills and migrations, since the start
+
+  bool operator==(const PoolStatus&) const = default;
+};
+
 struct RoutingTable {
   std::shared_ptr<const Topology> topology;
   std::vector<ServerStatus> servers;        // parallel to topology->servers
   std::vector<std::vector<double>> shares;  // of reads, by pool and replica
+  std::vector<PoolStatus> pools;
 
   bool operator==(const RoutingTable&) const = default;
 };

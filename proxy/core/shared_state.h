@@ -32,6 +32,13 @@ struct OwedDeleteAck {
   uint64_t number;
 };
 
+// Keys to copy to those of their homes in the pool that lack them.
+struct RestoreKeys {
+  uint64_t id;
+  std::string pool;
+  std::vector<std::string> keys;  // in the answer, those that must be tried again
+};
+
 // Finish what has been received, then end.
 struct Stop {};
 
@@ -54,7 +61,12 @@ struct OwedDelete {
   std::string key;  // empty for flush_all
   uint64_t doubt;   // see Operation::Attempt
   OwedDeleteAck ack;
+  // For a write in doubt that would leave a value: the mark that a copy of it would leave. Empty if
+  // that is not known.
+  std::optional<std::string> raced_mark;
   bool broadcast = false;  // the ack need only say that the owed delete is stored
+  bool at_once =
+      false;  // other replicas have the key, so it may be put in doubt instead of waiting
 };
 
 // An abandoned connection has ended, so nothing more can land from it.
@@ -71,15 +83,18 @@ struct ReplayWaiter {
 // A reactor has freed much memory, which the allocator would keep.
 struct TrimMemory {};
 
-using ReactorMessage = std::variant<Accepted, OwedDeleteAck, Stop>;
-using ControlMessage = std::variant<Outage, Overflow, OwedDelete, DoubtSettled, ReplayWaiter,
-                                    TrimMemory, Resolved, std::shared_ptr<const Config>, Stop>;
+using ReactorMessage = std::variant<Accepted, OwedDeleteAck, RestoreKeys, Stop>;
+using ControlMessage =
+    std::variant<RestoreKeys, Outage, Overflow, OwedDelete, DoubtSettled, ReplayWaiter, TrimMemory,
+                 Resolved, std::shared_ptr<const Config>, Stop>;
 
 struct SharedState {
   struct ReactorSlot {
     explicit ReactorSlot(std::function<void()> wake) : mailbox(std::move(wake)) {}
 
     Counters counters;
+    // Of the oldest topology whose routes still have operations.
+    std::atomic<uint64_t> generation = 0;
     Mailbox<ReactorMessage> mailbox;
   };
 

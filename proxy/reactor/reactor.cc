@@ -87,6 +87,7 @@ void Reactor::Sweep() {
   std::erase_if(trees_, [this](const std::unique_ptr<RouteTree>& tree) {
     return tree.get() != client_context_.routes && tree->operations == 0;
   });
+  shared_.reactors[options_.index].generation = trees_.front()->generation();
   if (upstreams_.Prune() || trees_.size() > 1) sweep_timer_.ArmAfter(kSweepInterval);
 }
 

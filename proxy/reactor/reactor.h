@@ -40,6 +40,7 @@ class Reactor {
   void Distribute(const Accepted& accepted);
   void Handle(const Accepted& accepted);
   void Handle(const OwedDeleteAck& ack);
+  void Handle(const RestoreKeys& batch) { trees_.back()->Restore(batch); }
   void Handle(const Stop& stop);
   void Sweep();
 

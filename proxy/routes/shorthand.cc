@@ -11,6 +11,7 @@ RouteChild Unnamed(RouteSpec spec) { return {.route = Share(std::move(spec))}; }
 RouteSpecPtr MembersOf(const PoolConfig& pool) {
   if (pool.route != nullptr) return pool.route;
   if (pool.replicated) return Share(ReplicaSpec(pool));
+  if (pool.migration) return Share(MigrationSpec(pool));
   return Share(pool.auto_eject ? EjectSpec(pool) : ShardSpec(pool));
 }
 

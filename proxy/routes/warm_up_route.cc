@@ -38,7 +38,7 @@ class WarmUpRoute final : public ParentRoute, Continuation {
 
   Coroutine Fetch(Operation& read) {
     FillToken token;
-    token.any_replica = true;
+    token.any_replica = token.after_miss = true;
     OperationPtr look;
     if (!read.failed() && (read.ok() || warm_.Serves(read))) {
       look = Spawn(read, MakePlaceholder(ProbeFor(read.request, field::kSize | field::kCas),

@@ -24,6 +24,7 @@ class FillToken {
 
   // No client will see the placeholder's cas value, so it may lie on any replica.
   bool any_replica = false;
+  bool after_miss = false;  // the replicas have just been asked for the key
 
  private:
   using Part = std::pair<uint64_t, uint64_t>;
@@ -36,8 +37,9 @@ class FillTracker {
   struct Miss {
     uint64_t cas = 0;  // of its placeholder; 0 if it has none
     FillToken token;
-    bool granted = false;  // the client is the one that the others wait for
-    bool lost = false;     // with a datagram, so the server may well have the key
+    bool granted = false;   // the client is the one that the others wait for
+    bool unfilled = false;  // the key is marked as one that nobody fills
+    bool lost = false;      // with a datagram, so the server may well have the key
     Instant at;
     Instant forget_at;
   };

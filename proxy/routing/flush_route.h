@@ -3,6 +3,7 @@
 
 #include <algorithm>
 
+#include "proxy/core/marks.h"
 #include "proxy/routing/parent_route.h"
 
 namespace carpool {
@@ -13,11 +14,18 @@ class FlushRoute final : public ParentRoute {
   FlushRoute(RouteContext& context, Routes children, const RouteSpec& spec)
       : ParentRoute(context, std::move(children)), spec_(spec) {}
 
+  // It takes the mark that announces a flush in the same way.
   void Send(Operation& operation) override { Flush(operation).Start(); }
 
  private:
   Coroutine Flush(Operation& operation) {
     context_.state.fills.OnFlush(operation);
+    if (spec_.restores && operation.request.command == Command::kFlushAll) {
+      const int32_t delay = std::clamp(operation.request.ttl, 0, INT32_MAX - kMarkSeconds);
+      const OperationPtr mark = Spawn(
+          operation, {.command = Command::kSet, .key = kFlushingKey, .ttl = delay + kMarkSeconds});
+      co_await Ask(*this, *mark);
+    }
     std::vector<OperationPtr> copies(children_.size());
     WaitGroup group;
     for (size_t i = children_.size(); i-- > 0;) {

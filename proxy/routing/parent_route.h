@@ -53,10 +53,7 @@ class ParentRoute : public Route {
   // By default any child may have the key.
   Availability AvailabilityOf(const Operation& operation) const override {
     Availability any;
-    for (const Route* child : children_) {
-      const Availability one = child->AvailabilityOf(operation);
-      any = {std::min(any.up_since, one.up_since), any.homes + one.homes};
-    }
+    for (const Route* child : children_) any |= child->AvailabilityOf(operation);
     return any;
   }
 

@@ -10,6 +10,8 @@ Request MetaGet(std::string_view key, unsigned fields) {
   Request probe = MetaRequest(Command::kMetaGet, key, (fields & field::kValue) != 0 ? "vf" : "");
   if ((fields & field::kTtl) != 0) probe.meta.Add('t');
   if ((fields & field::kSize) != 0) probe.meta.Add('s');
+  // They tell a guard from a value.
+  if ((fields & field::kSize) != 0) probe.meta.Add('f');
   if ((fields & field::kCas) != 0) probe.meta.Add('c');
   return probe;
 }
@@ -64,6 +66,14 @@ Request MakePlaceholder(Request probe, int32_t ttl_seconds) {
   probe.vivify_ttl = ttl_seconds;
   probe.guard_is_optional = true;
   return probe;
+}
+
+Request MakeGuard(std::string_view key) {
+  Request guard = MetaRequest(Command::kMetaSet, key, "FTMc");
+  guard.mode = 'E';
+  guard.flags = kGuardFlags;
+  guard.ttl = kPlaceholderSeconds;
+  return guard;
 }
 
 Request StoreOf(const Operation& found, int64_t unix_now) {

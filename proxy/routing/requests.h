@@ -48,6 +48,16 @@ inline bool IsPlaceholder(const Operation& look) {
   return look.ok() && look.outcome.size == 0 && look.outcome.meta.HasAny("WZ");
 }
 
+// A guard is an empty item with these flags, which a copy between replicas is swapped over. Unlike
+// a placeholder it is none of a client's business, and a plain get can tell it.
+inline constexpr uint32_t kGuardFlags = 0xca4b'6a4d;
+// Adds one, and asks for its cas value.
+Request MakeGuard(std::string_view key);
+inline bool IsGuard(const Operation& read) {
+  return read.ok() && read.outcome.flags == kGuardFlags && read.outcome.size == 0 &&
+         read.body.empty();
+}
+
 // For the answer to any read. A plain get cannot tell a placeholder from an empty value.
 inline bool IsCertainHit(const Operation& read) {
   if (!read.ok()) return false;
@@ -57,7 +67,7 @@ inline bool IsCertainHit(const Operation& read) {
 
 // A placeholder or an item marked stale is not a value to copy: it would lose its mark.
 inline bool IsSettled(const Operation& look) {
-  return look.ok() && !look.outcome.meta.HasAny("WXZ");
+  return look.ok() && !look.outcome.meta.HasAny("WXZ") && !IsGuard(look);
 }
 
 // A server without meta commands does not tell its TTLs.

@@ -35,6 +35,8 @@ struct RouteSpec {
   bool redundant = false;
   // Only this route knows where a delete must go, and in what order. flush_all goes last to first.
   bool orders_deletes = false;
+  // It copies keys between its children in any direction, so flush_all is announced first.
+  bool restores = false;
   // Takes its servers and children, but those that only hear broadcasts. Null is the first of them.
   std::function<std::unique_ptr<Route>(RouteContext& context, Routes children)> build;
   // Visits what may hold the walk's key. Without this function, that is everything.

@@ -18,8 +18,11 @@ class RouteTree final : public RouteSet {
   void Observe(const RoutingTable& table) {
     for (const std::unique_ptr<Route>& route : owned_) route->Observe(table);
   }
+  void Restore(const RestoreKeys& batch) { context_.Detach(RestoreAll(batch)).Start(); }
+  uint64_t generation() const { return topology_->generation; }
 
  private:
+  Coroutine RestoreAll(RestoreKeys batch);
   const RootRoute& Build(const RouteSpec& spec);
   Routes BuildServers(const std::string& pool);
 

@@ -24,7 +24,10 @@ void RouteWalk::Enter(const RouteSpec& spec, Roles added) {
     spec.walk(*this, spec);
   } else {
     if (!spec.pool.empty()) {
-      for (const size_t server : topology.PoolNamed(spec.pool).servers) VisitServer(server);
+      const Topology::Pool& pool = topology.PoolNamed(spec.pool);
+      for (const size_t server : pool.servers) VisitServer(server);
+      for (size_t i = 0; pool.old_placement != nullptr && i < pool.old_servers.size(); ++i)
+        VisitServer(pool.old_servers[i]);
     }
     for (const RouteChild& child : spec.children) {
       Visit(child);

@@ -1,5 +1,7 @@
 #include "proxy/routing/server_route.h"
 
+#include "balancer/hash.h"
+#include "proxy/core/marks.h"
 #include "proxy/routing/coroutine.h"
 #include "proxy/routing/dialect.h"
 #include "proxy/routing/requests.h"
@@ -18,7 +20,40 @@ Coroutine OweInOrder(Upstream& upstream, UnconfirmedWrites& unconfirmed, Operati
   SendInDialect(upstream, *removal);
   co_await group;
   operation.attempt.doubt = removal->attempt.doubt;
-  unconfirmed.Owe(upstream.id(), operation);
+  unconfirmed.Owe({upstream.id()}, operation);
+}
+
+Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
+  OperationPool& pool = upstream.reactor().operations;
+  const Marking marking = operation.context.marking;
+  const std::string key = marking == Marking::kRaced
+                              ? RacedKey(operation.hash, operation.context.value_hash)
+                              : TombstoneKey(operation.hash);
+  const OperationPtr mark = pool.Spawn(operation, {.key = key});
+  OperationPtr flushing;
+  WaitGroup group;
+  group.Expect(*mark);
+  // By TCP, and whatever the load.
+  mark->context.follows_earlier = true;
+  if (marking == Marking::kCheck) {
+    flushing = pool.Spawn(*mark, {.key = kFlushingKey});
+    group.Expect(*flushing);
+    upstream.Send(*flushing);
+    upstream.Send(*mark);
+    co_await group;
+  } else {
+    mark->request.command = Command::kSet;
+    mark->request.ttl = marking == Marking::kLongTombstone ? kLongMarkSeconds : kMarkSeconds;
+    // So that it takes the same connection, and comes first.
+    mark->hash = operation.hash;
+    upstream.Send(*mark);
+  }
+  group.Expect(operation);
+  SendInDialect(upstream, operation);
+  co_await group;
+  operation.attempt.tombstone = flushing && mark->outcome.status != Status::kMiss;
+  operation.attempt.flushing = flushing && flushing->outcome.status != Status::kMiss;
+  operation.Finish();
 }
 
 // A sum, since `ms I` compares cas values by size. It wraps below 2^53, which is what clients that
@@ -51,8 +86,16 @@ void ServerRoute::Send(Operation& operation) {
     Shift(request.new_cas, -cas_tag_);
     operation.Then(*this);
   }
+  // A guard is of no use without cas values, and would stand in the way of a plain copy.
+  if (request.flags == kGuardFlags && request.value_bytes == 0 && !upstream_->traits().has_cas) {
+    operation.outcome = {.status = Status::kNotStored};
+    return operation.Finish();
+  }
+  if (operation.context.unresponsive && upstream_->up()) return operation.Fail(Failure::kTimeout);
   if (!upstream_->InDoubt(operation.hash) || !upstream_->up() || IsUnconditional(request)) {
-    return SendInDialect(*upstream_, operation);
+    if (operation.context.marking == Marking::kNone || !upstream_->traits().has_cas)
+      return SendInDialect(*upstream_, operation);
+    return SendWithMarks(*upstream_, operation).Start();
   }
   // To store a value for one `add` after another would break a lock that clients hold with it.
   if (!reads) return operation.Fail(Failure::kUnavailable);
@@ -63,7 +106,8 @@ void ServerRoute::Send(Operation& operation) {
 void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
   for (uint64_t* cas : {&operation.request.cas, &operation.request.new_cas, &operation.outcome.cas})
     Shift(*cas, cas_tag_);
-  operation.attempt.cas_domain = static_cast<uint32_t>(cas_tag_ ^ (cas_tag_ >> 32));
+  operation.attempt.cas_domain =
+      static_cast<uint32_t>(CombineHashes(cas_tag_, upstream_->hang_ups()));
   operation.context.in_wire_order = false;
   // It may have restarted with -C since its survey.
   operation.attempt.without_cas |=
@@ -76,7 +120,16 @@ void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
   if (operation.context.follows_earlier && !operation.attempt.sent) {
     return OweInOrder(*upstream_, unconfirmed_, operation).Start();
   }
-  unconfirmed_.Owe(upstream_->id(), operation);
+  OwedDelete owed{.server = upstream_->id(),
+                  .at_once = is_replica_ && operation.attempt.failure == Failure::kTimeout};
+  const Request meta = AsMeta(operation.request);
+  if (is_replica_ && operation.attempt.doubt != 0 && meta.command != Command::kMetaDelete &&
+      meta.command != Command::kMetaGet) {
+    const bool known = meta.command == Command::kMetaSet && meta.mode != 'A' && meta.mode != 'P' &&
+                       upstream_->traits().has_cas;
+    owed.raced_mark = known ? RacedKey(operation.hash, Hash(operation.data.ToString())) : "";
+  }
+  unconfirmed_.Owe(std::move(owed), operation);
 }
 
 }  // namespace carpool

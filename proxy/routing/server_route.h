@@ -16,13 +16,18 @@ namespace carpool {
 
 class ServerRoute final : public Route, Continuation {
  public:
-  ServerRoute(std::shared_ptr<Upstream> upstream, UnconfirmedWrites& unconfirmed, uint64_t cas_tag)
-      : upstream_(std::move(upstream)), unconfirmed_(unconfirmed), cas_tag_(cas_tag) {}
+  ServerRoute(std::shared_ptr<Upstream> upstream, UnconfirmedWrites& unconfirmed, uint64_t cas_tag,
+              bool is_replica)
+      : upstream_(std::move(upstream)),
+        unconfirmed_(unconfirmed),
+        cas_tag_(cas_tag),
+        is_replica_(is_replica) {}
 
   void Send(Operation& operation) override;
   Availability AvailabilityOf(const Operation& operation) const override {
     if (!upstream_->up()) return {};
-    return {upstream_->status().up_since, upstream_->InDoubt(operation.hash) ? 0 : 1};
+    return {upstream_->status().up_since, upstream_->InDoubt(operation.hash) ? 0 : 1,
+            !upstream_->status().refilling && !upstream_->may_be_new(), upstream_->delay()};
   }
 
  private:
@@ -31,6 +36,7 @@ class ServerRoute final : public Route, Continuation {
   std::shared_ptr<Upstream> upstream_;
   UnconfirmedWrites& unconfirmed_;
   uint64_t cas_tag_;
+  bool is_replica_;
 };
 
 }  // namespace carpool

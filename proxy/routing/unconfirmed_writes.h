@@ -14,14 +14,13 @@ class UnconfirmedWrites {
  public:
   explicit UnconfirmedWrites(ReactorContext& reactor) : reactor_(reactor) {}
 
-  void Owe(const std::string& server, Operation& operation, bool broadcast = false) {
-    const uint64_t number = reactor_.NewId();
-    reactor_.control.Post(OwedDelete{.server = server,
-                                     .key = std::string(operation.request.key),
-                                     .doubt = operation.attempt.doubt,
-                                     .ack = {reactor_.index, number},
-                                     .broadcast = broadcast});
-    held_.emplace(number, &operation);
+  // It fills in what the operation tells.
+  void Owe(OwedDelete owed, Operation& operation) {
+    owed.key = operation.request.key;
+    owed.doubt = operation.attempt.doubt;
+    owed.ack = {reactor_.index, reactor_.NewId()};
+    held_.emplace(owed.ack.number, &operation);
+    reactor_.control.Post(std::move(owed));
   }
 
   void OnAck(uint64_t number) { held_.extract(number).mapped()->Finish(); }

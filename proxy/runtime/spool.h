@@ -37,7 +37,7 @@ class Spool {
       return 0;
     }
     if (file_ < 0) {
-      std::string path = Folder() + "/carpool-replicator-XXXXXX";
+      std::string path = Folder() + "/carpool-XXXXXX";
       file_ = mkostemp(path.data(), O_CLOEXEC);
       if (file_ < 0) return errno;
       unlink(path.c_str());

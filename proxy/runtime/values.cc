@@ -297,6 +297,12 @@ ValueError ReadAddress(std::string_view text, const std::string& folder, uint16_
   return LookUp(host, port, address);
 }
 
+ValueError ReadTcpAddress(std::string_view text, uint16_t default_port, Address& address) {
+  if (ValueError problem = ReadAddress(text, ".", default_port, address)) return problem;
+  return address.family() == AF_UNIX ? ValueError(fmt::format("'{}' is not HOST:PORT", text))
+                                     : ValueError();
+}
+
 ValueError ReadMode(std::string_view text, uint32_t& mode) {
   text = Trim(text);
   const auto [end, error] = std::from_chars(text.begin(), text.end(), mode, 8);

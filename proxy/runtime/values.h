@@ -29,6 +29,9 @@ struct ServerConfig {
   bool all_addresses = false;  // the name stands for one server per address
   uint32_t weight = 1;
   std::string name;  // what keys are placed by, if not its address
+  std::string zone;
+  bool draining = false;
+  std::string found_as;  // the name with dns+ that it is one address of
   // It followed a space and no weight, so it may have been meant as a server or a port.
   bool name_is_doubtful = false;
 
@@ -65,6 +68,8 @@ ValueError ReadServer(std::string_view text, const std::string& folder, ServerCo
 ValueError ReadAddress(std::string_view text, const std::string& folder, uint16_t default_port,
                        Address& address);
 
+// The same, but not a path.
+ValueError ReadTcpAddress(std::string_view text, uint16_t default_port, Address& address);
 // A file's permissions, in octal.
 ValueError ReadMode(std::string_view text, uint32_t& mode);
 

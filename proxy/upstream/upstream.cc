@@ -16,6 +16,9 @@ constexpr Duration kFailurePeriod = std::chrono::seconds(10);
 // How long the way round a server's trouble is kept, before the usual one is tried again.
 constexpr Duration kWorkaroundPeriod = std::chrono::seconds(60);
 
+// The least delay in so long shows the path and the server, and not a burst.
+constexpr Duration kDelayPeriod = std::chrono::milliseconds(100);
+
 SlidingWindow::Limits WindowLimits(int fixed_keys) {
   return fixed_keys == 0 ? SlidingWindow::Limits()
                          : SlidingWindow::Limits{fixed_keys, fixed_keys, fixed_keys};
@@ -133,6 +136,7 @@ void Upstream::Run() {
 
   size_t open = datagrams_ == nullptr ? 0 : datagrams_->operations();
   for (const UpstreamConnection* connection : all_connections_) open += connection->operations();
+  waiting_since_ = open == 0 ? Instant::max() : std::min(waiting_since_, reactor_.loop.now());
   ShowGauges({static_cast<uint64_t>(window_.size()), open,
               static_cast<uint64_t>(window_.in_flight() + bulk_window_.in_flight())});
 }
@@ -144,6 +148,12 @@ void Upstream::ShowGauges(const std::array<uint64_t, 3>& now) {
 }
 
 void Upstream::NoteLatency(Duration latency, const SlidingWindow& window) {
+  waiting_since_ = Instant::max();
+  if (reactor_.loop.now() >= period_end_) {
+    period_end_ = reactor_.loop.now() + kDelayPeriod;
+    least_delays_ = {latency, least_delays_[0]};
+  }
+  least_delays_[0] = std::min(least_delays_[0], latency);
   reactor_.linger.OnQueueing(latency - window.path_delay());
   const auto nanos = static_cast<uint64_t>(latency.count());
   const int bucket = std::min<int>(std::bit_width(nanos >> kFirstLatencyBit), kLatencyBuckets - 1);

@@ -43,6 +43,17 @@ class Upstream final : public Task {
   bool InDoubt(uint64_t key_hash) const {
     return status_.in_doubt != nullptr && status_.in_doubt->contains(key_hash);
   }
+  // The least that its recent answers took, or else how long it has been silent.
+  Duration delay() const {
+    constexpr Duration kSilence = std::chrono::milliseconds(25);
+    const Duration least = std::min(least_delays_[0], least_delays_[1]);
+    return waiting_since_ < reactor_.loop.now() - kSilence
+               ? std::max(least, reactor_.loop.now() - waiting_since_)
+               : least;
+  }
+  // A connection that has ended may be replaced by one to a new process.
+  uint32_t hang_ups() const { return hang_ups_; }
+  bool may_be_new() const { return reactor_.loop.now() < may_be_new_until_; }
   ReactorContext& reactor() const { return reactor_; }
   const ServerStatus& status() const { return status_; }
   const ServerTraits& traits() const { return status_.traits; }
@@ -89,6 +100,11 @@ class Upstream final : public Task {
   // memcached does past its limit. Returns whether those will carry its traffic for a while.
   bool ShareConnections();
   void NoteLatency(Duration latency, const SlidingWindow& window);
+  void NoteHangUp() {
+    ++hang_ups_;
+    // By then the control thread knows.
+    may_be_new_until_ = reactor_.loop.now() + std::chrono::seconds(10);
+  }
   void NoteFailure(bool conclusive, const std::string& reason);
   // Returns the doubt that stands until the connection has ended.
   uint64_t Abandon(StreamPtr stream);
@@ -116,6 +132,11 @@ class Upstream final : public Task {
   bool retired_ = false;
   int recent_failures_ = 0;
   Instant failures_lapse_;
+  uint32_t hang_ups_ = 0;
+  Instant may_be_new_until_;
+  std::array<Duration, 2> least_delays_{};  // in this period and the last
+  Instant period_end_;
+  Instant waiting_since_ = Instant::max();
   SlidingWindow window_;
   SlidingWindow bulk_window_;  // whose replies take long by their size alone
   std::array<Connections, kTrafficClasses> connections_;

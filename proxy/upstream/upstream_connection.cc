@@ -161,6 +161,7 @@ void UpstreamConnection::Recall() {
 }
 
 void UpstreamConnection::Disconnect() {
+  if (connected_) upstream_.NoteHangUp();
   stream_.reset();
   connected_ = proven_ = false;
   failed_dials_ = 0;
@@ -176,7 +177,7 @@ void UpstreamConnection::OnEnd(int error) {
   // twemproxy hangs up after an error for a batch, and the reset may overtake the error.
   if (upstream_.traits().is_proxy && requests_.keys_in_flight() > 1) upstream_.StopMerging();
   if (!requests_.idle() || (!proven_ && busy())) return Break(Failure::kBroken, reason);
-  connected_ = proven_ = false;
+  Disconnect();
   upstream_.Schedule();
 }
 

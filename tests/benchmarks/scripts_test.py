@@ -25,6 +25,7 @@ from tools.lab.wire import Port
     ("latency", ["--rates", "100", "200"], ["100", "200"], "twemproxy"),
     ("incast", ["--windows", "4", "--servers=2", "--keys-per-get=8", "--value-bytes=10"],
      ["4", "none", "adaptive"], "adaptive"),
+    ("refill", ["--keys=2000", "--rate=200"], ["calm", "refilling"], "calm"),
     ("scaling", ["--sweeps", "reactors"], ["reactors", "reactors"], "carpool")])
 def test_a_benchmark_prints_its_table_and_draws_its_plot(tmp_path, name, flags, rows, legend):
     plot = tmp_path / "plot.svg"

@@ -9,7 +9,8 @@ from tests.clients.random_frames import Frames
 
 POOLS = {
     "sharded": lambda a, b, c: {"main": {"servers": [a, b, c], "connections": 2}},
-    "replicated": lambda a, b, c: {"main": {"replicas": [a, b, c]}},
+    # The refill at the start would be a second client.
+    "replicated": lambda a, b, c: {"main": {"replicas": [a, b, c], "refill": False}},
     "cache-aside": lambda a, b, c: {"main": {"replicas": [a, b, c], "writes": "cache_aside"}},
     "gutter": lambda a, b, c: {"main": {"servers": [a, b], "gutter": "g"}, "g": {"servers": c}},
     "warming": lambda a, b, c: {"main": {"servers": [a, b], "warm_from": "w"}, "w": {"servers": c}},

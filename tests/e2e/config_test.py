@@ -71,7 +71,7 @@ def test_a_swapped_symlink_is_noticed(lab):
         (lab.folder / name).mkdir()
         (lab.folder / name / "c.yaml").write_text(lab.config_text({"main": {"servers": server}}))
     (lab.folder / "current").symlink_to("one")
-    proxy = lab.carpool(f"--config={lab.folder}/current/c.yaml")
+    proxy = lab.carpool(f"--config={lab.folder}/current/c.yaml", "--nomigrate")
     client = lab.client(proxy)
     lab.client(second).set("k", b"second")
     assert client.get("k") is None
@@ -122,7 +122,8 @@ def test_a_request_in_flight_outlives_its_server_in_the_configuration(lab):
 
 def test_a_replica_that_is_taken_out_and_put_back_serves_nothing_old(lab):
     staying, leaving = lab.memcacheds(2)
-    proxy = lab.configured({"main": {"replicas": [staying, leaving]}})
+    proxy = lab.configured({"main": {"replicas": [staying, leaving]}}, "--nomigrate",
+                           "--norefill")
     client = lab.client(proxy)
     client.set("k", b"old")
     replace(proxy.config_file, lab.config_text({"main": {"replicas": [staying]}}))

@@ -32,7 +32,8 @@ class Outage:
     def survivors(self):
         self.relay.mend()
         self.proxy.await_up(self.relay)
-        return set(self.direct.get_many([*KEYS, "untouched"]))
+        found = self.direct.get_many([*KEYS, "untouched"])
+        return {key for key, value in found.items() if value == b"old"}
 
 
 @pytest.mark.parametrize("write", [
@@ -135,16 +136,26 @@ def test_the_debt_of_a_refused_write_does_not_overtake_the_write_before_it(lab):
 
 
 def test_a_late_write_that_another_proxy_has_copied_is_deleted_from_every_replica(lab):
-    server, other = lab.memcacheds(2)
-    relay = lab.relay(server)
-    proxy = lab.replicated([relay, other], "--timeout=1s")
-    hold = relay.hold_request(b"late")
-    assert lab.client(proxy).set("k", b"late") == b"STORED"
-    assert lab.client(proxy).set("k", b"newest") == b"STORED"
-    # What the other proxy would do once the write has landed.
-    direct = lab.client(other)
-    direct.set("k", b"late")
-    hold.release()
+    servers = lab.memcacheds(2)
+    near, far = ([lab.relay(server) for server in servers] for _ in range(2))
+    first, second = (lab.client(lab.configured({"main": {
+        "replicas": [{"address": relay, "name": name} for relay, name in zip(relays, "ab")],
+        "timeout": timeout}})) for relays, timeout in [(near, "1s"), (far, "20s")])
+    first.set("k", b"old")
+    primary = next(i for i in (0, 1) if b" C" not in b"".join(near[i].requests))
+    late, ending = near[primary].hold_request(b"late"), near[primary].hold_reply(b"HD c")
+    assert first.set("k", b"late") == b"STORED"
+    # The late write lands between the other proxy's store and its check, and is copied.
+    check = far[primary].hold_request(b"mg k")
+    second.send(store_line("set", "k", b"newest"))
+    check.await_catch()
+    late.release()
+    ending.await_catch()
+    check.release()
+    assert second.line() == b"STORED"
+    direct = lab.client(servers[1 - primary])
+    assert direct.get("k") == b"late"
+    ending.release()
     wait_for(lambda: direct.get("k") is None, "the copy to be deleted")
 
 
@@ -191,7 +202,7 @@ def killed(lab):
 def test_debts_survive_kill_9_and_are_paid_once(lab, killed):
     killed.proxy.start()
     assert killed.survivors() == {"untouched"}
-    killed.direct.set(KEYS[0], b"since")
+    killed.direct.set(KEYS[0], b"old")
     killed.proxy.stop()
     killed.proxy.start()
     assert killed.survivors() == {"untouched", KEYS[0]}

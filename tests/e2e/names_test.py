@@ -51,7 +51,7 @@ def test_a_silent_resolver_holds_up_no_other_pool(lab, dns):
 def test_one_name_can_stand_for_all_its_addresses(lab, dns, twins):
     dns.publish({"cache.test": ["127.0.0.1", "127.0.0.2"]})
     proxy = lab.configured({"main": {"servers": f"dns+cache.test:{twins[0].port.number}"}},
-                           dns_server=dns.address, dns_refresh="20ms")
+                           "--nomigrate", dns_server=dns.address, dns_refresh="20ms")
     wait_for(lambda: all(proxy.stats("servers").get(f"{server.address}:up") for server in twins),
              "both servers")
     client = lab.client(proxy)

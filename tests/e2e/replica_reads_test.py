@@ -13,6 +13,7 @@ def reads(server):
     return server.stats()["cmd_get"]
 
 
+# With cache_aside, since otherwise both replicas hear of each miss.
 @pytest.mark.parametrize("megabytes, flags, percent", [
     ((256, 256), [], 50), ((80, 0), [], 99), ((80, 40), [], 66.67), ((0, 0), [], 50),
     ((8, 0), ["--min_percent=20"], 80), ((9, 1), ["--score=sqrt"], 75),
@@ -21,7 +22,8 @@ def test_reads_follow_the_memory_in_use(lab, megabytes, flags, percent):
     servers = lab.memcacheds(2, "-m", "400")
     for server, amount in zip(servers, megabytes):
         fill(lab.client(server), amount)
-    proxy = lab.replicated(servers, "--memory_poll=20ms", *flags)
+    proxy = lab.replicated(servers, "--memory_poll=20ms", "--writes=cache_aside",
+                           "--hedge_percent=0", *flags)
     wait_for(lambda: proxy.stats("pools")[f"main:{servers[0].address}:percent"] == percent,
              "the weights")
 
@@ -35,7 +37,7 @@ def test_reads_follow_the_memory_in_use(lab, megabytes, flags, percent):
 
 def test_a_restarted_replica_warms_up_gradually(lab):
     steady, restarted = lab.memcacheds(2)
-    proxy = lab.replicated([steady, restarted], "--memory_poll=20ms")
+    proxy = lab.replicated([steady, restarted], "--memory_poll=20ms", "--norefill")
     client = lab.client(proxy)
 
     def await_percent(percent):
@@ -56,7 +58,7 @@ def test_a_wide_get_stays_on_one_replica(lab):
     keys = [f"k{i}" for i in range(500)]
     for number, server in enumerate(servers):
         lab.client(server).set_many(dict.fromkeys(keys, number))
-    client = lab.client(lab.replicated(servers, "--score=equal"))
+    client = lab.client(lab.replicated(servers, "--score=equal", "--hedge_percent=0"))
     sources = [set(client.get_many(keys).values()) for _ in range(100)]
     assert all(len(source) == 1 for source in sources)
     assert set.union(*sources) == {b"0", b"1", b"2"}
@@ -72,7 +74,8 @@ def test_a_failed_read_is_retried_exactly_once_on_another_replica(lab):
 
 def test_retries_are_merged(lab):
     frozen, healthy = lab.memcacheds(2)
-    proxy = lab.replicated([frozen, healthy], "--threads=1", "--score=equal")
+    proxy = lab.replicated([frozen, healthy], "--threads=1", "--score=equal", "--hedge_percent=0",
+                           "--norefill")
     clients = [lab.client(proxy) for _ in range(60)]
     clients[0].set_many({f"k{i}": i for i in range(60)})
     frozen.freeze()
@@ -105,7 +108,7 @@ def test_killing_a_replica_under_load_gives_no_error_and_no_wrong_value(lab, vic
 def test_a_dead_shard_of_a_replica_costs_only_its_own_keys_their_home(lab):
     dead, alive, whole = lab.memcacheds(3)
     proxy = lab.configured({"east": {"servers": [dead, alive]},
-                            "main": {"replicas": ["east", whole], "score": "equal"}})
+                            "main": {"replicas": ["east", whole], "score": "equal"}}, "--norefill")
     client = lab.client(proxy)
     values = {f"k{i}": b"%d" % i for i in range(50)}
     client.set_many(values)

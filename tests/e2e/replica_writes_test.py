@@ -1,5 +1,6 @@
 """Writes leave replicas in agreement, or without the key."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -75,13 +76,17 @@ def test_of_50_racing_adds_one_wins(lab, policy):
         assert set(copies(lab, servers, key)) - {None} == {b"%d" % winner}
 
 
+def is_follower(relay):
+    """Only a copy is stored by compare-and-swap."""
+    return re.search(rb"ms k .* C\d", b"".join(relay.requests))
+
+
 def test_a_copy_that_is_overtaken_does_not_stay(lab):
     servers = lab.memcacheds(2)
     relays = [lab.relay(server) for server in servers]
     slow, fast = (lab.client(lab.replicated(relays)) for _ in range(2))
     slow.set("k", b"first")
-    # Only the decider is asked whether it still has the value.
-    [follower] = [relay for relay in relays if b"mg k" not in b"".join(relay.requests)]
+    [follower] = [relay for relay in relays if is_follower(relay)]
     hold = follower.hold_request(b"earlier")
     slow.send(store_line("set", "k", b"earlier"))
     hold.await_catch()
@@ -92,11 +97,17 @@ def test_a_copy_that_is_overtaken_does_not_stay(lab):
 
 
 def ranked_pair(lab, pools=None, **settings):
-    """A proxy, and the relays before the replicas of "k": the decider's, then the follower's."""
+    """A proxy, and the relays before the replicas of "k": the primary's, then the follower's."""
     relays = [lab.relay(server) for server in lab.memcacheds(2)]
     proxy = lab.configured({"main": {"replicas": relays, **settings}, **(pools or {})})
     lab.client(proxy).set("k", b"old")
-    return proxy, *sorted(relays, key=lambda relay: b"mg k" not in b"".join(relay.requests))
+
+    def rank(relay):
+        sent = b"".join(relay.requests)
+        # Only a follower is sent a guard, which is empty.
+        return b"ms k 0 " in sent, b"mg k" not in sent
+
+    return proxy, *sorted(relays, key=rank)
 
 
 def test_a_replica_that_returns_during_a_write_does_not_build_on_the_old_value(lab):
@@ -151,16 +162,16 @@ def test_a_swap_that_a_pool_gives_to_another_replica_does_not_pass_for_a_lost_ra
     assert lab.client(second).get("k") != b"old"
 
 
-def test_a_set_whose_decider_dies_after_storing_it_is_kept_by_the_others(lab):
+def test_a_set_whose_primary_dies_after_storing_it_is_kept_by_the_others(lab):
     servers = lab.memcacheds(3)
     relays = [lab.relay(server) for server in servers]
     client = lab.client(lab.replicated(relays))
     client.set("k", b"old")
-    [decider] = [relay for relay in relays if b"mg k" in b"".join(relay.requests)]
-    hold = decider.hold_request(b"mg k")
+    [primary] = [relay for relay in relays if not is_follower(relay)]
+    hold = primary.hold_request(b"mg k")
     client.send(store_line("set", "k", b"new"))
     hold.await_catch()
-    decider.cut()
+    primary.cut()
     assert client.line() == b"STORED"
     assert copies(lab, servers, "k") == [b"new"] * 3
 

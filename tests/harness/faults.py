@@ -3,6 +3,7 @@
 import socket
 import struct
 import threading
+import time
 from contextlib import suppress
 
 from tools.lab import wire
@@ -95,6 +96,7 @@ class Relay(ThreadedServer):
     def __init__(self, target):
         self.target = target
         self.requests = []  # the pieces that arrived, but for those of surveys
+        self.delay = 0  # in seconds, of each piece of a reply
         self._is_cut = False
         self._forgotten = set()
         self._request_holds = []
@@ -148,6 +150,8 @@ class Relay(ThreadedServer):
             while piece := server.recv(1 << 20):
                 for hold in self._reply_holds:
                     hold.inspect(piece)
+                if self.delay:
+                    time.sleep(self.delay)
                 connection.sendall(piece)
         hang_up(connection)
 

@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 import re
+import signal
 import subprocess
 import tempfile
 from contextlib import ExitStack, closing
@@ -73,6 +74,9 @@ class Proxy(Carpool):
         pools = json.loads(self.http("/status.json")[1])["pools"]
         return [note for pool in pools for it in pool["members"] for note in it.get("notes", [])]
 
+    def await_safety(self):
+        wait_for(lambda: self.http("/safe")[0] == 200, "refills and migrations to end")
+
     def admin_url(self):
         return re.search(r"the admin port is (\S+)", self.log())[1]
 
@@ -140,6 +144,13 @@ class Lab(ExitStack):
         proxy = self.carpool(f"--config={path}", *flags)
         proxy.config_file = path
         return proxy
+
+    def reconfigure(self, proxy, pools, **settings):
+        """Returns when it is in force."""
+        count = proxy.log().count("is in force")
+        proxy.config_file.write_text(self.config_text(pools, **settings))
+        proxy.process.send_signal(signal.SIGHUP)
+        proxy.await_log("is in force", count + 1)
 
     @staticmethod
     def config_text(pools, **settings):

@@ -3,7 +3,8 @@
 POOLS = {
     "sharded": lambda a, b, c: {"main": {"servers": [a, b, c]}},
     "three links": lambda a, b, c: {"main": {"servers": [a, b], "connections": 3, "window": 2}},
-    "replicated": lambda a, b, c: {"main": {"replicas": [a, b, c]}},
+    # The refill at the start would be a second client.
+    "replicated": lambda a, b, c: {"main": {"replicas": [a, b, c], "refill": False}},
     "cache_aside": lambda a, b, c: {"main": {"replicas": [a, b, c], "writes": "cache_aside",
                                              "score": "equal"}},
     "gutter": lambda a, b, c: {"main": {"servers": [a, b], "gutter": "spare"},

@@ -21,6 +21,7 @@ class KeyChecker {
     if (events_.size() > kMaxEventsOfKey) return "too many events to check";
     for (const Event& event : events_) {
       if (Breach breach = CheckAnswer(event)) return breach;
+      if (Breach breach = CheckRetention(event)) return breach;
       if (event.verb != Verb::kGet || event.result != Result::kOk) continue;
       if (Breach breach = CheckOrigin(event)) return breach;
       if (Breach breach = CheckFreshness(event)) return breach;
@@ -48,6 +49,33 @@ class KeyChecker {
       return "promise 3: " + Name(event) + " failed with no fault about";
     if (event.answered() && event.done - event.sent > terms_.longest_wait)
       return "promise 3: " + Name(event) + " was answered too late";
+    return {};
+  }
+
+  // An incr, say, whose server fails under it takes the key along, since it may have been read.
+  bool MayRemove(const Event& event) const {
+    if (event.verb == Verb::kGet) return false;
+    if (event.verb == Verb::kDelete || !event.certain()) return true;
+    return event.verb != Verb::kSet && std::ranges::any_of(terms_.server_faults, [&](Time fault) {
+             return event.sent <= fault && fault <= event.done;
+           });
+  }
+
+  Breach CheckRetention(const Event& event) const {
+    const bool wins = event.verb == Verb::kAdd && event.result == Result::kOk;
+    if (!terms_.retains || (event.result != Result::kAbsent && !wins)) return {};
+    for (const Event& store : events_) {
+      if (!store.stores() || store.result != Result::kOk || !Precedes(store, event)) continue;
+      const auto explains = [&](const Event& other) {
+        return MayRemove(other) && !Precedes(event, other) &&
+               !(other.certain() && Precedes(other, store)) &&
+               (&other != &event || other.verb != Verb::kDelete);
+      };
+      if (std::ranges::any_of(events_, explains)) continue;
+      return "promise 7: " + Name(event) +
+             (wins ? " won the lock that " : " missed the value that ") + Name(store) +
+             " had stored";
+    }
     return {};
   }
 
@@ -117,7 +145,11 @@ class KeyChecker {
 
 std::optional<std::string> Check(const std::vector<Event>& events, const Terms& terms) {
   std::map<uint32_t, std::vector<Event>> by_key;
-  for (const Event& event : events) by_key[event.key].push_back(event);
+  for (Event event : events) {
+    if (terms.leases_by_key && event.result == Result::kRefused && event.verb != Verb::kCas)
+      event.missed = 0;
+    by_key[event.key].push_back(event);
+  }
   for (const auto& [key, of_key] : by_key) {
     Breach breach = KeyChecker(of_key, terms).Run();
     if (!breach) continue;

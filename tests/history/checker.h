@@ -13,9 +13,13 @@ struct Terms {
   bool several_homes = false;  // otherwise each key is linearizable
   bool several_proxies = false;
   bool leases = false;
-  bool guards_fills = true;  // with leases, unless a server has no cas values
+  bool guards_fills = true;    // with leases, unless a server has no cas values
+  bool leases_by_key = false;  // then any set or add may be refused as a fill
   bool cache_aside = false;
   bool warms = false;
+  // Some replica that should have a key always does, so only a command can remove it.
+  bool retains = false;
+  std::vector<Time> server_faults;  // when each began
   // Faults, and their aftermath. Outside it no command fails, and all proxies agree.
   Time storm_begins = kNever;
   Time storm_ends = kNever;

@@ -5,8 +5,8 @@
 namespace carpool::history {
 namespace {
 
-constexpr Terms kStorm{.storm_begins = 0};
-constexpr Terms kReplicas{.several_homes = true, .storm_begins = 0};
+const Terms kStorm{.storm_begins = 0};
+const Terms kReplicas{.several_homes = true, .storm_begins = 0};
 
 // Each line is "VERB RESULT SENT DONE MISSED VALUE...", on a connection of its own.
 std::string Verdict(const std::vector<std::string>& lines, const Terms& terms) {
@@ -54,6 +54,13 @@ TEST(Checker, CatchesForeignRepeatedAndDoublyWonWrites) {
             "promise 5");
   EXPECT_EQ(Verdict({"set ok 1 2 -1", "cas ok 3 9 -1 1", "cas ok 3 9 -1 1"}, kStorm),
             "promises 1 and 2");
+}
+
+TEST(Checker, LetsOnlyACommandRemoveAKeyThatSomeReplicaHas) {
+  const Terms terms{.several_homes = true, .retains = true, .storm_begins = 0};
+  EXPECT_EQ(Verdict({"set ok 1 2 -1", "get absent 3 4 -1"}, terms), "promise 7");
+  EXPECT_EQ(Verdict({"add ok 1 2 -1", "add ok 3 4 -1"}, terms), "promise 7");
+  EXPECT_EQ(Verdict({"add ok 1 2 -1", "delete ok 3 6 -1", "add ok 4 5 -1"}, terms), "fine");
 }
 
 TEST(Checker, HoldsAFillToTheTimeOfItsMissOnlyWithLeases) {

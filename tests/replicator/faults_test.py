@@ -232,7 +232,7 @@ def test_a_long_list_of_keys_waits_in_a_file_or_says_that_it_cannot(fleet, lab, 
         (lab.folder / folder).mkdir()
     else:
         files = Path(f"/proc/{a.sidecar.process.pid}/fd")
-        wait_for(lambda: any(os.path.isfile(it) and "carpool-replicator-" in os.readlink(it)
+        wait_for(lambda: any(os.path.isfile(it) and "/carpool-" in os.readlink(it)
                              for it in files.iterdir()), "the file")
     hold.release()
     b.await_values(values)

@@ -7,6 +7,7 @@
 #include "protocol/line.h"
 #include "protocol/request_writer.h"
 #include "proxy/core/route.h"
+#include "proxy/routing/requests.h"
 
 namespace carpool {
 
@@ -47,6 +48,7 @@ class FakeRoute final : public Route {
   void Placeholder(uint64_t cas, std::string_view flags = "tscW") {
     Answer({.cas = cas, .meta = MetaFlags(flags), .ttl = 10});
   }
+  void Guard(uint64_t cas) { Answer({.flags = kGuardFlags, .cas = cas, .meta = MetaFlags("fsc")}); }
   void Fail() {
     Operation& operation = Pop();
     operation.attempt.sent = true;

@@ -11,7 +11,7 @@ class LeaseRouteTest : public RouteTest {
 TEST_F(LeaseRouteTest, TheSetAfterAMissIsStoredOverItsLeaseOnly) {
   Get();
   first_.Miss();
-  ASSERT_EQ(first_.asked(), "mg k N10 t s c v f");
+  ASSERT_EQ(first_.asked(), "mg k N10 t s f c v");
   first_.Placeholder(7);
   EXPECT_EQ(reply(), "miss");
   Set();
@@ -39,6 +39,8 @@ TEST_F(LeaseRouteTest, AReadWaitsForAnothersFill) {
   first_.Miss();
   first_.Placeholder(7, "tscZ");
   EXPECT_EQ(reply(), "");
+  ASSERT_TRUE(first_.asked().starts_with("get carpool:unfilled:"));
+  first_.Miss();
   ASSERT_EQ(first_.asked(), "");
   Pass(std::chrono::milliseconds(5));
   first_.Hit("v");

@@ -3,6 +3,8 @@
 namespace carpool {
 namespace {
 
+constexpr std::string_view kGuard = "ms k 0 F3393940045 T10 ME c";
+
 class ReplicaRouteTest : public RouteTest {
  protected:
   ReplicaRouteTest() { BuildPool("{replicas: [a, b]}", 2); }
@@ -23,25 +25,56 @@ TEST_F(ReplicaRouteTest, ACasValueComesFromThePrimary) {
   EXPECT_EQ(reply(), "v");
 }
 
-TEST_F(ReplicaRouteTest, ASetIsCopiedAndThenCheckedOnThePrimary) {
+TEST_F(ReplicaRouteTest, AMissIsTheAnswerOnlyIfEveryReplicaMisses) {
+  Get();
+  second_.Miss();
+  EXPECT_EQ(reply(), "");
+  ASSERT_EQ(first_.asked(), "get k");
+  first_.Miss();
+  EXPECT_EQ(reply(), "miss");
+}
+
+TEST_F(ReplicaRouteTest, AKeyThatOneReplicaLacksIsCopiedOverAGuardOnly) {
+  Get();
+  second_.Miss();
+  first_.Hit("v");
+  EXPECT_EQ(reply(), "v");
+  first_.Hit("v");
+  second_.Miss();
+  ASSERT_EQ(second_.asked(), kGuard);
+  second_.Ok(9);
+  first_.Hit("v");
+  second_.Guard(9);
+  ASSERT_EQ(second_.asked(), "ms k 1 F0 T99 C9");
+  second_.Ok();
+}
+
+TEST_F(ReplicaRouteTest, ASetIsDecidedAndThenSwappedOverWhatTheOtherHeld) {
   Set();
   first_.Ok(5);
-  ASSERT_EQ(second_.asked(), "ms k 3 F0 T0");
-  second_.Ok();
+  ASSERT_EQ(second_.asked(), kGuard);
+  second_.Answer({.status = Status::kNotStored});
+  second_.Hit("old", 9);
+  ASSERT_EQ(second_.asked(), "ms k 3 F0 T0 C9");
   ASSERT_EQ(first_.asked(), "mg k c u");
-  first_.Ok(5);
+  second_.Ok();
+  first_.Hit("new", 5);
   EXPECT_EQ(reply(), "ok");
 }
 
 TEST_F(ReplicaRouteTest, ARacedCopyIsRepairedBySwap) {
   Set();
   first_.Ok(5);
+  second_.Answer({.status = Status::kNotStored});
+  second_.Hit("old", 9);
   second_.Ok();
-  first_.Ok(6);
-  ASSERT_EQ(second_.asked(), "mg k c u");
-  second_.Ok(9);
   first_.Hit("newer", 6);
-  ASSERT_EQ(second_.asked(), "ms k 5 F0 T100 C9");
+  ASSERT_EQ(second_.asked(), "mg k c u");
+  second_.Hit("new", 10);
+  first_.Hit("newer", 6);
+  ASSERT_EQ(first_.front().context.marking, Marking::kRaced);
+  first_.Hit("newer", 6);
+  ASSERT_EQ(second_.asked(), "ms k 5 F0 T100 C10");
   second_.Ok();
   EXPECT_EQ(reply(), "ok");
 }

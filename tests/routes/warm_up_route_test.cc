@@ -11,7 +11,7 @@ class WarmUpRouteTest : public RouteTest {
 TEST_F(WarmUpRouteTest, AMissIsCopiedOverAPlaceholderOnly) {
   Get();
   first_.Miss();
-  ASSERT_EQ(first_.asked(), "mg k N10 s c v f");
+  ASSERT_EQ(first_.asked(), "mg k N10 s f c v");
   first_.Placeholder(7);
   ASSERT_EQ(second_.asked(), "mg k v f t s");
   second_.Hit("old");

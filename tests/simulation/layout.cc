@@ -1,5 +1,6 @@
 #include "tests/simulation/layout.h"
 
+#include <absl/strings/str_replace.h>
 #include <fmt/core.h>
 
 #include <array>
@@ -29,27 +30,74 @@ FlowLimits DrawFlowLimits(World& world) {
 Layout::Layout(World& world)
     : proxies(world.Pick({1, 1, 2})),
       reactors(world.Pick({1, 2, 3})),
-      udp(world.OneIn(5)),
-      broadcasts(world.OneIn(5)),
-      lacks_cas(world.OneIn(3)),
-      refuses_flush(world.OneIn(5)),
+      routine(world.OneIn(4)),
+      udp(!routine && world.OneIn(5)),
+      broadcasts(!routine && world.OneIn(5)),
+      lacks_cas(!routine && world.OneIn(3)),
+      refuses_flush(!routine && world.OneIn(5)),
       flow(DrawFlowLimits(world)) {
   terms = {.several_proxies = proxies > 1, .leases = world.OneIn(3), .guards_fills = !lacks_cas};
   // The default placement takes longer to build than the rest takes to run.
   placement_ = world.OneIn(50) ? "" : "distribution: modula, hash: fnv1a_64, ";
-  const bool prefixes = world.OneIn(8);
-  const std::string main = DrawPool(world, world.Pick({0, 1, 1, 1, 2, 2, 2, 3}), /*cold=*/false);
+  terms.retains = routine && !terms.leases;
+  const bool prefixes = !routine && world.OneIn(8);
+  const std::string main =
+      routine ? DrawRoutinePool(world)
+              : DrawPool(world, world.Pick({0, 1, 1, 1, 2, 2, 2, 3}), /*cold=*/false);
   const std::string other = prefixes ? DrawPool(world, world.Pick({0, 1}), /*cold=*/false) : "";
   if (broadcasts)
     pools += fmt::format("far: {{servers: {}, {}@}}", NewServers(1, false), placement_);
-  const std::string steps =
-      fmt::format("{}{}", terms.leases ? ", leases: true, lease_wait: 20ms" : "",
-                  broadcasts ? ", broadcast: far, markers: far, mark_deletes: true" : "");
+  terms.several_homes |= resizable();
+  std::string leases = terms.leases ? ", leases: true, lease_wait: 20ms" : "";
+  if (terms.leases && world.OneIn(3)) {
+    leases += ", lease_scope: key";
+    terms.leases_by_key = true;
+    // The clients here do not fill what they miss, so any set may be taken for anyone's fill.
+    terms.guards_fills = false;
+  }
+  const std::string steps = fmt::format(
+      "{}{}", leases, broadcasts ? ", broadcast: far, markers: far, mark_deletes: true" : "");
   routes = fmt::format("{{pool: {}{}}}", main, steps);
   if (prefixes) routes += fmt::format(", {{prefix: 'other:', pool: {}{}}}", other, steps);
 }
 
-std::string Layout::NewServers(int count, bool cold) {
+std::string Layout::DrawRoutinePool(World& world) {
+  kind = world.Pick({"routine shards", "routine replicas", "routine replicas", "routine clusters"});
+  replicated = kind != "routine shards";
+  terms.several_homes = true;
+  if (!replicated) {
+    pools = fmt::format("main: {{servers: {}, {}@}}, ",
+                        NewServers(world.Pick({1, 2, 3}), false, true), placement_);
+  } else if (kind == "routine replicas") {
+    pools = fmt::format("main: {{replicas: {}, memory_poll: 5s, @}}, ",
+                        NewServers(world.Pick({2, 3}), false, true));
+  } else {
+    pools = fmt::format("one: {{servers: {}, {}@}}, ", NewServers(2, false), placement_);
+    pools += fmt::format("two: {{servers: {}, {}@}}, ", NewServers(world.Pick({1, 2}), false),
+                         placement_);
+    pools += "main: {replicas: [one, two], memory_poll: 5s, @}, ";
+  }
+  return "main";
+}
+
+size_t Layout::Resize(World& world, std::optional<size_t> server) {
+  const auto listed = std::ranges::count(listed_, true, &decltype(listed_)::value_type::second);
+  while (!server) {
+    const size_t drawn = listed_.begin()->first + world.Below(listed_.size());
+    if (!listed_[drawn] || listed > (replicated ? 2 : 1)) server = drawn;
+  }
+  listed_[*server] = !listed_[*server];
+  return *server;
+}
+
+std::string Layout::NewServers(int count, bool cold, bool may_resize) {
+  if (may_resize && listed_.empty()) {
+    for (int i = 0; i <= count; ++i) {
+      if (cold) cold_servers_.insert(servers);
+      listed_[servers++] = i < count;
+    }
+    return "#";
+  }
   std::string list;
   for (int i = 0; i < count; ++i) {
     if (cold) cold_servers_.insert(servers);
@@ -64,8 +112,10 @@ std::string Layout::DrawPool(World& world, int depth, bool cold) {
     const bool nests = depth > 1 && servers < 6 && !world.OneIn(3);
     return DrawPool(world, nests ? depth - 1 : 0, cold || is_cold);
   };
-  const auto shards = [&](int count) {
-    return fmt::format("servers: {}, {}@", NewServers(count, cold), placement_);
+  // Two proxies must hear of each change, which a crash would prevent.
+  const bool may_resize = proxies == 1 && !lacks_cas && world.OneIn(3);
+  const auto shards = [&](int count, bool resizes = false) {
+    return fmt::format("servers: {}, {}@", NewServers(count, cold, resizes), placement_);
   };
   const auto pair = [&](bool first_is_cold = false) {
     const std::string first = child(first_is_cold);
@@ -77,7 +127,7 @@ std::string Layout::DrawPool(World& world, int depth, bool cold) {
   std::string body;
   switch (depth == 0 ? 0 : 1 + world.Below(9)) {
     case 0:
-      body = shards(servers == 0 ? world.Pick({1, 2, 3}) : world.Pick({1, 1, 2}));
+      body = shards(servers == 0 ? world.Pick({1, 2, 3}) : world.Pick({1, 1, 2}), may_resize);
       kind += "s";
       break;
     case 1:
@@ -108,8 +158,8 @@ std::string Layout::DrawPool(World& world, int depth, bool cold) {
       const bool cache_aside = world.OneIn(3);
       terms.cache_aside |= cache_aside;
       const bool of_servers = depth == 1 && !world.OneIn(3);
-      body =
-          "replicas: " + (of_servers ? NewServers(world.Pick({2, 3}), cold) : "[" + pair() + "]");
+      body = "replicas: " +
+             (of_servers ? NewServers(world.Pick({2, 3}), cold, may_resize) : "[" + pair() + "]");
       body += cache_aside ? ", writes: cache_aside, score: equal, memory_poll: 20s, @"
                           : ", memory_poll: 20s, @";
       named(cache_aside ? "cache_aside" : "replicas");
@@ -133,17 +183,23 @@ Config Layout::Draw(World& world) const {
   const int connections = world.Pick({1, 1, 3});
   const int window = world.Pick({0, 0, 1, 4});
   const std::string settings = fmt::format(
-      "timeout: 200ms, deadline: 5s, debt_overflow: flush, connections: {}, window: {}, udp: {}",
+      "timeout: 200ms, deadline: 5s, debt_overflow: flush, migration_delay: 3s, connections: {}, "
+      "window: {}, udp: {}",
       connections, window, udp);
   std::string text =
       fmt::format("{{threads: {}, stats_poll: 20s, max_owed_keys: {}, routes: [{}], pools: {{",
-                  reactors, world.Pick({2, 1000, 1000}), routes);
-  for (const char letter : pools) text += letter == '@' ? settings : std::string(1, letter);
+                  reactors, world.Pick({routine ? 1000 : 2, 1000, 1000}), routes);
+  std::string listed;
+  for (const auto& [server, is_in] : listed_) {
+    if (is_in) listed += fmt::format("'10.0.0.1:{}', ", kFirstServer + server);
+  }
+  text += absl::StrReplaceAll(pools, {{"@", settings}, {"#", "[" + listed + "]"}});
   if (world.trace) world.trace(text + "}}");
   absl::StatusOr<Config> config = ParseConfig(text + "}}", "/simulation.yaml");
   if (!config.ok()) fmt::print(stderr, "{}\n", config.status().ToString());
   Check(config.ok());
   config->flow = flow;
+  for (PoolConfig& pool : config->pools) pool.migrate = true;
   return *std::move(config);
 }
 

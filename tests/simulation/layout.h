@@ -1,6 +1,8 @@
 // The route graph of one simulation, drawn from its seed.
 #pragma once
 
+#include <map>
+#include <optional>
 #include <set>
 #include <string>
 
@@ -13,6 +15,8 @@ namespace carpool::simulation {
 
 class Layout {
  public:
+  static constexpr Duration kMigrationDelay = seconds(3);
+
   explicit Layout(World& world);
 
   // The same pools and routes each time, with connections and windows drawn afresh.
@@ -21,6 +25,10 @@ class Layout {
   // The version and flags of a server that is about to start.
   Build DrawBuild(World& world, int server) const;
 
+  // Adds a server to one pool's list, or removes one. Returns which, to undo it with.
+  size_t Resize(World& world, std::optional<size_t> server = {});
+  bool resizable() const { return !listed_.empty(); }
+
   std::string kind;
   std::string pools;  // with "@" for each pool's own settings
   std::string routes;
@@ -28,6 +36,10 @@ class Layout {
   bool ejects = false;
   int proxies;
   int reactors;
+  // Instead of a storm there are restarts, freezes and resizes, one at a time, which must lose
+  // nothing.
+  bool routine;
+  bool replicated = false;  // a routine run's pool
   bool udp;
   bool broadcasts;
   // What some of its servers may do.
@@ -38,10 +50,12 @@ class Layout {
 
  private:
   std::string DrawPool(World& world, int depth, bool cold);
-  std::string NewServers(int count, bool cold);
+  std::string DrawRoutinePool(World& world);
+  std::string NewServers(int count, bool cold, bool may_resize = false);
 
   std::string placement_;
   int pool_count_ = 0;
+  std::map<int, bool> listed_;  // the servers of the pool that is resized, which has "#" for them
   std::set<int> cold_servers_;
 };
 

@@ -1,5 +1,5 @@
 #!/usr/bin/python3
-"""Demands that the simulation catch each of these bugs. With --check, only that each can be planted.
+"""Demands that the simulation catch each of these bugs. With --check, only that each has a place.
 
 They are all planted in one copy of the source, and each run turns one of them on.
 """
@@ -49,6 +49,40 @@ BUGS = {
     "racing copies are not repaired": (
         "routes/replica/replicated_write.cc", "if (!in_line) co_await Repair();",
         "if (!in_line && !BUG) co_await Repair();"),
+    "one replica's miss is the answer": (
+        "routes/replica/replica_reads.cc", "asks_all_ && i < replicas_.size()",
+        "!BUG && asks_all_ && i < replicas_.size()"),
+    "an add asks the primary alone": (
+        "routes/replica/replicated_write.cc", "if (terms_.restores && Creates())",
+        "if (!BUG && terms_.restores && Creates())"),
+    "a key is restored over whatever has come since": (
+        "routes/replica/restore.cc", "    requests.Send(group, *replicas[i], *swaps[i]);",
+        "    if (BUG) swaps[i]->request.meta = swaps[i]->request.meta.Without(\"C\");\n"
+        "    requests.Send(group, *replicas[i], *swaps[i]);"),
+    "a restore ignores tombstones": (
+        "routes/replica/restore.cc", ": !look->attempt.tombstone;",
+        ": BUG || !look->attempt.tombstone;"),
+    "a read takes a guard for a value": (
+        "routes/replica/replica_reads.cc", "if (asks_all_ && IsGuard(copy))",
+        "if (!BUG && asks_all_ && IsGuard(copy))"),
+    "a restarted replica is not refilled": (
+        "control/rebalancer.cc", "if (!config().refill ||", "if (BUG || !config().refill ||"),
+    "a migration hands over without copying": (
+        "control/rebalancer_migration.cc", "return Moves(key, &id, nullptr);\n    };",
+        "return !BUG && Moves(key, &id, nullptr);\n    };"),
+    "a migration does not wait for the other proxies": (
+        "control/rebalancer_migration.cc", "const bool elapsed = loop_.now()",
+        "const bool elapsed = BUG || loop_.now()"),
+    "a home that only hears of deletes hears of no store": (
+        "routes/replica/replica_route.cc", "    DeleteInstead(operation).Start();",
+        "    if (BUG) return operation.Fail(Failure::kUnavailable);\n"
+        "    return DeleteInstead(operation).Start();"),
+    "a migration sweeps nothing": (
+        "control/scan_job.cc", "return !key.starts_with(plan_.mark) &&",
+        "return !(BUG && plan_.deletes) && !key.starts_with(plan_.mark) &&"),
+    "a fill by key passes a delete": (
+        "routes/lease/key_scope.cc", "&& !look->outcome.meta.Has('X')",
+        "&& (BUG || !look->outcome.meta.Has('X'))"),
     "a fill ignores its token": (
         "routes/lease/lease_route.cc", "StoreIfCas(request, miss.cas)",
         "BUG ? request : StoreIfCas(request, miss.cas)"),

@@ -29,6 +29,15 @@ void Proxy::FreezeSomeThread(Duration span) {
   threads_[network_.world().Below(threads_.size())].Freeze(span);
 }
 
+std::string Proxy::Activity() const {
+  uint64_t version = 0;
+  const std::shared_ptr<const RoutingTable> table = shared_.table.Poll(version);
+  for (const PoolStatus& pool : table->pools) {
+    if (!pool.activity.empty()) return pool.activity;
+  }
+  return "";
+}
+
 std::string Proxy::BusyGauge() const {
   for (const SharedState::ReactorSlot& reactor : shared_.reactors) {
     for (const Counter gauge : {Counter::kCurrConnections, Counter::kCurrRequests}) {
@@ -52,13 +61,13 @@ std::string Proxy::BusyGauge() const {
 
 Journal::Contents Proxy::DiskJournal::Load() {
   Contents contents;
-  for (const auto& [debt, in_doubt] : disk_)
+  for (const auto& [debt, in_doubt] : disk_.in_doubt)
     contents.entries.push_back({debt.first, debt.second, in_doubt});
   return contents;
 }
 
 bool Proxy::DiskJournal::Commit() {
-  if (disk_ != draft_) disk_ = draft_;
+  if (disk_.in_doubt != draft_) disk_.in_doubt = draft_;
   return true;
 }
 

@@ -15,8 +15,11 @@
 
 namespace carpool::simulation {
 
-// Whether each owed delete is in doubt, by server and key.
-using Disk = std::map<std::pair<std::string, std::string>, bool>;
+struct Disk {
+  std::map<std::pair<std::string, std::string>, bool>
+      in_doubt;  // of each owed delete, by server and key
+  std::string memberships;
+};
 
 class Proxy {
  public:
@@ -31,6 +34,8 @@ class Proxy {
   }
   void FreezeSomeThread(Duration span);
   uint64_t Total(Counter counter) const { return shared_.Total(counter); }
+  // Why the next restart or change of servers is not safe yet, or nothing.
+  std::string Activity() const;
   // The first gauge that is not back at rest, or nothing.
   std::string BusyGauge() const;
 
@@ -41,17 +46,19 @@ class Proxy {
 
   class DiskJournal final : public Journal {
    public:
-    explicit DiskJournal(Disk& disk) : disk_(disk), draft_(disk) {}
+    explicit DiskJournal(Disk& disk) : disk_(disk), draft_(disk.in_doubt) {}
     Contents Load() override;
     void Add(const Entry& entry) override { draft_[{entry.server, entry.key}] |= entry.in_doubt; }
     void Remove(const std::string& server, const std::string& key) override {
       draft_.erase({server, key});
     }
     bool Commit() override;
+    std::string LoadMemberships() override { return disk_.memberships; }
+    void SaveMemberships(const std::string& text) override { disk_.memberships = text; }
 
    private:
     Disk& disk_;
-    Disk draft_;
+    decltype(Disk::in_doubt) draft_;
   };
 
   Network& network_;

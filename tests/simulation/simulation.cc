@@ -47,7 +47,11 @@ class Run {
   Verdict Go() {
     Build();
     Traffic(milliseconds(20), 10);
-    if (!world_.OneIn(8)) Storm();
+    if (layout_.routine) {
+      RoutineEvents();
+    } else if (!world_.OneIn(8)) {
+      Storm();
+    }
     for (SimClient& client : clients_) client.Survey();
     Traffic(milliseconds(20), 10);
     Close();
@@ -73,7 +77,8 @@ class Run {
     for (uint32_t i = 0, count = 2 + world_.Below(4); i < count; ++i) {
       clients_.emplace_back(network_, recorder_, 1 + i % layout_.proxies, i + 1);
     }
-    clients_.front().flushes = !layout_.broadcasts && !layout_.refuses_flush && world_.OneIn(4);
+    clients_.front().flushes =
+        !layout_.routine && !layout_.broadcasts && !layout_.refuses_flush && world_.OneIn(4);
     Model::Session session;
     for (uint32_t key = 0; layout_.broadcasts && key < recorder_.keys(); ++key) {
       servers_.back()->model().Feed(session,
@@ -127,6 +132,69 @@ class Run {
     for (SimClient& client : clients_) world_.After(world_.UpTo(span), [&client] { client.Act(); });
   }
 
+  // Each begins when every proxy says that the last is over.
+  void RoutineEvents() {
+    AwaitSafety();
+    for (uint64_t events = 1 + world_.Below(4); events > 0; --events) {
+      const bool resizes = layout_.resizable() && (!layout_.replicated || world_.OneIn(3));
+      const Duration lasts =
+          world_.UpTo(world_.Pick<Duration>({milliseconds(5), milliseconds(300), seconds(3)}));
+      for (const Duration moment : {Duration(), world_.UpTo(milliseconds(500)), lasts,
+                                    lasts + world_.UpTo(milliseconds(300))})
+        Cluster(moment);
+      world_.RunFor(world_.UpTo(microseconds(1500)));
+      resizes ? ResizeAndPerhapsUndo() : FailOneServer(lasts);
+      Traffic(resizes ? 4 * Layout::kMigrationDelay : lasts, resizes ? 8 : 2);
+      AwaitSafety();
+    }
+    if (layout_.terms.storm_begins != history::kNever) layout_.terms.storm_ends = world_.nanos();
+  }
+
+  void FailOneServer(Duration span) {
+    const auto server = static_cast<int>(world_.Below(layout_.servers));
+    const bool restarts = !world_.OneIn(3);
+    Trace(fmt::format("FAULT server {} {} for {} ns", kFirstServer + server,
+                      restarts ? "restarts" : "freezes", span.count()));
+    layout_.terms.storm_begins = std::min(layout_.terms.storm_begins, world_.nanos());
+    layout_.terms.server_faults.push_back(world_.nanos());
+    if (!restarts) return servers_[server]->thread().Freeze(span);
+    servers_[server].reset();
+    world_.After(span, [this, server] { StartServer(server); });
+  }
+
+  void ResizeAndPerhapsUndo() {
+    const Duration lag = world_.UpTo(Layout::kMigrationDelay);
+    const auto announce = [this, lag] {
+      Trace("RESIZE");
+      for (int i = 0; i < layout_.proxies; ++i)
+        world_.After(i * lag,
+                     [this, i, config = layout_.Draw(world_)] { proxies_[i]->Reload(config); });
+    };
+    const size_t server = layout_.Resize(world_);
+    announce();
+    if (!world_.OneIn(3)) return;
+    world_.After(milliseconds(100) + world_.UpTo(2 * Layout::kMigrationDelay),
+                 [this, server, announce] {
+                   layout_.Resize(world_, server);
+                   announce();
+                 });
+  }
+
+  // As `carpool wait` does.
+  void AwaitSafety() {
+    std::string activity;
+    for (int waited = 0, calm = 0; calm < 7; ++waited) {
+      world_.RunFor(seconds(1));
+      ++calm;
+      for (const std::unique_ptr<Proxy>& proxy : proxies_) {
+        if (!proxy || proxy->Activity().empty()) continue;
+        activity = proxy->Activity();
+        calm = 0;
+      }
+      if (waited > 1500) return world_.Fail("it is never safe: " + activity);
+    }
+  }
+
   void Storm() {
     layout_.terms.storm_begins = world_.nanos();
     for (SimClient& client : clients_) client.may_lose_connection = true;
@@ -152,6 +220,7 @@ class Run {
       RestartStrandedServers();
       world_.RunFor(kRecovery);
     }
+    AwaitSafety();
     layout_.terms.storm_ends = world_.nanos();
     for (SimClient& client : clients_) client.may_lose_connection = false;
   }
@@ -179,6 +248,7 @@ class Run {
       case 5: say("a connection stalls"); return network_.StallSomeConnection(span);
       case 6:
         say("reload");
+        if (layout_.resizable()) layout_.Resize(world_);
         if (proxies_[proxy]) proxies_[proxy]->Reload(layout_.Draw(world_));
         return;
       case 7:

@@ -64,12 +64,6 @@ ValueError ReadEndpoint(std::string_view text, const Options& options, Endpoint&
   return {};
 }
 
-ValueError ReadTcpAddress(std::string_view text, uint16_t default_port, Address& address) {
-  if (ValueError problem = ReadAddress(text, ".", default_port, address)) return problem;
-  return address.family() == AF_UNIX ? ValueError(fmt::format("'{}' is not HOST:PORT", text))
-                                     : ValueError();
-}
-
 ValueError ReadOptions(Options& options) {
   ValueError first;
   const auto read = [&](std::string_view flag, const auto& reader) {

@@ -10,8 +10,8 @@
 
 namespace carpool::replicator {
 
-// Runs on this thread until it fails or is asked to stop. Whoever adds to `stop_requests` notifies the
-// wake-up. After the first it hands over the queued changes, and after the second it does not.
+// Runs on this thread until it fails or is asked to stop. Whoever adds to `stop_requests` notifies
+// the wake-up. After the first it hands over the queued changes, and after the second it does not.
 ValueError Replicate(const Options& options, Metrics& metrics, const EventFd& wakeup,
                      const std::atomic<int>& stop_requests);
 

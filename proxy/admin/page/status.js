@@ -121,7 +121,8 @@ function drawPool(pool, recent, slowest) {
   const kind = pool.replicated ? "replicated" : "sharded";
   write(card, ".kind", [pool.type ? `${pool.type} over ${pool.children.join(", ")}` : kind,
                         pool.gutter && `gutter ${pool.gutter}`,
-                        pool.warmFrom && `warming from ${pool.warmFrom}`].filter(Boolean).join(" · "));
+                        pool.warmFrom && `warming from ${pool.warmFrom}`, pool.activity,
+                        pool.keysLeft && `${pool.keysLeft.toLocaleString("en")} keys to go`].filter(Boolean).join(" · "));
   write(card, ".figures", poolFigures(pool));
   card.querySelector("tbody").append(...pool.members.map((it) => drawMember(it, pool, recent, slowest)));
   card.querySelector(".notes").append(...pool.members.flatMap(({name, notes = []}) =>

@@ -29,14 +29,14 @@ std::vector<std::string> ProxyKeys() {
 }
 
 std::vector<std::string> PoolKeys() {
-  std::vector<std::string> keys = {"servers",    "replicas",  "gutter",
-                                   "gutter_ttl", "warm_from", "type"};
+  std::vector<std::string> keys = {"servers",   "replicas", "gutter", "gutter_ttl",
+                                   "warm_from", "zone",     "type"};
   for (const auto settings : {PoolSettings(), ReplicaSettings(), ShardSettings()})
     AddNames(settings, keys);
   return keys;
 }
 
-std::vector<std::string> ServerKeys() { return {"address", "weight", "name"}; }
+std::vector<std::string> ServerKeys() { return {"address", "weight", "name", "zone", "draining"}; }
 std::vector<std::string> ListenerKeys() { return {"address", "mode", "routes"}; }
 
 // For a key that is right, but stands at the wrong level.
@@ -162,6 +162,8 @@ class FileReader {
       } else if (field.name() == "gutter") {
         pool.gutter = PoolName(field, pool_names_);
         references_.push_back({field, pool.name, pool.gutter});
+      } else if (field.name() == "zone") {
+        pool.zone = field.Text();
       } else if (field.name() == "warm_from") {
         pool.warm_from = PoolName(field, pool_names_);
         references_.push_back({field, pool.name, pool.warm_from});
@@ -178,6 +180,10 @@ class FileReader {
     Anchor(pool.upstream.security);
     if (const Field* udp = Find(fields, "udp")) udp->Check(CheckUdp(pool));
     ReadSharding(entry, fields, pool);
+    if (pool.replica_pools.empty() && std::ranges::all_of(pool.servers, &ServerConfig::draining))
+      entry.Reject("every server is draining");
+    if (pool.auto_eject && pool.migrate.value_or(false))
+      entry.Reject("with 'auto_eject' keys have no fixed homes to migrate between");
     return pool;
   }
 
@@ -238,6 +244,9 @@ class FileReader {
       if (!server.name.empty()) name->Reject("'address' has one too");
       server.name = name->Text();
     }
+    if (const Field* zone = Find(fields, "zone")) server.zone = zone->Text();
+    if (const Field* it = Find(fields, "draining"))
+      it->Check(ReadBool(it->Text(), server.draining));
     return server;
   }
 

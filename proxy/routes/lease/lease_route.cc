@@ -4,9 +4,8 @@
 // again, with `mg ... N`, which leaves a placeholder whose cas value is the lease. The client's
 // next set of that key is stored only over that placeholder. Meta commands that handle their own
 // leases pass through untouched. The manual's page on leases has the cases.
-#include "balancer/hash.h"
 #include "protocol/binary_header.h"
-#include "protocol/line.h"
+#include "proxy/routes/lease/key_scope.h"
 #include "proxy/routes/lease/lease_waiters.h"
 #include "proxy/routes/lease/placeholders.h"
 #include "proxy/routes/specs.h"
@@ -15,6 +14,10 @@ namespace carpool {
 namespace {
 
 using std::chrono::seconds;
+using Mark = LeaseMarks::Kind;
+
+// A fill ends it sooner.
+constexpr int32_t kUnfilledSeconds = 600;
 
 // A set that comes later than this after a miss, and later than two leases, is an ordinary write.
 constexpr seconds kLeastMemory(60);
@@ -45,7 +48,6 @@ const Counter kLeaseWaits =
     RegisterCounter({"lease_waits", "lease_waits_total", "Gets that waited for another's fill."});
 const Counter kLeaseTimeouts =
     RegisterCounter({"lease_timeouts", "lease_timeouts_total", "Gets that waited in vain."});
-const Counter kLeaseFills = RegisterCounter({"lease_fills", "lease_fills_total", "Fills stored."});
 
 class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
  public:
@@ -74,7 +76,11 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
     }
     const auto miss = fills_.Take(operation);
     const bool sets = IsStore(request.command) && IsUnconditional(request);
-    if (miss && (sets || AsMeta(request).mode == 'E')) return Fill(operation, *miss).Start();
+    const bool may_fill = sets || (IsStore(request.command) && AsMeta(request).mode == 'E');
+    if (config_.by_key && may_fill) return StoreByKey(reactor_, next_, operation).Start();
+    if (config_.by_key && !may_fill && IsUnconditional(request))
+      return DeleteByKey(reactor_, next_, operation, config_.ttl_seconds).Start();
+    if (miss && may_fill) return Fill(operation, *miss).Start();
     if (sets) return Forward(next_, operation);
     ChangeAndFinish(operation).Start();
   }
@@ -124,15 +130,18 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
     read.Finish();
   }
 
-  // Ends with a value, or with a miss whose token is in the book.
+  // Ends with a value, or with a miss that has been noted.
   Coroutine Acquire(Operation& read) {
     Loop& loop = reactor_.loop;
     LeaseAttempt attempt;
     Instant wait_end;
     const auto may_wait = [&] {
-      return loop.now() < wait_end && fills_.MayWait(read, loop.now() - config_.wait);
+      return loop.now() < wait_end &&
+             fills_.MayWait(read, config_.by_key ? read.entry.arrived : loop.now() - config_.wait);
     };
     bool waited = false;
+    Status unfilled = Status::kMiss;
+    uint64_t last_lease = 0;
     while (true) {
       co_await Attempt(read, attempt);
       const uint64_t lease = MissOf(*attempt.look).cas;
@@ -140,6 +149,9 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
       if (lease == 0 || attempt.granted || IsOverdue(*attempt.look)) break;
       if (!waited) wait_end = fills_.WaitEnd(read, config_.wait);
       if (!may_wait()) break;
+      if (std::exchange(last_lease, lease) != lease)
+        co_await marks_.Send(read, Command::kGet, Mark::kUnfilled, 0, &unfilled);
+      if (unfilled == Status::kOk) break;
       if (!std::exchange(waited, true)) reactor_.counters.Add(kLeaseWaits);
       do {
         const bool slept = co_await context_.state.sleepers.Sleep(LeaseWaiters::kPeriod);
@@ -156,7 +168,13 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
       co_return;
     }
     if (waited && !attempt.granted) reactor_.counters.Add(kLeaseTimeouts);
+    const bool in_vain = waited && !attempt.granted && unfilled != Status::kOk &&
+                         loop.now() >= wait_end && config_.interval_seconds == 0;
+    if (in_vain) co_await marks_.Send(read, Command::kSet, Mark::kUnfilled, kUnfilledSeconds);
+    if (config_.by_key && !attempt.granted)
+      co_await marks_.Send(read, Command::kSet, Mark::kCrowd, config_.ttl_seconds);
     FillTracker::Miss miss = MissOf(read);
+    miss.unfilled = in_vain || unfilled == Status::kOk;
     miss.token = attempt.token;
     miss.granted = attempt.granted;
     fills_.Note(read, miss);
@@ -167,24 +185,25 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
                                                config_.ttl_seconds));
     attempt.token = {};
     // A client that gets a cas value will bring it to the primary replica.
-    attempt.token.any_replica = IsRead(read.request) && !AsMeta(read.request).meta.Has('c');
+    attempt.token.any_replica =
+        IsRead(read.request) && !AsMeta(read.request).meta.Has('c') && !config_.by_key;
+    attempt.token.after_miss = IsRead(read.request);
     if (read.request.command != Command::kLeaseGet) attempt.look->context.token = &attempt.token;
     co_await Ask(next_, *attempt.look);
     attempt.granted = false;
     if (!IsPlaceholder(*attempt.look)) co_return;
-    if (fills_.Holds(read, attempt.look->outcome.cas)) {
+    if (!config_.by_key && fills_.Holds(read, attempt.look->outcome.cas)) {
       attempt.granted = true;
       co_return;
     }
-    attempt.granted = attempt.look->outcome.meta.Has('W');
+    // With the scope `key`, a stale placeholder waits for the fill that it is to drop.
+    attempt.granted = attempt.look->outcome.meta.Has('W') &&
+                      !(config_.by_key && attempt.look->outcome.meta.Has('X'));
     if (config_.interval_seconds > 0) {
-      // A second key, which deletes of the first leave alone. The lease goes to whoever makes it.
-      Line key;
-      key << "carpool:granted:" << Hash(read.request.key);
-      const OperationPtr gate = Spawn(
-          read, {.command = Command::kAdd, .key = key.view(), .ttl = config_.interval_seconds});
-      co_await Ask(next_, *gate);
-      if (!gate->failed()) attempt.granted = gate->ok();
+      // Deletes of the key leave the mark alone. The lease goes to whoever makes it.
+      Status gate = Status::kError;
+      co_await marks_.Send(read, Command::kAdd, Mark::kGranted, config_.interval_seconds, &gate);
+      if (gate != Status::kError) attempt.granted = gate == Status::kOk;
     }
     if (attempt.granted) reactor_.counters.Add(kLeaseGrants);
   }
@@ -237,6 +256,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
   }
 
   Coroutine Fill(Operation& operation, FillTracker::Miss miss) {
+    if (miss.unfilled) co_await marks_.Send(operation, Command::kDelete, Mark::kUnfilled);
     operation.context.token = &miss.token;
     Request request = AsMeta(operation.request);
     const bool adds = std::exchange(request.mode, 'S') == 'E';
@@ -267,9 +287,17 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
     operation.Finish();
   }
 
-  // For the delete that a client which has gone leaves for its unfilled lease.
+  // For the delete that a client which has gone leaves for its unfilled lease. A waiter gets the
+  // next lease. If that is left too, the row may not exist, and the others should not queue up for
+  // it.
   Coroutine GiveBack(Operation& operation) {
     FillToken token = fills_.Take(operation).value_or(FillTracker::Miss()).token;
+    // The fill may come on another connection.
+    if (config_.by_key) co_return operation.Finish();
+    Status first = Status::kError;
+    co_await marks_.Send(operation, Command::kAdd, Mark::kAbandoned, config_.ttl_seconds, &first);
+    if (first == Status::kNotStored)
+      co_await marks_.Send(operation, Command::kSet, Mark::kUnfilled, kUnfilledSeconds);
     operation.context.token = &token;
     co_await Ask(next_, operation);
     operation.Finish();
@@ -279,6 +307,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
   FillTracker& fills_ = context_.state.fills;
   LeaseConfig config_;
   LeaseWaiters waiters_;
+  LeaseMarks marks_{reactor_, next_};
 };
 
 }  // namespace

@@ -1,6 +1,5 @@
 #include "proxy/routes/lease/placeholders.h"
 
-
 namespace carpool {
 namespace {
 
@@ -9,11 +8,13 @@ constexpr int kMaxRounds = 4096;
 
 class Change {
  public:
-  Change(ReactorContext& reactor, Route& route, Operation& operation)
+  Change(ReactorContext& reactor, Route& route, Operation& operation,
+         bool (*is_placeholder)(const Operation&))
       : reactor_(reactor),
         route_(route),
         operation_(operation),
-        request_(AsMeta(operation.request)) {}
+        request_(AsMeta(operation.request)),
+        is_placeholder_(is_placeholder) {}
 
   Coroutine Apply() {
     switch (request_.command) {
@@ -50,7 +51,7 @@ class Change {
     if (request.mode == 'E' || request.mode == 'R') request.mode = 'S';
     if (look_->has_token()) request.meta.Add('C');
     request.cas = look_->outcome.cas;
-    return Send(look_->has_token() || IsPlaceholder(*look_) ? request : request_);
+    return Send(look_->has_token() || is_placeholder_(*look_) ? request : request_);
   }
 
   Coroutine Remove(uint64_t cas) {
@@ -72,7 +73,7 @@ class Change {
 
   Status status() const { return operation_.outcome.status; }
   bool FoundNothing() const {
-    return look_->outcome.status == Status::kMiss || IsPlaceholder(*look_);
+    return look_->outcome.status == Status::kMiss || is_placeholder_(*look_);
   }
   bool lost_race() const { return status() == Status::kExists || status() == Status::kMiss; }
 
@@ -80,12 +81,12 @@ class Change {
     // A gat has been through a look of its own.
     if (!operation_.outcome.meta.Has('s')) {
       co_await Look();
-      if (IsPlaceholder(*look_)) co_return Answer(Status::kMiss);
+      if (is_placeholder_(*look_)) co_return Answer(Status::kMiss);
     }
     Request touch = request_;
-    for (const char letter : {'s', 'c'}) touch.meta.Add(letter);
+    for (const char letter : {'s', 'f', 'c'}) touch.meta.Add(letter);
     co_await Send(touch);
-    if (!IsPlaceholder(operation_)) co_return;
+    if (!is_placeholder_(operation_)) co_return;
     // It came after the look, and would now outlive its lease.
     co_await Remove(operation_.outcome.cas);
     Answer(Status::kMiss);
@@ -95,7 +96,7 @@ class Change {
     operation_.context.purpose = Purpose::kLease;
     co_await Look();
     co_await Send(request_);
-    if (status() != Status::kError && IsPlaceholder(*look_)) Answer(Status::kMiss);
+    if (status() != Status::kError && is_placeholder_(*look_)) Answer(Status::kMiss);
   }
 
   // memcached refuses to count on a placeholder, so nothing has been applied before the next round.
@@ -106,7 +107,7 @@ class Change {
       co_await Look();
       const uint64_t cas = look_->outcome.cas;
       if (look_->failed()) co_return co_await GiveUp();
-      if (IsPlaceholder(*look_)) co_await Remove(cas);
+      if (is_placeholder_(*look_)) co_await Remove(cas);
       if (FoundNothing() && !request_.meta.Has('N')) co_return Answer(Status::kMiss);
       if (!FoundNothing() && cas == refused_cas) co_return;
       refused_cas = cas;
@@ -117,7 +118,7 @@ class Change {
     co_await Send(request_);
     if (status() != Status::kExists) co_return;
     co_await Look();
-    if (IsPlaceholder(*look_)) co_await Remove(look_->outcome.cas);
+    if (is_placeholder_(*look_)) co_await Remove(look_->outcome.cas);
     if (FoundNothing()) Answer(Status::kMiss);
     if (look_->failed()) co_await GiveUp();
   }
@@ -125,11 +126,12 @@ class Change {
   Coroutine Add() {
     for (int round = 0; round < kMaxRounds; ++round) {
       co_await Send(request_);
-      if (status() != Status::kNotStored) co_return;
+      // A server without cas values refuses every guard.
+      if (status() != Status::kNotStored || request_.flags == kGuardFlags) co_return;
       co_await Look();
       if (look_->failed()) co_return co_await GiveUp();
       if (look_->outcome.status == Status::kMiss) continue;
-      if (!IsPlaceholder(*look_)) co_return;
+      if (!is_placeholder_(*look_)) co_return;
       co_await SendOverLooked();
       if (!lost_race()) co_return;
     }
@@ -152,7 +154,7 @@ class Change {
   Coroutine Extend() {
     for (int round = 0; round < kMaxRounds; ++round) {
       co_await Look();
-      if (look_->ok() && !IsPlaceholder(*look_)) {
+      if (look_->ok() && !is_placeholder_(*look_)) {
         co_await SendOverLooked();
         if (lost_race()) continue;
         co_return;
@@ -174,6 +176,7 @@ class Change {
   Route& route_;
   Operation& operation_;
   Request request_;
+  bool (*is_placeholder_)(const Operation&);
   OperationPtr look_;
 };
 
@@ -193,8 +196,9 @@ Coroutine HidePlaceholdersRoute::ChangeAndFinish(Operation& operation) {
   operation.Finish();
 }
 
-Coroutine ChangeAsIfAbsent(ReactorContext& reactor, Route& route, Operation& operation) {
-  Change change(reactor, route, operation);
+Coroutine ChangeAsIfAbsent(ReactorContext& reactor, Route& route, Operation& operation,
+                           bool (*is_placeholder)(const Operation&)) {
+  Change change(reactor, route, operation, is_placeholder);
   co_await change.Apply();
 }
 

@@ -6,6 +6,8 @@
 
 namespace carpool {
 
+inline const Counter kLeaseFills =
+    RegisterCounter({"lease_fills", "lease_fills_total", "Fills stored."});
 inline const Counter kVoidFills =
     RegisterCounter({"void_fills", "void_fills_total", "Fills refused."});
 
@@ -24,7 +26,8 @@ class HidePlaceholdersRoute : public ParentRoute {
 
 // Applies a touch, delete, incr or conditional store. One that meets a placeholder fares as if the
 // key were absent, and unless it is a touch it voids the lease.
-Coroutine ChangeAsIfAbsent(ReactorContext& reactor, Route& route, Operation& operation);
+Coroutine ChangeAsIfAbsent(ReactorContext& reactor, Route& route, Operation& operation,
+                           bool (*is_placeholder)(const Operation&) = IsPlaceholder);
 
 // Answers a set that looks like a fill, and may not be stored. It may be a real write all the same,
 // so no other value outlives it. A `late` one came after its lease would have run out.

@@ -52,8 +52,8 @@ class RegionRoute final : public ParentRoute {
       const RouteWalk walk(topology, *topology.graph->pools.at(pool), operation.request.key);
       for (const RouteWalk::Place& server : walk.servers) {
         group.Expect(*deletes.emplace_back(Spawn(operation, operation.request)));
-        context_.state.unconfirmed.Owe(topology.servers[server.index].id, *deletes.back(),
-                                       /*broadcast=*/true);
+        context_.state.unconfirmed.Owe(
+            {.server = topology.servers[server.index].id, .broadcast = true}, *deletes.back());
       }
     }
     reactor_.counters.Add(kBroadcastDeletes, deletes.size());

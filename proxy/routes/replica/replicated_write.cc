@@ -2,6 +2,9 @@
 
 #include <utility>
 
+#include "balancer/hash.h"
+#include "proxy/routes/lease/placeholders.h"
+#include "proxy/routes/replica/restore.h"
 #include "proxy/routes/replica/stale_marks.h"
 #include "proxy/routing/fill_tracker.h"
 
@@ -12,19 +15,50 @@ class ReplicatedWrite : SubRequests {
  public:
   ReplicatedWrite(ReactorContext& reactor, const Operation& operation, Replicas replicas,
                   const WriteTerms& terms)
-      : SubRequests(reactor, operation), followers_(std::move(replicas)), terms_(terms) {}
+      : SubRequests(reactor, operation),
+        all_(replicas),
+        followers_(std::move(replicas)),
+        terms_(terms) {}
 
   // The primary's answer, or the last failure. Null if no replica serves the key.
   const Operation* decision() const { return decision_.get(); }
 
+  Coroutine Run() {
+    if (terms_.restores && Creates()) co_await LocateIfAnyHolds();
+    if (primary_lacked_ && request().command == Command::kMetaSet && request().mode == 'E') {
+      decision_ = Spawn(request());
+      decision_->outcome.status = Status::kNotStored;
+      co_return;
+    }
+    do {
+      WaitGroup group;
+      if (terms_.restores && !located_ && HasOwnValue()) LookAtFollowers(group);
+      co_await Decide();
+      co_await group;
+      for (const auto& [follower, look] : looks_) NoteAnswer(*follower, *look);
+      // Another proxy may replay a delete on the primary just after the key has been put back.
+      for (int tries = 0;
+           tries < 3 && terms_.restores && (!located_ || primary_lacked_) && MayLackKey();
+           ++tries) {
+        followers_.insert(followers_.begin(), std::exchange(primary_, nullptr));
+        co_await Locate();
+        co_await Decide();
+      }
+      co_await Propagate();
+    } while (HandOver());
+    if (Removes()) co_await ProlongTombstones();
+  }
+
+ private:
   Coroutine Decide() {
     Replicas absent;
     while (!followers_.empty()) {
       Route* replica = followers_.front();
       followers_.erase(followers_.begin());
-      if (replica->Serves(write())) {
+      if (!Serving({replica}).empty()) {
         if (!absent.empty()) co_await InvalidateAbsent(std::exchange(absent, {}), *replica);
         co_await AskPrimary(*replica);
+        NoteAnswer(*replica, *decision_);
         // A set that one server has no room for may fit on the next.
         const bool refused =
             decision_->outcome.status == Status::kError && IsUnconditional(request());
@@ -35,6 +69,7 @@ class ReplicatedWrite : SubRequests {
         if (decision_->attempt.sent && !IsRepeatable(request())) {
           // It may have been applied and read, so no other replica keeps the value from before it.
           passed_over_.insert(passed_over_.end(), followers_.begin(), followers_.end());
+          primary_lost_ = true;
           co_return;
         }
       } else {
@@ -56,7 +91,7 @@ class ReplicatedWrite : SubRequests {
     if (changed) co_await Invalidate(passed_over_);
     if (!changed || primary_ == nullptr || followers_.empty()) co_return;
 
-    if (marked_ && terms_.mirrors_items && !minds_placeholders() && decision_->ok()) {
+    if (marked_ && terms_.restores && !minds_placeholders() && decision_->ok()) {
       co_await CopyStaleMark(*this, *primary_, followers_);
       co_return;
     }
@@ -66,26 +101,139 @@ class ReplicatedWrite : SubRequests {
       co_return;
     }
     if (reserves() && decision_->ok()) co_return co_await FillReserved();
+    // Whatever they have got since the replicas were asked is newer.
+    if (located_ && !decision_->ok() && decision_->outcome.status != Status::kError && !is_copy())
+      co_return;
     bool in_line = false;
-    if (decision_->ok() && !is_copy()) co_await Copy(in_line);
+    const auto lacks_cas = [](const auto& it) { return it.second->attempt.without_cas; };
+    if (decision_->has_token() && !looks_.empty() && std::ranges::none_of(looks_, lacks_cas)) {
+      co_await SwapOverLooks(in_line);
+    } else if (decision_->ok() && !is_copy()) {
+      co_await Copy(in_line);
+    }
     if (!in_line) co_await Repair();
   }
 
-  // Whether the primary failed after it had stored the value. The next replica then decides the
-  // write again, so that the others need not lose the key for want of anyone to compare with.
+  // Whether the primary failed or lost the value after it had stored it. The write is then decided
+  // again, so that the others need not lose the key for want of anyone to compare with.
   bool HandOver() {
     if (!std::exchange(orphaned_, false)) return false;
-    passed_over_ = {std::exchange(primary_, nullptr)};
+    if (primary_answers_ && repeats_++ < 2) {
+      followers_.insert(followers_.begin(), std::exchange(primary_, nullptr));
+    } else {
+      passed_over_ = {std::exchange(primary_, nullptr)};
+    }
+    looks_.clear();
     return true;
   }
 
- private:
+  bool HasOwnValue() const {
+    return request().command == Command::kMetaSet && !Extends() && !is_copy() &&
+           !request().meta.HasAny("EI");
+  }
+  // Whether it succeeds on a primary that has lost the key.
+  bool Creates() const {
+    if (write().context.token != nullptr && write().context.token->after_miss) return false;
+    return request().meta.Has('N') ||
+           (request().command == Command::kMetaSet && request().mode == 'E');
+  }
+  bool MayLackKey() const {
+    if (primary_ == nullptr || IsUnconditional(request()) || followers_.empty())
+      return primary_ != nullptr && IsGuard(*decision_);
+    const Status status = decision_->outcome.status;
+    // A guard is no number.
+    return status == Status::kMiss || status == Status::kNotStored || IsGuard(*decision_) ||
+           (decision_->refused() && request().command == Command::kMetaArithmetic);
+  }
+  bool Removes() const {
+    const int32_t ttl = request().ttl;
+    return terms_.restores &&
+           (request().command == Command::kMetaDelete || primary_lost_ || ttl < 0 ||
+            (ttl > kMaxRelativeTtl && ttl <= reactor().loop.engine().UnixSeconds()));
+  }
+  Marking marking() const { return Removes() ? Marking::kTombstone : Marking::kNone; }
+
+  // One that lacks the key gets a guard first, since nothing could be swapped over an absence.
+  void LookAtFollowers(WaitGroup& group) {
+    const Replicas serving = Serving(followers_);
+    const bool may_create = HasOwnValue() && (IsUnconditional(request()) || Creates());
+    for (size_t i = 1; i < serving.size(); ++i) {
+      if (may_create)
+        Send(group, *serving[i], *guards_.emplace_back(Spawn(MakeGuard(request().key))));
+      Send(group, *serving[i],
+           *looks_.emplace_back(serving[i], Spawn(Look(field::kSize | field::kCas))).second);
+    }
+  }
+
+  // The primary is left alone, since a look at a stale item takes the flag W from the clients.
+  Coroutine LocateIfAnyHolds() {
+    WaitGroup group;
+    LookAtFollowers(group);
+    co_await group;
+    bool held = false;
+    for (const auto& [follower, look] : looks_) {
+      NoteAnswer(*follower, *look);
+      held |= IsSettled(*look);
+    }
+    located_ = true;
+    if (held || !HasOwnValue()) looks_.clear();
+    if (held) co_await Locate();
+  }
+
+  // Where the key cannot be copied, the first replica that has it decides.
+  Coroutine Locate() {
+    Restored restored;
+    co_await Restore(*this, followers_, restored);
+    located_ = true;
+    primary_lacked_ = restored.first_lacked;
+    looks_.clear();
+    if (restored.holder == nullptr) co_return;
+    // Other writers still take those before it for the primary, so they get no copy.
+    const auto holder = std::ranges::find(followers_, restored.holder);
+    const auto lacking = std::stable_partition(followers_.begin(), holder,
+                                               [&](Route* it) { return Serving({it}).empty(); });
+    passed_over_.insert(passed_over_.end(), lacking, holder);
+    followers_.erase(lacking, holder);
+  }
+
+  Coroutine SwapOverLooks(bool& in_line) {
+    bool all_swapped = true;
+    Operations swaps;
+    WaitGroup group;
+    for (Route* follower : followers_) {
+      const auto* found = std::ranges::find(looks_, follower, &decltype(looks_)::value_type::first);
+      const Operation* look = found == looks_.end() ? nullptr : found->second.get();
+      const bool swappable = look != nullptr && look->has_token();
+      all_swapped &= swappable || look == nullptr || look->outcome.status != Status::kMiss;
+      swaps.push_back(swappable ? Spawn(StoreIfCas(OwnStore(), look->outcome.cas), &write().data)
+                                : Spawn(DeleteRequest(request().key)));
+      Send(group, *follower, *swaps.back());
+    }
+    const OperationPtr check = Spawn(Look(field::kCas));
+    Send(group, *primary_, *check);
+    co_await group;
+    // One that failed is owed a delete.
+    in_line =
+        Orphans(*check) ||
+        (IsOwn(*check) && all_swapped && std::ranges::all_of(swaps, [](const OperationPtr& it) {
+           return it->ok() || it->failed() || !IsStore(it->request.command);
+         }));
+  }
+
+  // Other proxies may read a replica that has not confirmed the delete, until it is replayed.
+  Coroutine ProlongTombstones() {
+    Operations marks;
+    const Replicas serving = Serving(all_);
+    if (unconfirmed_)
+      co_await SendToEach(serving, Look(0), nullptr, marks, nullptr, Marking::kLongTombstone);
+  }
+
   Purpose purpose() const { return write().context.purpose; }
   bool is_copy() const { return purpose() == Purpose::kFill || purpose() == Purpose::kRepair; }
   bool minds_placeholders() const {
     return purpose() == Purpose::kFill || purpose() == Purpose::kLease;
   }
-  bool reserves() const { return terms_.mirrors_items && write().context.token != nullptr; }
+  bool reserves() const { return terms_.restores && write().context.token != nullptr; }
 
   // Notes what each follower holds at a miss, so that the fill is copied over that alone. The
   // primary's lease is not enough: a proxy that cannot reach the primary voids no lease there, and
@@ -110,7 +258,7 @@ class ReplicatedWrite : SubRequests {
       const std::optional<uint64_t> cas = token->Find(followers_[i]->name_hash);
       if (!cas) continue;
       swaps[i] = Spawn(StoreIfCas(OwnStore(), *cas), &write().data, token);
-      group.Send(*followers_[i], *swaps[i]);
+      Send(group, *followers_[i], *swaps[i]);
     }
     co_await group;
     Replicas changed;
@@ -124,17 +272,42 @@ class ReplicatedWrite : SubRequests {
   // The answer to `ms I` does not say whether it stored a stale item, so it goes without I first.
   Coroutine AskPrimary(Route& replica) {
     const bool stores = request().command == Command::kMetaSet;
+    int guards_met = 0;
     marked_ = request().command == Command::kMetaDelete && request().meta.HasAny("Ix");
     while (true) {
       decision_ = Spawn(request(), &write().data, write().context.token);
       if (stores && !marked_) decision_->request.meta = request().meta.Without("I");
       decision_->request.meta.Add('c');
-      co_await Ask(replica, *decision_);
+      if (request().command == Command::kMetaGet) decision_->request.meta.Add('f');
+      if (Removes()) decision_->context.marking = Marking::kTombstone;
+      if (MustMindGuard()) {
+        co_await ChangeAsIfAbsent(reactor(), replica, *decision_, IsGuard);
+      } else {
+        co_await Ask(replica, *decision_);
+      }
+      if (located_ && IsGuard(*decision_) && guards_met++ < 3) {
+        // The key has been deleted since.
+        const OperationPtr removal = Spawn(DeleteIfCas(request().key, decision_->outcome.cas));
+        co_await Ask(replica, *removal);
+        continue;
+      }
+      if (located_ && IsGuard(*decision_)) {
+        decision_->Rewind();
+        decision_->outcome.status = Status::kMiss;
+      }
       if (marked_ || !request().meta.Has('I') || !stores ||
           decision_->outcome.status != Status::kExists)
         break;
       marked_ = true;
     }
+  }
+
+  // An append would succeed on a guard. The other commands show that they have met one.
+  bool MustMindGuard() const {
+    if (!terms_.restores || IsUnconditional(request())) return false;
+    if (request().command == Command::kMetaSet)
+      return !request().meta.Has('C') && (located_ || request().mode != 'E');
+    return located_ && request().command == Command::kMetaArithmetic;
   }
 
   bool Extends() const { return request().mode == 'A' || request().mode == 'P'; }
@@ -173,7 +346,8 @@ class ReplicatedWrite : SubRequests {
       co_await SendToEach(replicas, Look(field::kSize), nullptr, looks);
     }
     Operations deletes;
-    co_await DeleteFrom(replicas, deletes);
+    co_await DeleteFrom(replicas, deletes, marking());
+    unconfirmed_ |= std::ranges::any_of(deletes, &Operation::failed);
     for (size_t i = 0; may_find && i < deletes.size(); ++i) {
       if (deletes[i]->ok() && (looks.empty() || !IsPlaceholder(*looks[i])))
         decision_->outcome.status = Status::kOk;
@@ -181,18 +355,26 @@ class ReplicatedWrite : SubRequests {
   }
 
   Coroutine Touch() {
-    Request touch = MetaRequest(Command::kMetaGet, request().key, "Ts");
+    Request touch = MetaRequest(Command::kMetaGet, request().key, "Tsf");
     touch.ttl = request().ttl;
+    Replicas touched = followers_;
     Replicas others = followers_;
     others.insert(others.end(), passed_over_.begin(), passed_over_.end());
     Operations touches;
-    co_await SendToEach(others, touch, nullptr, touches);
+    co_await SendToEach(others, touch, nullptr, touches, nullptr, marking());
     // A placeholder would outlive its lease, or be filled with a copy that has the old TTL.
     Replicas filling;
+    followers_.clear();
     for (size_t i = 0; i < others.size(); ++i) {
-      if (IsPlaceholder(*touches[i])) filling.push_back(others[i]);
+      if (IsGuard(*touches[i]) && primary_ != nullptr) {
+        followers_.push_back(others[i]);
+      } else if (IsPlaceholder(*touches[i]) || IsGuard(*touches[i])) {
+        filling.push_back(others[i]);
+      }
     }
     co_await Invalidate(filling);
+    co_await Repair();
+    followers_ = std::move(touched);
   }
 
   // Copies this write's own value. Nobody else's is ever stored unconditionally: its write may
@@ -224,8 +406,16 @@ class ReplicatedWrite : SubRequests {
   }
 
   bool Orphans(const Operation& look) {
-    orphaned_ = look.failed() && IsUnconditional(request()) && decision_->ok();
+    const bool lost =
+        look.failed() || IsOfNewProcess(look) || (terms_.restores && !Removes() && !Holds(look));
+    primary_answers_ = !look.failed();
+    orphaned_ = lost && IsUnconditional(request()) && decision_->ok();
     return orphaned_;
+  }
+
+  // Such a primary may have been given the old value again.
+  bool IsOfNewProcess(const Operation& look) const {
+    return terms_.restores && look.attempt.cas_domain != decision_->attempt.cas_domain;
   }
 
   bool IsOwn(const Operation& look) const {
@@ -240,40 +430,86 @@ class ReplicatedWrite : SubRequests {
     }
   }
 
-  // Leaves in `followers_` those whose swap lost. A replica without the key stays without it,
-  // unless this is a fill, which may leave a placeholder there to swap with.
+  // Leaves in `followers_` those whose swap lost. A replica without the key gets a guard or, for a
+  // fill, a placeholder to swap with. Where replicas do not restore each other, it stays without.
   Coroutine RepairRound(bool may_hand_over) {
     Operations looks;
     // A refused write has no value of its own to spread, and the primary's may be one that another
     // proxy has replaced on the others. So it only removes what differs.
     const bool spreads = decision_->ok();
-    const bool fills = spreads && purpose() == Purpose::kFill;
     Request look = Look(spreads ? field::kCas : field::kCas | field::kValue);
-    if (fills) look = MakePlaceholder(look, kPlaceholderSeconds);
+    if (spreads && purpose() == Purpose::kFill) look = MakePlaceholder(look, kPlaceholderSeconds);
     co_await SendToEach(followers_, look, nullptr, looks);
-    const OperationPtr latest = Spawn(Look(field::kAll));
-    co_await Ask(*primary_, *latest);
+    bool guards = false;
+    if (terms_.restores && spreads) co_await GuardWhereMissing(looks, guards);
+    OperationPtr latest;
+    co_await ReadPrimary(guards, latest);
     if (may_hand_over && Orphans(*latest)) co_return;
+    if (terms_.restores && (latest->failed() || (IsOfNewProcess(*latest) && !IsOwn(*latest)))) {
+      primary_lost_ = true;
+      followers_.push_back(primary_);
+      co_await Invalidate(followers_);
+      co_return followers_.clear();
+    }
 
     Operations swaps(followers_.size());
     WaitGroup group;
     for (size_t i = 0; i < followers_.size(); ++i) {
       if (!spreads && AreAlike(*looks[i], *latest)) continue;
-      if (looks[i]->outcome.status == Status::kMiss) {
-        // It removes nothing from a server. A pool whose first replica missed clears the others.
-        swaps[i] = Spawn(DeleteIfCas(request().key, 0));
-      } else if (looks[i]->has_token() && latest->outcome.status != Status::kError) {
-        swaps[i] = spreads ? SpawnCopy(reactor(), *looks[i], *latest)
-                           : Spawn(DeleteIfCas(request().key, looks[i]->outcome.cas));
-        if (!is_copy()) swaps[i]->context.purpose = Purpose::kRepair;
-      } else {
-        swaps[i] = Spawn(DeleteRequest(request().key));
-      }
-      group.Send(*followers_[i], *swaps[i]);
+      swaps[i] = SwapFor(*looks[i], *latest);
+      Send(group, *followers_[i], *swaps[i]);
     }
     co_await group;
     const Replicas strayed = KeepLosers(looks, swaps);
     co_await Invalidate(strayed);
+  }
+
+  Coroutine GuardWhereMissing(Operations& looks, bool& any) {
+    Operations guards(looks.size());
+    WaitGroup group;
+    for (size_t i = 0; i < looks.size(); ++i) {
+      if (looks[i]->outcome.status != Status::kMiss || looks[i]->attempt.without_cas) continue;
+      guards[i] = Spawn(MakeGuard(request().key));
+      Send(group, *followers_[i], *guards[i]);
+    }
+    co_await group;
+    for (size_t i = 0; i < looks.size(); ++i) {
+      if (!guards[i] || !guards[i]->has_token()) continue;
+      looks[i] = std::move(guards[i]);
+      any = true;
+    }
+  }
+
+  Coroutine ReadPrimary(bool for_guards, OperationPtr& latest) {
+    latest = Spawn(Look(field::kAll));
+    if (for_guards) latest->context.marking = Marking::kCheck;
+    co_await Ask(*primary_, *latest);
+    const bool flushing = latest->attempt.flushing;
+    // It may be a write that another proxy has given up on, which must then know of the copy.
+    uint64_t marked = 0;
+    for (int tries = 0; tries < 3 && terms_.restores && HasOwnValue() && decision_->ok() &&
+                        IsCopiable(*latest) && !IsOwn(*latest);
+         ++tries) {
+      const uint64_t value_hash = Hash(latest->body.ToString());
+      if (std::exchange(marked, value_hash) == value_hash) break;
+      latest = Spawn(Look(field::kAll));
+      latest->context.marking = Marking::kRaced;
+      latest->context.value_hash = value_hash;
+      co_await Ask(*primary_, *latest);
+    }
+    latest->attempt.flushing = flushing;
+  }
+
+  OperationPtr SwapFor(const Operation& look, const Operation& latest) const {
+    // It removes nothing from a server. A pool whose first replica missed clears the others.
+    if (look.outcome.status == Status::kMiss) return Spawn(DeleteIfCas(request().key, 0));
+    if (!look.has_token() || latest.outcome.status == Status::kError)
+      return Spawn(DeleteRequest(request().key));
+    OperationPtr swap = decision_->ok() && !latest.attempt.flushing
+                            ? SpawnCopy(reactor(), look, latest)
+                            : Spawn(DeleteIfCas(request().key, look.outcome.cas));
+    if (!is_copy()) swap->context.purpose = Purpose::kRepair;
+    return swap;
   }
 
   // A pool may give the look to one server and the swap to another. Then nobody has won, and that
@@ -282,7 +518,11 @@ class ReplicatedWrite : SubRequests {
     Replicas lost;
     Replicas strayed;
     for (size_t i = 0; i < followers_.size(); ++i) {
-      if (!swaps[i] || swaps[i]->outcome.status != Status::kExists) continue;
+      if (!swaps[i]) continue;
+      // What it looked at may have been a guard, which its maker has taken back.
+      const bool gone = terms_.restores && swaps[i]->outcome.status == Status::kMiss &&
+                        IsStore(swaps[i]->request.command);
+      if (swaps[i]->outcome.status != Status::kExists && !gone) continue;
       const bool raced = swaps[i]->attempt.cas_domain == looks[i]->attempt.cas_domain;
       (raced ? lost : strayed).push_back(followers_[i]);
     }
@@ -290,6 +530,13 @@ class ReplicatedWrite : SubRequests {
     return strayed;
   }
 
+  const Replicas all_;
+  absl::InlinedVector<std::pair<Route*, OperationPtr>, 3> looks_;  // at followers, before the copy
+  Operations guards_;
+  bool located_ = false;
+  bool primary_lacked_ = false;
+  bool primary_lost_ = false;  // with a change that cannot be made again
+  bool unconfirmed_ = false;   // some replica may still have the key
   Replicas passed_over_;
   Route* primary_ = nullptr;
   Replicas followers_;
@@ -297,6 +544,8 @@ class ReplicatedWrite : SubRequests {
   OperationPtr decision_;
   bool marked_ = false;  // the decision left an item that is stale or emptied
   bool orphaned_ = false;
+  bool primary_answers_ = false;
+  int repeats_ = 0;
 };
 
 }  // namespace
@@ -304,10 +553,7 @@ class ReplicatedWrite : SubRequests {
 Coroutine WriteToReplicas(ReactorContext& reactor, Operation& operation, Replicas replicas,
                           WriteTerms terms) {
   ReplicatedWrite write(reactor, operation, std::move(replicas), terms);
-  do {
-    co_await write.Decide();
-    co_await write.Propagate();
-  } while (write.HandOver());
+  co_await write.Run();
   if (write.decision() == nullptr) {
     operation.Fail(Failure::kUnavailable);
   } else {

@@ -1,10 +1,10 @@
 // A write to a key that has several replicas. The first live one decides it, and the client hears
 // its answer once every other replica is in line or is owed a delete.
 //
-// With `writes: all` the value is copied, and the primary is then asked whether it still has it.
-// If a racing write got in between, the copies are repaired by compare-and-swap, which can never
-// put an older value over that of a write which has finished. With `cache_aside` the other
-// replicas only forget the key.
+// With `writes: all` a primary that lacks the key gets it first. The value is then swapped over
+// what the others held, while the primary is asked whether it still has it. If a racing write got
+// in between, the copies are repaired by compare-and-swap, which can never put an older value over
+// that of a write which has finished. With `cache_aside` the other replicas only forget the key.
 #pragma once
 
 #include "proxy/core/reactor_context.h"
@@ -15,9 +15,9 @@ namespace carpool {
 
 struct WriteTerms {
   WritePolicy policy = WritePolicy::kAll;
-  // Whether the others get placeholders beside the primary's, and its marks of stale items.
-  // Otherwise they forget such an item.
-  bool mirrors_items = false;
+  // Whether any replica may be the source of a copy. They then share placeholders and the marks of
+  // stale items too, which the others otherwise forget.
+  bool restores = false;
 };
 
 // Finishes `operation`.

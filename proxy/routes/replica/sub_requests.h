@@ -3,6 +3,9 @@
 
 #include <absl/container/inlined_vector.h>
 
+#include <algorithm>
+
+#include "proxy/core/route.h"
 #include "proxy/routing/coroutine.h"
 #include "proxy/routing/requests.h"
 
@@ -40,22 +43,47 @@ class SubRequests {
     return store;
   }
 
-  Coroutine SendToEach(const Replicas& replicas, Request request, const Buffer* data,
-                       Operations& sent, FillToken* token = nullptr) const {
-    WaitGroup group;
-    for (Route* replica : replicas)
-      group.Send(*replica, *sent.emplace_back(Spawn(request, data, token)));
-    co_await group;
+  // A replica that has timed out once is not waited for again.
+  void Send(WaitGroup& group, Route& replica, Operation& sent) const {
+    sent.context.unresponsive |= std::ranges::count(unresponsive_, &replica) > 0;
+    group.Send(replica, sent);
+  }
+  void NoteAnswer(Route& replica, const Operation& sent) const {
+    if (sent.attempt.failure == Failure::kTimeout) unresponsive_.push_back(&replica);
   }
 
-  Coroutine DeleteFrom(const Replicas& replicas, Operations& sent) const {
-    return SendToEach(replicas, DeleteRequest(request_.key, request_.source), nullptr, sent);
+  Coroutine SendToEach(const Replicas& replicas, Request request, const Buffer* data,
+                       Operations& sent, FillToken* token = nullptr,
+                       Marking marking = Marking::kNone) const {
+    WaitGroup group;
+    for (Route* replica : replicas) {
+      sent.push_back(Spawn(request, data, token));
+      if (marking != Marking::kNone) sent.back()->context.marking = marking;
+      Send(group, *replica, *sent.back());
+    }
+    co_await group;
+    for (size_t i = 0; i < replicas.size(); ++i) NoteAnswer(*replicas[i], *sent[i]);
+  }
+
+  Coroutine DeleteFrom(const Replicas& replicas, Operations& sent,
+                       Marking marking = Marking::kNone) const {
+    return SendToEach(replicas, DeleteRequest(request_.key, request_.source), nullptr, sent,
+                      nullptr, marking);
+  }
+
+  Replicas Serving(const Replicas& replicas) const {
+    Replicas serving;
+    std::ranges::copy_if(replicas, std::back_inserter(serving), [&](Route* it) {
+      return it->Serves(write_) && std::ranges::count(unresponsive_, it) == 0;
+    });
+    return serving;
   }
 
  private:
   ReactorContext& reactor_;
   const Operation& write_;
   Request request_;
+  mutable Replicas unresponsive_;
 };
 
 }  // namespace carpool

@@ -30,6 +30,12 @@ std::string Model::Feed(Session& session, std::string_view bytes, int64_t unix_n
     const std::string_view line = input.substr(0, input.find('\r'));
     const Event event = session.parser.Next(input);
     if (event == Event::kNeedMore || event == Event::kClose) break;
+    if (line == "lru_crawler metadump hash" && event != Event::kData && event != Event::kLastData) {
+      for (const auto& [key, item] : items_)
+        replies += "key=" + key + " exp=-1 cas=" + std::to_string(item.cas) + " size=100\n";
+      replies += "END\r\n";
+      continue;
+    }
     Request request = session.parser.request();
     if (event == Event::kRequest && Misreads(session, line, replies)) continue;
     if (event == Event::kTooLarge &&

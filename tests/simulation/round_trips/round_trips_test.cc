@@ -129,15 +129,19 @@ TEST_P(RoundTrips, ReadsTakeOne) {
   EXPECT_EQ(Count(frames, "hello", keys_), 1);
 }
 
+TEST_P(RoundTrips, MissesTakeAtMostTwo) {
+  EXPECT_LE(Count("get" + ForKeys(keys_, " no{0}") + "\r\n", "END", 1), 2);
+}
+
 TEST_P(RoundTrips, ManyWritesTakeAsManyAsOne) {
-  // One replica decides, the others get copies, and the first is then checked.
+  // One replica decides while the others are looked at, and then they get their copies.
   const bool replicated = Occurrences(std::get<0>(GetParam()), "replicas") > 0;
   for (const auto& [command, reply] : {std::pair(kSet, "STORED"),
                                        {"ms {0} 5\r\nhello\r\n", "HD"},
                                        {"gat 600 {0}\r\n", "hello"},
                                        {"touch {0} 600\r\n", "TOUCHED"}}) {
     const int64_t one = Count(ForKeys(1, command), reply, 1);
-    EXPECT_LE(one, replicated ? 3 : 1) << command;
+    EXPECT_LE(one, replicated ? 2 : 1) << command;
     EXPECT_EQ(Count(ForKeys(keys_, command), reply, keys_), one) << command;
   }
 }

@@ -1,12 +1,12 @@
-#include "tools/replicator/memcached/scan.h"
+#include "proxy/runtime/key_scan.h"
 
 #include <algorithm>
 #include <utility>
 
+#include "protocol/request.h"
 #include "proxy/runtime/log.h"
-#include "tools/replicator/store/item.h"
 
-namespace carpool::replicator {
+namespace carpool {
 namespace {
 
 constexpr Duration kBusyPause = std::chrono::milliseconds(50);
@@ -15,26 +15,21 @@ constexpr Duration kLongestScanPause = std::chrono::seconds(30);
 
 }  // namespace
 
-Scan::Scan(Loop& loop, Duration timeout, Metrics& metrics, const Address& address,
-           std::function<bool(uint64_t cas)> wanted, std::function<void()> on_progress)
+KeyScan::KeyScan(Loop& loop, Duration timeout, const Address& address, Filter wanted,
+                 std::function<void()> on_progress)
     : LogStream(loop, timeout),
-      metrics_(metrics),
       address_(address),
       wanted_(std::move(wanted)),
       on_progress_(std::move(on_progress)),
-      pause_(kFirstScanPause) {
-  metrics_.Count(Event::kScanStarted);
-  Start();
-}
+      pause_(kFirstScanPause) {}
 
-void Scan::Start() {
+void KeyScan::Start() {
   batch_.clear();
   batch_keys_ = batch_item_bytes_ = 0;
   Dial(address_);
-  Write("lru_crawler metadump hash\r\n");
 }
 
-void Scan::OnLine(std::string_view line) {
+void KeyScan::OnLine(std::string_view line) {
   if (line.starts_with("key=")) return OnItem(line);
   if (line == "END") {
     EndBatch();
@@ -49,17 +44,15 @@ void Scan::OnLine(std::string_view line) {
     if (std::exchange(found_busy_, true)) return;
     LogInfo("waiting for the crawler of " + address_.ToString() + ", which is busy");
   } else if (line != "OK") {
+    refused_ = true;
     Fail("it answers " + std::string(line.substr(0, 100)));
   }
 }
 
-void Scan::OnItem(std::string_view line) {
+void KeyScan::OnItem(std::string_view line) {
   Fields fields(line);
-  Fields key_field = fields;
-  if (!wanted_(fields.Number("cas="))) return;
-  key_field.Key(key_);
-  if (IsPrivate(key_)) return;
-  if (!IsSpellable(key_)) return metrics_.Count(Event::kSkippedKey);
+  fields.Key(key_);
+  if (key_.empty() || key_.size() > kMaxKeyBytes || !wanted_(key_, fields.Number("cas="))) return;
   batch_ += static_cast<char>(key_.size());
   batch_ += key_;
   batch_item_bytes_ += fields.Number("size=");
@@ -68,14 +61,14 @@ void Scan::OnItem(std::string_view line) {
   on_progress_();
 }
 
-void Scan::EndBatch() {
+void KeyScan::EndBatch() {
   if (batch_keys_ == 0) return;
   if (const int error = spool_.Push(std::exchange(batch_, {}))) return FailToSpool(error);
   keys_left_ += batch_keys_;
   batch_keys_ = batch_item_bytes_ = 0;
 }
 
-std::vector<std::string> Scan::TakeBatch() {
+std::vector<std::string> KeyScan::TakeBatch() {
   if (spool_.empty()) return {};
   std::string bytes;
   if (const int error = spool_.Pop(bytes)) {
@@ -90,11 +83,11 @@ std::vector<std::string> Scan::TakeBatch() {
   return keys;
 }
 
-void Scan::FailToSpool(int error) {
+void KeyScan::FailToSpool(int error) {
   Fail("no temporary file in " + Spool::Folder() + ": " + std::generic_category().message(error));
 }
 
-void Scan::OnFailure(const std::string& reason) {
+void KeyScan::OnFailure(const std::string& reason) {
   listed_ = false;
   retry_.ArmAfter(pause_);
   pause_ = std::min(2 * pause_, kLongestScanPause);
@@ -102,4 +95,4 @@ void Scan::OnFailure(const std::string& reason) {
   LogWarning("cannot list the keys of " + address_.ToString() + ": " + reason);
 }
 
-}  // namespace carpool::replicator
+}  // namespace carpool

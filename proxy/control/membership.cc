@@ -1,0 +1,97 @@
+#include "proxy/control/membership.h"
+
+#include <algorithm>
+#include <iomanip>
+#include <sstream>
+
+#include "balancer/hash.h"
+
+namespace carpool {
+namespace {
+
+constexpr std::string_view kHeading = "carpool pools 1 ";
+
+void WriteList(std::ostream& out, const PlacementScheme& scheme,
+               const std::vector<ServerConfig>& servers) {
+  out << Name(scheme.distribution) << ' ' << Name(scheme.hash) << ' '
+      << std::quoted(scheme.hash_tag) << ' ' << servers.size() << '\n';
+  for (const ServerConfig& it : servers) {
+    out << std::quoted(it.host) << ' ' << it.port << ' ' << it.weight << ' ' << std::quoted(it.name)
+        << ' ' << std::quoted(it.found_as) << ' ' << it.all_addresses << '\n';
+  }
+}
+
+template <typename Enum>
+void ReadEnum(std::istream& in, const auto& names, Enum& value) {
+  std::string word;
+  in >> word;
+  const auto* found = std::ranges::find(names, word);
+  if (found == names.end()) return in.setstate(std::ios::failbit);
+  value = static_cast<Enum>(found - names.begin());
+}
+
+void ReadList(std::istream& in, PlacementScheme& scheme, std::vector<ServerConfig>& servers) {
+  ReadEnum(in, kDistributionNames, scheme.distribution);
+  ReadEnum(in, kKeyHashNames, scheme.hash);
+  size_t count = 0;
+  for (in >> std::quoted(scheme.hash_tag) >> count; in && count > 0; --count) {
+    ServerConfig& it = servers.emplace_back();
+    in >> std::quoted(it.host) >> it.port >> it.weight >> std::quoted(it.name) >>
+        std::quoted(it.found_as) >> it.all_addresses;
+  }
+}
+
+}  // namespace
+
+uint64_t Membership::Id() const {
+  std::vector<ServerConfig> list;
+  for (const ServerConfig& it : servers)
+    list.push_back(
+        {.host = it.host, .port = it.port, .weight = it.weight, .name = replicated ? "" : it.name});
+  const Distribution by = scheme.distribution;
+  if (by == Distribution::kRendezvous || by == Distribution::kKetama ||
+      by == Distribution::kModula) {
+    std::ranges::sort(list, {}, [](const ServerConfig& it) { return it.id() + " " + it.name; });
+  }
+  std::ostringstream text;
+  WriteList(text, scheme, list);
+  return Hash(text.str());
+}
+
+bool Membership::unresolved() const {
+  return std::ranges::any_of(servers, &ServerConfig::all_addresses);
+}
+
+std::string WriteHistories(const PoolHistories& histories) {
+  std::ostringstream out;
+  for (const auto& [name, history] : histories) {
+    out << std::quoted(name) << ' ' << history.current.replicated << ' '
+        << (history.migration ? 1 + static_cast<int>(history.migration->phase) : 0) << '\n';
+    WriteList(out, history.current.scheme, history.current.servers);
+    if (history.migration)
+      WriteList(out, history.migration->old_scheme, history.migration->old_servers);
+  }
+  return std::string(kHeading) + std::to_string(Hash(out.str())) + "\n" + out.str();
+}
+
+std::optional<PoolHistories> ReadHistories(const std::string& text) {
+  const std::string body = text.substr(std::min(text.find('\n'), text.size() - 1) + 1);
+  if (!text.starts_with(std::string(kHeading) + std::to_string(Hash(body)) + "\n")) return {};
+  PoolHistories histories;
+  std::istringstream in(body);
+  for (std::string name; in >> std::quoted(name);) {
+    PoolHistory& history = histories[name];
+    int phase = 0;
+    in >> history.current.replicated >> phase;
+    ReadList(in, history.current.scheme, history.current.servers);
+    if (phase != 0) {
+      Migration& migration =
+          history.migration.emplace(Migration{.phase = static_cast<Migration::Phase>(phase - 1)});
+      ReadList(in, migration.old_scheme, migration.old_servers);
+    }
+    if (!in) return {};
+  }
+  return histories;
+}
+
+}  // namespace carpool

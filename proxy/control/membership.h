@@ -1,0 +1,35 @@
+// A pool's list of servers, and how that is kept in state_dir.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "proxy/config/config.h"
+
+namespace carpool {
+
+struct Membership {
+  // The same for two lists that put every key in the same place, in whichever proxy.
+  uint64_t Id() const;
+  // Whether a name with dns+ stands for servers that are not known yet.
+  bool unresolved() const;
+
+  bool replicated = false;
+  PlacementScheme scheme;
+  std::vector<ServerConfig> servers;
+};
+
+struct PoolHistory {
+  Membership current;
+  std::optional<Migration> migration;  // towards `current`
+};
+
+using PoolHistories = std::map<std::string, PoolHistory>;
+
+std::string WriteHistories(const PoolHistories& histories);
+// Null if the text is damaged, or of a newer format.
+std::optional<PoolHistories> ReadHistories(const std::string& text);
+
+}  // namespace carpool

@@ -1,0 +1,175 @@
+#include "proxy/control/rebalancer.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "balancer/hash.h"
+#include "proxy/core/marks.h"
+#include "proxy/routing/route_walk.h"
+#include "proxy/runtime/log.h"
+
+namespace carpool {
+namespace {
+
+// A server has it once it has been given all that the other replicas had.
+constexpr const char* kFilledMark = "carpool:pool:filled";
+
+}  // namespace
+
+void Rebalancer::Adopt(std::shared_ptr<const Topology> topology) {
+  topology_ = std::move(topology);
+  index_ = topology_->config.PoolIndex(context_.pool);
+  context_.keys_per_second = config().copy_rate;
+  if (phase_generation_ == 0) phase_generation_ = topology_->generation;
+  Review();
+}
+
+void Rebalancer::Review() {
+  if (history_.migration) ReviewMigration(*history_.migration);
+  if (config().replicated) {
+    NoteSlowReplicas();
+    ReviewRefills();
+  }
+  std::erase_if(jobs_, [this](const auto& job) { return !wanted_jobs_.contains(job.first); });
+  wanted_jobs_.clear();
+}
+
+Rebalancer::Servers Rebalancer::MonitorsOf(const std::vector<ServerConfig>& servers) const {
+  Servers monitors;
+  for (const ServerConfig& server : servers) monitors.push_back(&monitor_of_(server.id()));
+  return monitors;
+}
+
+Rebalancer::Servers Rebalancer::MonitorsOf(const std::vector<size_t>& servers) const {
+  Servers monitors;
+  for (const size_t server : servers)
+    monitors.push_back(&monitor_of_(topology_->servers[server].id));
+  return monitors;
+}
+
+ScanJob& Rebalancer::Job(const ServerMonitor& server, const ScanJob::Plan& plan,
+                         const ScanJob::Sources& sources) {
+  const auto name = *wanted_jobs_.emplace(plan.mark, server.server().id).first;
+  ScanJob& job = jobs_.try_emplace(name, context_, server, plan).first->second;
+  job.Update(sources);
+  return job;
+}
+
+const ScanJob* Rebalancer::RefillOf(const std::string& server) const {
+  const auto job = jobs_.find({kFilledMark, server});
+  return job == jobs_.end() ? nullptr : &job->second;
+}
+
+bool Rebalancer::IsRefilling(const std::string& server) const {
+  return RefillOf(server) != nullptr && !RefillOf(server)->finished();
+}
+
+void Rebalancer::OnRestored(const RestoreKeys& answer) {
+  for (auto& [name, job] : jobs_) job.OnRestored(answer);
+}
+
+void Rebalancer::OnReplayed(const std::string& server, const std::string& key) {
+  if (const auto job = jobs_.find({kFilledMark, server}); job != jobs_.end()) job->second.Add(key);
+}
+
+void Rebalancer::NoteSlowReplicas() const {
+  Servers servers = MonitorsOf(layout().all_servers);
+  std::erase_if(servers, [](const ServerMonitor* it) { return !it->reachable(); });
+  Duration least = std::chrono::hours(1);
+  for (const ServerMonitor* server : servers) least = std::min(least, server->round_trip());
+  for (ServerMonitor* server : servers)
+    server->NoteSlow(server->round_trip() > 2 * least + kSlowMargin);
+}
+
+void Rebalancer::ReviewRefills() {
+  if (!config().refill || config().writes != WritePolicy::kAll || !layout().routed) return;
+  std::vector<Servers> replicas;
+  for (size_t i = 0; i < layout().servers.size(); ++i) {
+    if (!layout().deletes_only[i]) replicas.push_back(MonitorsOf(std::vector{layout().servers[i]}));
+  }
+  for (const size_t pool : layout().replica_pools)
+    replicas.push_back(MonitorsOf(topology_->pools[pool].all_servers));
+  for (size_t i = 0; replicas.size() > 1 && i < replicas.size(); ++i) {
+    const ScanJob::Sources sources = SourcesFor(i, replicas);
+    for (const ServerMonitor* server : replicas[i]) {
+      if (server->traits().is_proxy || !server->traits().has_cas) continue;
+      const auto wants = [this, id = server->server().id](std::string_view key) {
+        const RouteWalk walk(*topology_, *topology_->graph->members.at(context_.pool), key);
+        return IsRoutedHere(key) && std::ranges::any_of(walk.servers, [&](const auto& it) {
+                 return topology_->servers[it.index].id == id;
+               });
+      };
+      // Until then some proxies only send it deletes.
+      const bool too_soon = history_.migration && history_.migration->phase == Phase::kCopying &&
+                            gaining_.contains(server->server().id) &&
+                            loop_.now() < phase_began_ + config().migration_delay;
+      Job(*server,
+          {.what = "is refilled", .mark = kFilledMark, .needs_every_source = true, .wants = wants},
+          too_soon ? std::nullopt : sources);
+    }
+  }
+}
+
+// One other replica that is whole, or else all the others.
+ScanJob::Sources Rebalancer::SourcesFor(size_t replica,
+                                        const std::vector<Servers>& replicas) const {
+  std::vector<ScanJob::Source> all;
+  bool all_known = true;
+  for (size_t i = 0; i < replicas.size(); ++i) {
+    if (i == replica) continue;
+    std::vector<ScanJob::Source> sources;
+    bool whole = true;
+    for (const ServerMonitor* server : replicas[i]) {
+      const ScanJob* job = RefillOf(server->server().id);
+      if (!server->traits().is_proxy) sources.push_back({server, server->incarnation()});
+      whole &= server->reachable() && job != nullptr && job->state() == ScanJob::State::kDone;
+      all_known &=
+          server->reachable() && (job == nullptr || job->state() != ScanJob::State::kUnknown);
+    }
+    if (whole) return sources;
+    all.insert(all.end(), sources.begin(), sources.end());
+  }
+  return all_known ? std::optional(all) : std::nullopt;
+}
+
+// A server may hold the keys of other pools too.
+bool Rebalancer::IsRoutedHere(std::string_view key) const {
+  return !IsMark(key) &&
+         std::ranges::any_of(topology_->graph->roots, [&](const RouteSpecPtr& root) {
+           return std::ranges::count(RouteWalk(*topology_, *root, key).pools, index_,
+                                     &RouteWalk::Place::index) > 0;
+         });
+}
+
+PoolStatus Rebalancer::Status() const {
+  PoolStatus status{.keys_done = context_.keys_done};
+  const auto note = [&](const std::string& text) {
+    if (status.activity.empty()) status.activity = text;
+  };
+  if (history_.migration) {
+    constexpr std::array kPhases = {"waiting for every proxy to hear of it", "copying keys",
+                                    "waiting for every proxy to hand over", "sweeping"};
+    note(fmt::format("its servers are changing: {}{}",
+                     unreachable_.empty()
+                         ? kPhases.at(static_cast<size_t>(history_.migration->phase))
+                         : "waiting to reach " + unreachable_,
+                     queued_ ? "; another change follows" : ""));
+  }
+  for (const ServerMonitor* server :
+       MonitorsOf(config().replicated ? layout().all_servers : std::vector<size_t>())) {
+    const std::string& id = server->server().id;
+    if (!server->reachable()) note("replica " + id + " is down");
+    if (server->is_owed()) note("replica " + id + " is owed deletes");
+    if (!IsRefilling(id)) continue;
+    const ScanJob::State state = RefillOf(id)->state();
+    if (state == ScanJob::State::kImpossible)
+      note("replica " + id + " cannot be refilled, as the others do not list their keys");
+    note("replica " + id + " is being refilled" +
+         (state == ScanJob::State::kElsewhere ? " by another proxy" : ""));
+  }
+  for (const auto& [name, job] : jobs_) status.keys_left += job.keys_left();
+  return status;
+}
+
+}  // namespace carpool

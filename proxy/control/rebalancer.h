@@ -1,0 +1,78 @@
+// Sees to it that one pool's keys are where they should be. It refills the replicas that have lost
+// theirs, and takes the pool through the phases of a change of servers.
+#pragma once
+
+#include <map>
+
+#include "proxy/control/membership.h"
+#include "proxy/control/scan_job.h"
+
+namespace carpool {
+
+class Rebalancer {
+ public:
+  using MonitorOf = std::function<ServerMonitor&(const std::string& id)>;
+
+  // `history` outlives it. It sets `plan_changed` when it wants Plan() called again.
+  Rebalancer(MonitorContext& monitors, SharedState& shared, MonitorOf monitor_of,
+             const std::string& pool, PoolHistory& history)
+      : context_{monitors, shared, pool}, monitor_of_(std::move(monitor_of)), history_(history) {}
+
+  // Takes the pool as configured, with its names expanded, and leaves it as it is to be routed now.
+  void Plan(PoolConfig& pool, bool is_new);
+  void Adopt(std::shared_ptr<const Topology> topology);
+  // After any change to a server or a job.
+  void Review();
+  void OnRestored(const RestoreKeys& answer);
+  // The server has been told to delete the key, and other replicas may have a newer value.
+  void OnReplayed(const std::string& server, const std::string& key);
+
+  PoolStatus Status() const;
+  bool IsRefilling(const std::string& server) const;
+
+ private:
+  using Phase = Migration::Phase;
+  using Servers = std::vector<ServerMonitor*>;
+
+  const PoolConfig& config() const { return topology_->config.pools[index_]; }
+  const Topology::Pool& layout() const { return topology_->pools[index_]; }
+  Servers MonitorsOf(const std::vector<ServerConfig>& servers) const;
+  Servers MonitorsOf(const std::vector<size_t>& servers) const;
+  // Makes the job if there is none, and keeps it until the next review.
+  ScanJob& Job(const ServerMonitor& server, const ScanJob::Plan& plan,
+               const ScanJob::Sources& sources);
+  const ScanJob* RefillOf(const std::string& server) const;
+  void NoteSlowReplicas() const;
+  void ReviewRefills();
+  ScanJob::Sources SourcesFor(size_t replica, const std::vector<Servers>& replicas) const;
+  void ReviewMigration(Migration& migration);
+  // These return whether they are done.
+  bool SweepNewHomes(const Migration& migration, bool may_run);
+  bool CopyFromOldHomes(const Migration& migration, bool may_run, bool& known);
+  bool SweepOldHomes(const Migration& migration, bool may_run);
+  void Enter(Migration& migration, Phase phase);
+  bool IsRoutedHere(std::string_view key) const;
+  // Whether the key moves, from and to these servers. Null is any.
+  bool Moves(std::string_view key, const std::string* from, const std::string* to) const;
+  void FindGainers(const Migration& migration);
+  std::string MarkFor(std::string_view step, const Migration& migration) const;
+
+  ScanJob::Context context_;
+  Loop& loop_ = context_.monitors.loop;
+  MonitorOf monitor_of_;
+  PoolHistory& history_;
+  std::shared_ptr<const Topology> topology_;
+  size_t index_ = 0;
+  std::map<std::pair<std::string, std::string>, ScanJob> jobs_;  // by mark and server
+  std::set<std::pair<std::string, std::string>> wanted_jobs_;
+  std::unique_ptr<const Placement> old_placement_;
+  bool knows_gainers_ = false;
+  std::set<std::string> gaining_;
+  std::string unreachable_;  // a new server that holds the migration up
+  bool queued_ = false;      // another change waits for this one
+  uint64_t phase_generation_ = 0;
+  Instant phase_began_;
+  Timer timer_{loop_, [this] { context_.monitors.status_changed = true; }};
+};
+
+}  // namespace carpool

@@ -1,0 +1,246 @@
+// The half of Rebalancer that changes a pool's servers.
+//
+// Proxies do not talk to each other, so each phase works beside the one before it, and lasts until
+// every proxy must have reached it. Where that takes a scan, a mark on the servers says when it is
+// done.
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "balancer/hash.h"
+#include "proxy/control/rebalancer.h"
+#include "proxy/runtime/log.h"
+
+namespace carpool {
+namespace {
+
+// A proxy that still needs the mark renews it.
+constexpr int32_t kStepMarkSeconds = 600;
+
+uint64_t OldId(const Membership& current, const Migration& migration) {
+  return Membership{current.replicated, migration.old_scheme, migration.old_servers}.Id();
+}
+
+// It stays for a proxy that was off while the pool came to have this list.
+std::string SettledMark(uint64_t id) { return fmt::format("carpool:pool:at:{:x}", id); }
+
+bool Lists(const std::vector<ServerConfig>& servers, const std::string& id) {
+  return std::ranges::count(servers, id, &ServerConfig::id) > 0;
+}
+
+ScanJob::Sources Itself(const ServerMonitor& server, bool may_run, bool has_keys) {
+  if (!may_run) return {};
+  return std::vector<ScanJob::Source>(has_keys && !server.traits().is_proxy ? 1 : 0,
+                                      {&server, server.incarnation()});
+}
+
+}  // namespace
+
+void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
+  Membership wanted{pool.replicated, pool.scheme, pool.servers};
+  std::erase_if(wanted.servers, std::mem_fn(&ServerConfig::draining));
+  std::erase_if(pool.servers, std::not_fn(&ServerConfig::draining));
+  Membership& current = history_.current;
+  std::optional<Migration>& migration = history_.migration;
+  const bool differs = !wanted.unresolved() && wanted.Id() != current.Id();
+  if (is_new || !pool.migrates() || current.replicated != wanted.replicated ||
+      current.unresolved()) {
+    current = wanted;
+    migration.reset();
+  } else if (differs && migration && !unreachable_.empty()) {
+    // No key has moved yet.
+    current = {current.replicated, migration->old_scheme, migration->old_servers};
+    migration.reset();
+  }
+  if (!migration && !wanted.unresolved() && wanted.Id() != current.Id()) {
+    LogInfo(fmt::format("pool {}: its servers have changed, and keys begin to move", pool.name));
+    migration = {.old_servers = current.servers, .old_scheme = current.scheme};
+    current = wanted;
+    knows_gainers_ = false;
+    phase_generation_ = 0;
+  }
+  queued_ = !wanted.unresolved() && wanted.Id() != current.Id();
+  if (wanted.Id() == current.Id()) current = wanted;
+  unreachable_.clear();
+  pool.servers.insert(pool.servers.begin(), current.servers.begin(), current.servers.end());
+  pool.scheme = current.scheme;
+  if (migration && migration->phase != Phase::kSweeping) pool.migration = migration;
+}
+
+void Rebalancer::Enter(Migration& migration, Phase phase) {
+  migration.phase = phase;
+  phase_generation_ = 0;
+  context_.monitors.plan_changed = true;
+}
+
+void Rebalancer::ReviewMigration(Migration& migration) {
+  if (!knows_gainers_) FindGainers(migration);
+  if (!timer_.armed())
+    timer_.ArmAfter(std::min<Duration>(config().migration_delay / 8, std::chrono::seconds(1)));
+  // The phase counts from when the last request of the one before has ended.
+  const auto lags = [&](const SharedState::ReactorSlot& it) {
+    return it.generation < phase_generation_;
+  };
+  const bool begun = phase_generation_ != 0 && std::ranges::none_of(context_.shared.reactors, lags);
+  if (!begun) phase_began_ = loop_.now();
+  const bool elapsed = loop_.now() >= phase_began_ + config().migration_delay;
+
+  if (migration.phase == Phase::kSweeping) {
+    if (!SweepOldHomes(migration, begun && layout().routed) && layout().routed) return;
+    LogInfo(fmt::format("pool {}: its keys have moved", context_.pool));
+    history_.migration.reset();
+    context_.monitors.plan_changed = true;
+    return;
+  }
+  if (migration.phase == Phase::kHandedOver) {
+    if (!elapsed) return;
+    // One that is down keeps marks that would deceive a later migration.
+    for (ServerMonitor* server : MonitorsOf(migration.old_servers)) {
+      if (!server->reachable() && !Lists(history_.current.servers, server->server().id))
+        context_.monitors.dead_leavers.insert(server->server().id);
+    }
+    return Enter(migration, Phase::kSweeping);
+  }
+  const Servers homes = MonitorsOf(history_.current.servers);
+  const bool filled =
+      !config().replicated || std::ranges::none_of(homes, [&](const ServerMonitor* it) {
+        return it->reachable() && gaining_.contains(it->server().id) &&
+               IsRefilling(it->server().id) &&
+               RefillOf(it->server().id)->state() != ScanJob::State::kImpossible;
+      });
+  // A cluster that only hears broadcasts is moved by its own proxies, if it has any.
+  const bool may_copy =
+      migration.phase == Phase::kCopying && filled &&
+      (layout().routed ? elapsed : loop_.now() >= phase_began_ + 20 * config().migration_delay);
+  bool known = true;
+  const bool copied = CopyFromOldHomes(migration, may_copy, known);
+  const bool settled = SweepOldHomes(migration, /*may_run=*/false);
+  known &= std::ranges::none_of(jobs_, [&](const auto& job) {
+    return job.first.first == SettledMark(history_.current.Id()) &&
+           job.second.state() == ScanJob::State::kUnknown &&
+           monitor_of_(job.first.second).reachable();
+  });
+  if (copied || (settled && std::ranges::any_of(homes, &ServerMonitor::reachable)))
+    return Enter(migration, Phase::kHandedOver);
+  if (migration.phase != Phase::kAnnounced || (layout().routed && !SweepNewHomes(migration, known)))
+    return;
+
+  const Servers old = MonitorsOf(migration.old_servers);
+  for (const ServerMonitor* server : old) {
+    if (!server->reachable() && !server->is_unknown() &&
+        !Lists(history_.current.servers, server->server().id))
+      context_.monitors.plan_changed |= migration.dead.insert(server->server().id).second;
+  }
+  const bool all_dead = migration.dead.size() == old.size() && layout().replica_pools.empty();
+  if (!elapsed && !all_dead) return;
+  for (ServerMonitor* server : homes) {
+    if (!server->reachable() && gaining_.contains(server->server().id)) server->FlushBeforeUse();
+  }
+  Enter(migration, all_dead ? Phase::kHandedOver : Phase::kCopying);
+}
+
+void Rebalancer::FindGainers(const Migration& migration) {
+  std::vector<Placement::Member> members;
+  for (const ServerConfig& server : migration.old_servers)
+    members.push_back({PlacedAs(server, migration.old_scheme.distribution), server.weight});
+  if (!config().replicated)
+    old_placement_ = std::make_unique<Placement>(members, migration.old_scheme);
+  knows_gainers_ = true;
+  gaining_.clear();
+  const bool by_slots = !config().replicated && migration.old_scheme == config().scheme &&
+                        config().scheme.distribution == Distribution::kRendezvous;
+  for (const ServerConfig& server : history_.current.servers) {
+    if (!by_slots && (!config().replicated || !Lists(migration.old_servers, server.id())))
+      gaining_.insert(server.id());
+  }
+  std::set<std::pair<size_t, size_t>> moves;
+  for (size_t slot = 0; by_slots && slot < Placement::kSlots; ++slot)
+    moves.emplace(old_placement_->Pick(slot), layout().placement->Pick(slot));
+  for (const auto& [from, to] : moves) {
+    const std::string& id = topology_->servers[layout().servers[to]].id;
+    if (migration.old_servers[from].id() != id) gaining_.insert(id);
+  }
+}
+
+bool Rebalancer::Moves(std::string_view key, const std::string* from, const std::string* to) const {
+  if (!history_.migration || !IsRoutedHere(key)) return false;
+  if (config().replicated) return true;
+  const std::string old =
+      history_.migration->old_servers[old_placement_->Pick(key, Hash(key))].id();
+  const std::string& now =
+      topology_->servers[layout().servers[layout().placement->Pick(key, Hash(key))]].id;
+  return old != now && (from == nullptr || old == *from) && (to == nullptr || now == *to);
+}
+
+std::string Rebalancer::MarkFor(std::string_view step, const Migration& migration) const {
+  return fmt::format("carpool:pool:{}:{:x}:{:x}", step, OldId(history_.current, migration),
+                     history_.current.Id());
+}
+
+// Whatever a new home holds of the keys that it is to get is from some earlier time.
+bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
+  bool done = may_run;
+  unreachable_.clear();
+  for (const std::string& id : gaining_) {
+    const ServerMonitor& server = monitor_of_(id);
+    const bool joins = !Lists(migration.old_servers, id);
+    const auto wants = [this, id, joins](std::string_view key) {
+      return (joins && key.starts_with("carpool:pool:")) || Moves(key, nullptr, &id);
+    };
+    const ScanJob& job = Job(server,
+                             {.what = "is ready for new keys",
+                              .mark = MarkFor("ready", migration),
+                              .mark_ttl_seconds = kStepMarkSeconds,
+                              .deletes = true,
+                              .may_flush = joins,
+                              .wants = wants},
+                             Itself(server, may_run, true));
+    if (joins && !server.reachable() && !server.is_unknown()) unreachable_ = id;
+    done &= server.reachable() ? job.finished() : !joins && !server.is_unknown();
+  }
+  return done;
+}
+
+bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool& known) {
+  bool any = may_run;
+  bool all = true;
+  for (const ServerMonitor* server : MonitorsOf(migration.old_servers)) {
+    const auto wants = [this, id = server->server().id](std::string_view key) {
+      return Moves(key, &id, nullptr);
+    };
+    const ScanJob& job = Job(*server,
+                             {.what = "has handed over its keys",
+                              .mark = MarkFor("copied", migration),
+                              .mark_ttl_seconds = kStepMarkSeconds,
+                              .outdated_marks = {SettledMark(OldId(history_.current, migration))},
+                              .wants = wants},
+                             Itself(*server, may_run, !config().replicated && layout().routed));
+    known &= !server->is_unknown();
+    if (!server->reachable()) continue;
+    any = true;
+    all &= job.finished();
+    known &= job.state() != ScanJob::State::kUnknown;
+  }
+  return any && all && known;
+}
+
+bool Rebalancer::SweepOldHomes(const Migration& migration, bool may_run) {
+  bool done = true;
+  for (const ServerMonitor* server : MonitorsOf(history_.current.servers)) {
+    const std::string& id = server->server().id;
+    const auto wants = [this, id](std::string_view key) { return Moves(key, &id, nullptr); };
+    const ScanJob& job =
+        Job(*server,
+            {.what = "has dropped the keys that moved",
+             .mark = SettledMark(history_.current.Id()),
+             .outdated_marks = {MarkFor("ready", migration), MarkFor("copied", migration),
+                                SettledMark(OldId(history_.current, migration))},
+             .deletes = true,
+             .wants = wants},
+            Itself(*server, may_run, !config().replicated && Lists(migration.old_servers, id)));
+    done &= server->reachable() ? job.finished() : !server->is_unknown();
+  }
+  return done;
+}
+
+}  // namespace carpool

@@ -1,0 +1,242 @@
+#include "proxy/control/scan_job.h"
+
+#include <fmt/core.h>
+
+#include "proxy/core/marks.h"
+#include "proxy/runtime/log.h"
+
+namespace carpool {
+namespace {
+
+constexpr Duration kJobPause = std::chrono::seconds(1);
+// The look keeps the mark from being evicted, too.
+constexpr Duration kRecheckPause = std::chrono::seconds(60);
+constexpr int32_t kLockSeconds = 10;
+// Small and frequent batches leave the clients' latency alone.
+constexpr Duration kBatchPause = std::chrono::milliseconds(1);
+constexpr Duration kLongestBatch = std::chrono::milliseconds(50);
+constexpr size_t kMaxAddedKeys = 200'000;
+
+class SecureScan final : public KeyScan {
+ public:
+  SecureScan(Loop& loop, const Topology::Server& server, Filter wanted,
+             std::function<void()> on_progress)
+      : KeyScan(loop, std::chrono::seconds(kLockSeconds), server.addresses.front(),
+                std::move(wanted), std::move(on_progress)),
+        peer_{server.host, server.security.secrets} {
+    Start();
+  }
+  ~SecureScan() override { Close(); }
+
+ private:
+  StreamPtr OpenStream(const Address& address) override {
+    return dialer_.Dial(loop().engine(), address, peer_);
+  }
+  std::string Explain(int error) const override { return dialer_.Explain(error); }
+
+  Dialer::Peer peer_;
+  Dialer dialer_{*this};
+};
+
+}  // namespace
+
+ScanJob::ScanJob(Context& context, const ServerMonitor& monitor, Plan plan)
+    : context_(context),
+      monitor_(monitor),
+      plan_(std::move(plan)),
+      connection_(loop_, [this](const ControlConnection::Result& result) {
+        if (result.error.empty()) {
+          std::exchange(then_, nullptr)(result);
+        } else {
+          Become(state_ == State::kRunning ? State::kDue : state_, kJobPause);
+        }
+        timer_.ArmAfter({});
+      }) {}
+
+void ScanJob::Update(const Sources& sources) {
+  if (std::exchange(incarnation_, monitor_.incarnation()) != monitor_.incarnation()) {
+    connection_.HangUp();
+    Become(State::kUnknown, {});
+  }
+  if (std::exchange(sources_, sources) != sources && state_ != State::kDone &&
+      state_ != State::kUnknown) {
+    connection_.HangUp();
+    Become(State::kDue, {});
+  }
+  if (context_.running == nullptr && std::exchange(awaits_turn_, false)) check_at_ = {};
+  if (!timer_.armed() || check_at_ <= loop_.now()) timer_.ArmAfter({});
+}
+
+void ScanJob::Add(std::string key) {
+  if (keys_.size() < kMaxAddedKeys && plan_.wants(key)) keys_.push_back(std::move(key));
+  context_.monitors.status_changed = true;
+  timer_.ArmAfter({});
+}
+
+void ScanJob::Become(State state, Duration next_step) {
+  if (state != State::kRunning) StopScanning();
+  if (state != State::kRunning && plan_.deletes) keys_.clear();
+  context_.monitors.status_changed |= std::exchange(state_, state) != state;
+  check_at_ = loop_.now() + next_step;
+}
+
+void ScanJob::StopScanning() {
+  scan_.reset();
+  if (context_.running != this) return;
+  context_.running = nullptr;
+  context_.monitors.status_changed = true;
+}
+
+void ScanJob::Send(std::vector<Request> requests, Then then) {
+  then_ = std::move(then);
+  const Topology::Server& server = monitor_.server();
+  connection_.set_peer({server.host, server.security.secrets});
+  connection_.Begin(server.addresses, server.timeout, std::move(requests));
+}
+
+void ScanJob::Step() {
+  if (connection_.busy()) return;
+  if (!monitor_.reachable()) return Become(State::kUnknown, {});
+  const Instant now = loop_.now();
+  if (now >= check_at_) return state_ == State::kRunning ? Lock() : Check();
+  if (keys_.empty() && in_flight_ == 0 && now >= retry_at_ && !retries_.empty()) {
+    // No tombstone lasts that long, so the replicas differ for good.
+    if (now < progressed_at_ + 2 * std::chrono::seconds(kLongMarkSeconds))
+      keys_.assign(retries_.begin(), retries_.end());
+    retries_.clear();
+  }
+  const bool lists = state_ == State::kRunning && List();
+  if (connection_.busy()) return;
+  if (state_ == State::kRunning && !lists && keys_left() == 0) return Finish(/*flushes=*/false);
+  if (!keys_.empty() && in_flight_ == 0) Process();
+  if (state_ != State::kRunning && !connection_.busy()) connection_.HangUp();
+  Instant next = std::min(check_at_, lists ? now + kJobPause : Instant::max());
+  if (in_flight_ == 0 && !keys_.empty()) next = std::max(paid_until_, now + kBatchPause);
+  if (in_flight_ == 0 && !retries_.empty())
+    next = std::min(next, std::max(retry_at_, now + kBatchPause));
+  timer_.ArmAt(std::min(next, check_at_));
+}
+
+void ScanJob::Check() {
+  Send({{.command = Command::kTouch, .key = plan_.mark, .ttl = plan_.mark_ttl_seconds}},
+       [this](const ControlConnection::Result& result) {
+         if (!result.succeeded.empty()) return Become(State::kDone, kRecheckPause);
+         awaits_turn_ = sources_ && context_.running != nullptr;
+         if (!sources_ || awaits_turn_) return Become(State::kDue, kJobPause);
+         context_.running = this;
+         Lock();
+       });
+}
+
+void ScanJob::Lock() {
+  Command command = loop_.now() < holds_lock_until_ ? Command::kSet : Command::kAdd;
+  if (state_ == State::kRunning) command = Command::kTouch;
+  Send({{.command = command, .key = lock_, .ttl = kLockSeconds}},
+       [this](const ControlConnection::Result& result) {
+         holds_lock_until_ = result.succeeded.empty()
+                                 ? Instant()
+                                 : loop_.now() + std::chrono::seconds(kLockSeconds - 2);
+         if (result.succeeded.empty()) return Become(State::kElsewhere, kJobPause);
+         if (state_ != State::kRunning) {
+           next_source_ = 0;
+           skipped_source_ = false;
+           progressed_at_ = loop_.now();
+         }
+         Become(State::kRunning, std::chrono::seconds(kLockSeconds) / 4);
+       });
+}
+
+bool ScanJob::List() {
+  if (scan_ != nullptr && scan_->failing() && !scan_->refused()) {
+    Become(State::kDue, kJobPause);
+    return false;
+  }
+  if (scan_ != nullptr && scan_->refused()) {
+    skipped_source_ = true;
+    scan_.reset();
+    if (plan_.may_flush) Finish(/*flushes=*/true);
+  }
+  if (scan_ != nullptr && keys_.empty()) {
+    for (std::string& key : scan_->TakeBatch()) keys_.push_back(std::move(key));
+    if (keys_.empty() && scan_->done()) scan_.reset();
+  }
+  if (scan_ == nullptr && sources_ && next_source_ < sources_->size()) {
+    scan_ = std::make_unique<SecureScan>(
+        loop_, (*sources_)[next_source_++].monitor->server(),
+        [this](std::string_view key, uint64_t /*cas*/) {
+          return !key.starts_with(plan_.mark) && plan_.wants(key);
+        },
+        [this] { timer_.ArmAfter({}); });
+  }
+  if (scan_ == nullptr) StopScanning();
+  return scan_ != nullptr;
+}
+
+void ScanJob::Process() {
+  const Instant now = loop_.now();
+  if (now < paid_until_) return;
+  const Duration per_key = Duration(std::chrono::seconds(1)) / context_.keys_per_second;
+  // After a pause it begins gently, and on a long path its batches grow.
+  if (now - paid_until_ > 4 * kLongestBatch) paid_until_ = now;
+  paid_until_ = std::max(paid_until_, now - kLongestBatch);
+  const size_t count = std::min<size_t>(keys_.size(), 1 + (now - paid_until_) / per_key);
+  paid_until_ += count * per_key;
+  std::vector<std::string> keys(std::make_move_iterator(keys_.begin()),
+                                std::make_move_iterator(keys_.begin() + count));
+  keys_.erase(keys_.begin(), keys_.begin() + count);
+  context_.monitors.figures_changed = true;
+  if (!plan_.deletes) {
+    in_flight_ = count;
+    batch_id_ = ++context_.monitors.last_batch_id;
+    return context_.shared.reactors[batch_id_ % context_.shared.reactors.size()].mailbox.Post(
+        RestoreKeys{batch_id_, context_.pool, std::move(keys)});
+  }
+  deleting_ = std::move(keys);
+  std::vector<Request> deletes;
+  for (const std::string& key : deleting_)
+    deletes.push_back(DeleteFor(monitor_.traits(), key, carpool::Source::kClient));
+  Send(std::move(deletes), [this](const ControlConnection::Result& /*result*/) {
+    context_.keys_done += deleting_.size();
+  });
+}
+
+void ScanJob::OnRestored(const RestoreKeys& answer) {
+  if (answer.id != batch_id_) return;
+  const size_t done = std::exchange(in_flight_, 0) - answer.keys.size();
+  context_.keys_done += done;
+  if (done > 0 || progressed_at_ == Instant()) progressed_at_ = loop_.now();
+  if (retries_.empty())
+    retry_at_ = loop_.now() + std::clamp<Duration>((loop_.now() - progressed_at_) / 8,
+                                                   kJobPause / 4, 10 * kJobPause);
+  retries_.insert(retries_.end(), answer.keys.begin(), answer.keys.end());
+  if (keys_left() == 0) progressed_at_ = {};
+  context_.monitors.status_changed |= keys_left() == 0;
+  timer_.ArmAfter({});
+}
+
+// A restart or a flush has taken the lock along with whatever was copied.
+void ScanJob::Finish(bool flushes) {
+  if (skipped_source_ && plan_.needs_every_source) {
+    Become(State::kImpossible, kRecheckPause);
+    return timer_.ArmAt(check_at_);
+  }
+  Send({flushes ? Request{.command = Command::kFlushAll}
+                : Request{.command = Command::kDelete, .key = lock_}},
+       [this](const ControlConnection::Result& result) {
+         holds_lock_until_ = {};
+         if (result.succeeded.empty()) return Become(State::kDue, kJobPause);
+         std::vector<Request> requests;
+         for (const std::string& mark : plan_.outdated_marks)
+           requests.push_back({.command = Command::kDelete, .key = mark});
+         requests.push_back(
+             {.command = Command::kSet, .key = plan_.mark, .ttl = plan_.mark_ttl_seconds});
+         Send(std::move(requests), [this](const ControlConnection::Result& /*result*/) {
+           if (next_source_ > 0)
+             LogInfo(fmt::format("pool {}: server {} {}", context_.pool, monitor_.server().id,
+                                 plan_.what));
+           Become(State::kDone, kRecheckPause);
+         });
+       });
+}
+
+}  // namespace carpool

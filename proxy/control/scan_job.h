@@ -1,0 +1,106 @@
+// One pass over the keys of some servers, at a bounded rate, which copies or deletes them.
+//
+// It is done once among all proxies. A mark on one server says that it has been done, and a lock
+// beside the mark that a proxy is at it.
+#pragma once
+
+#include <deque>
+#include <functional>
+#include <memory>
+#include <optional>
+
+#include "proxy/control/server_monitor.h"
+#include "proxy/runtime/key_scan.h"
+
+namespace carpool {
+
+class ScanJob {
+ public:
+  // What the jobs of one pool share.
+  struct Context {
+    MonitorContext& monitors;
+    SharedState& shared;
+    std::string pool;
+    int64_t keys_per_second = 0;
+    uint64_t keys_done = 0;
+    const ScanJob* running = nullptr;  // one at a time
+  };
+  struct Plan {
+    std::string what;  // for the log
+    std::string mark;
+    int32_t mark_ttl_seconds = 0;
+    std::vector<std::string> outdated_marks;  // are deleted when it is done
+    bool deletes = false;                     // the keys from its server, rather than copy them
+    bool may_flush = false;                   // that server instead, if it does not list its keys
+    bool needs_every_source = false;
+    std::function<bool(std::string_view key)> wants;
+  };
+  struct Source {
+    const ServerMonitor* monitor;
+    uint64_t incarnation;
+
+    bool operator==(const Source&) const = default;
+  };
+  using Sources = std::optional<std::vector<Source>>;
+  enum class State : uint8_t { kUnknown, kDue, kElsewhere, kRunning, kDone, kImpossible };
+
+  // `monitor`, which is that of the mark's server, and the sources outlive it.
+  ScanJob(Context& context, const ServerMonitor& monitor, Plan plan);
+  ~ScanJob() { StopScanning(); }
+
+  // Without sources it may not run, and only looks for the mark. Others make it start again.
+  void Update(const Sources& sources);
+  // Copies these keys too, whatever its state.
+  void Add(std::string key);
+  // Takes the answer, if it is this job's.
+  void OnRestored(const RestoreKeys& answer);
+
+  State state() const { return state_; }
+  bool finished() const { return state_ == State::kDone && keys_left() == 0; }
+  uint64_t keys_left() const {
+    return keys_.size() + retries_.size() + in_flight_ +
+           (scan_ == nullptr ? 0 : scan_->keys_left());
+  }
+
+ private:
+  using Then = std::function<void(const ControlConnection::Result& result)>;
+
+  void Step();
+  void Send(std::vector<Request> requests, Then then);
+  void Become(State state, Duration next_step);
+  void Check();
+  void Lock();
+  // Returns whether there may be more to list.
+  bool List();
+  void Process();
+  void Finish(bool flushes);
+  void StopScanning();
+
+  Context& context_;
+  Loop& loop_ = context_.monitors.loop;
+  const ServerMonitor& monitor_;
+  Plan plan_;
+  std::string lock_ = plan_.mark + ":lock";
+  uint64_t incarnation_ = 0;
+  Sources sources_;
+  State state_ = State::kUnknown;
+  Instant check_at_;  // of the mark, or of the lock while it runs
+  Instant holds_lock_until_;
+  size_t next_source_ = 0;
+  bool awaits_turn_ = false;
+  bool skipped_source_ = false;
+  std::unique_ptr<KeyScan> scan_;
+  std::deque<std::string> keys_;
+  std::vector<std::string> deleting_;
+  std::vector<std::string> retries_;
+  Instant retry_at_;
+  Instant progressed_at_;
+  Instant paid_until_;  // by the rate
+  uint64_t batch_id_ = 0;
+  size_t in_flight_ = 0;
+  Then then_;
+  ControlConnection connection_;
+  Timer timer_{loop_, [this] { Step(); }};
+};
+
+}  // namespace carpool

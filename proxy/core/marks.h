@@ -1,0 +1,33 @@
+// Empty items that proxies leave on a server, to tell each other what they cannot say directly.
+#pragma once
+
+#include <fmt/core.h>
+
+#include <string>
+
+namespace carpool {
+
+// It stands beside a key from before a delete, so that no copy from another replica undoes that.
+inline std::string TombstoneKey(uint64_t key_hash) {
+  return fmt::format("carpool:deleted:{:x}", key_hash);
+}
+// It stands until flush_all removes it, so that nothing is copied to a replica that is flushed
+// first.
+inline constexpr std::string_view kFlushingKey = "carpool:flushing";
+// It says that this value of the key was copied from here by a writer that did not store it.
+inline std::string RacedKey(uint64_t key_hash, uint64_t value_hash) {
+  return fmt::format("carpool:raced:{:x}", key_hash ^ value_hash);
+}
+
+// Such a key is about one server, and is never copied or swept.
+inline bool IsMark(std::string_view key) {
+  return key.starts_with("carpool:deleted:") || key.starts_with("carpool:raced:") ||
+         key.starts_with("carpool:pool:") || key == kFlushingKey;
+}
+
+// It outlasts a delete's way to the other replicas, and the time that proxies may differ on a list.
+inline constexpr int32_t kMarkSeconds = 60;
+// For when a replica has not confirmed, and other proxies may still read it.
+inline constexpr int32_t kLongMarkSeconds = 600;
+
+}  // namespace carpool

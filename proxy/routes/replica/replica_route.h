@@ -1,0 +1,48 @@
+// Several homes for every key. A read goes to one of them by weight. Whatever depends on one
+// server's state goes to the key's primary: its first live replica, in an order that all proxies
+// agree on. replica_reads.h has the reads, replicated_write.h the writes, and restore.h the copies.
+#pragma once
+
+#include "proxy/routes/replica/replica_reads.h"
+
+namespace carpool {
+
+class ReplicaRoute final : public ParentRoute, Continuation {
+ public:
+  // The replicas of a pool.
+  ReplicaRoute(RouteContext& context, const Routes& replicas, const std::string& pool);
+  // The old and the new home of keys that move within it. The old one decides.
+  ReplicaRoute(RouteContext& context, const Routes& homes, const std::string& pool,
+               const std::vector<bool>& deletes_only);
+
+  void Observe(const RoutingTable& table) override;
+  Availability AvailabilityOf(const Operation& operation) const override;
+  void Send(Operation& operation) override;
+
+ private:
+  // Its child is passed over as if it were down, and so only hears of deletes.
+  class DeletesOnlyRoute;
+
+  Routes Members(const std::vector<bool>& deletes_only);
+  bool NeedsPrimary(const Operation& operation) const;
+  Route* ReplicaIn(const FillToken& token) const;
+  void OnRead(Operation& read, ReplicaReads::Result result);
+  void OnDone(Operation& attempt, uint32_t replica) override;
+  Coroutine RestoreAndFinish(Operation& operation);
+  Coroutine RestoreInBackground(OperationPtr probe);
+  void Write(Operation& operation);
+  Coroutine Fill(Operation& operation, Route& replica, bool lost);
+
+  size_t pool_;
+  const PoolConfig& config_ = context_.topology.config.pools[pool_];
+  uint64_t owner_ = Hash(config_.name);  // of its misses
+  bool cache_aside_ = config_.replicated && config_.writes == WritePolicy::kCacheAside;
+  bool lacks_cas_ = false;
+  std::vector<std::unique_ptr<Route>> wrappers_;
+  ReplicaChoice replicas_;
+  ReplicaReads reads_{
+      context_, replicas_, !cache_aside_, config_.replicated ? config_.hedge_percent : 0,
+      [this](Operation& read, ReplicaReads::Result result) { OnRead(read, result); }};
+};
+
+}  // namespace carpool

@@ -1,0 +1,21 @@
+// Copies a key to the replicas that lack it, from one that has it.
+//
+// Each of them first gets a guard, and the copy is swapped over that alone, so a write or delete
+// that comes later wins. One that came earlier shows in the source, or has left its tombstone.
+#pragma once
+
+#include "proxy/routes/replica/sub_requests.h"
+
+namespace carpool {
+
+struct Restored {
+  Route* holder = nullptr;    // the first replica that has the key now
+  bool first_lacked = false;  // the first that answered had lost it
+  bool complete = true;       // there is nothing left that another try could copy
+};
+
+inline bool Holds(const Operation& look) { return look.ok() && !IsGuard(look); }
+
+Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result);
+
+}  // namespace carpool

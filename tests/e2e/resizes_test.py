@@ -1,0 +1,186 @@
+"""A pool's servers change. Keys that move stay hits, and no old value returns."""
+
+import itertools
+
+import pytest
+
+from tests.harness.dns import Dnsmasq
+from tests.harness.lab import needs_memcached
+from tools.lab.wire import Port, wait_for
+
+pytestmark = needs_memcached(1, 6, 10)
+FLAGS = ("--admin=127.0.0.1:0", "--copy_rate=200000")
+KEYS = [f"k{i}" for i in range(400)]
+
+
+def pool(servers, delay="150ms", **settings):
+    return {"main": {"servers": servers, "migration_delay": delay, **settings}}
+
+
+class Application:
+    """It writes through each proxy in turn, and expects to read exactly that through all."""
+
+    def __init__(self, lab, *proxies):
+        self.proxies = proxies
+        self.clients = [lab.client(proxy) for proxy in proxies]
+        self.values = dict.fromkeys(KEYS, b"0")
+        self.clients[0].set_many(self.values)
+        self._steps = itertools.count()
+
+    def work(self):
+        for step in itertools.islice(self._steps, 15):
+            client, key = self.clients[step % len(self.clients)], KEYS[step * 7 % len(KEYS)]
+            if key not in self.values:
+                assert client.store("add", key, b"1") == b"STORED"
+                self.values[key] = b"1"
+            elif step % 3 == 0:
+                assert client.ask(f"delete {key}") == b"DELETED"
+                del self.values[key]
+            else:
+                assert client.store("add", key, b"thief") == b"NOT_STORED"
+                self.values[key] += b"+"
+                assert client.store("append", key, b"+") == b"STORED"
+        for client in self.clients:
+            assert client.get_many(KEYS) == self.values
+
+    def work_until_safe(self):
+        wait_for(lambda: (self.work(), all(it.http("/safe")[0] == 200 for it in self.proxies))[1],
+                 "the keys to move")
+        self.work()
+
+
+def keys_of(lab, server):
+    return set(lab.client(server).get_many(KEYS))
+
+
+def test_a_pool_grows_and_shrinks_back_with_every_key_right_all_the_while(lab):
+    servers = lab.memcacheds(4)
+    proxy = lab.configured(pool(servers[:3]), *FLAGS)
+    application = Application(lab, proxy)
+    for listed in (servers, servers[:3], servers):
+        lab.reconfigure(proxy, pool(listed))
+        application.work_until_safe()
+        held = [keys_of(lab, server) for server in listed]
+        assert all(held) and sum(map(len, held)) == len(application.values)
+
+
+def test_keys_that_nobody_reads_move_too(lab):
+    servers = lab.memcacheds(4)
+    proxy = lab.configured(pool(servers[:3]), *FLAGS)
+    application = Application(lab, proxy)
+    lab.reconfigure(proxy, pool(servers))
+    proxy.await_safety()
+    assert keys_of(lab, servers[3]) and application.clients[0].get_many(KEYS) == application.values
+
+
+def test_a_change_that_is_undone_at_once_waits_its_turn(lab):
+    servers = lab.memcacheds(3)
+    proxy = lab.configured(pool(servers[:2]), *FLAGS)
+    application = Application(lab, proxy)
+    for listed in (servers, servers[:2]):
+        lab.reconfigure(proxy, pool(listed))
+    application.work_until_safe()
+    assert len(keys_of(lab, servers[0]) | keys_of(lab, servers[1])) == len(application.values)
+
+
+def test_two_proxies_that_hear_of_it_apart_agree_throughout(lab):
+    servers = lab.memcacheds(4)
+    proxies = [lab.configured(pool(servers[:3]), *FLAGS) for _ in range(2)]
+    application = Application(lab, *proxies)
+    # However slow this machine is, the second hears within the delay.
+    for proxy in proxies:
+        lab.reconfigure(proxy, pool(servers, delay="1h"))
+        for _ in range(3):
+            application.work()
+    for proxy in proxies:
+        lab.reconfigure(proxy, pool(servers, delay="1s"))
+    application.work_until_safe()
+    assert keys_of(lab, servers[3])
+
+
+def test_a_shard_that_leaves_its_name_and_returns_brings_nothing_back(lab):
+    first = lab.memcached()
+    second = lab.memcached(port=lab.own(Port("127.0.0.2", first.port.number)))
+    dns = lab.own(Dnsmasq(lab.folder))
+    dns.publish({"cache.test": ["127.0.0.1", "127.0.0.2"]})
+    proxy = lab.configured(pool(f"dns+cache.test:{first.port.number}"), *FLAGS,
+                           f"--dns_server={dns.address}", "--dns_refresh=20ms")
+    proxy.await_up(second)
+    application = Application(lab, proxy)
+    for count, hosts in enumerate([["127.0.0.1"], ["127.0.0.1", "127.0.0.2"]], 1):
+        dns.publish({"cache.test": hosts})
+        proxy.await_log("keys have moved", count)
+        for _ in range(10):
+            application.work()
+
+
+def test_a_restart_with_state_dir_sees_the_change_and_carries_it_on(lab):
+    servers = lab.memcacheds(3)
+    state = f"--state_dir={lab.folder}/state"
+    application = Application(lab, lab.configured(pool(servers[:2]), *FLAGS, state))
+    for delay in ("1h", "150ms"):
+        application.proxies[0].stop()
+        application.proxies = [lab.configured(pool(servers, delay), *FLAGS, state)]
+        application.clients = [lab.client(application.proxies[0])]
+        application.work()
+    application.work_until_safe()
+    assert keys_of(lab, servers[2])
+
+
+def test_a_proxy_that_was_off_during_a_change_does_not_make_it_again(lab):
+    servers = lab.memcacheds(3)
+    state = f"--state_dir={lab.folder}/state"
+    lab.configured(pool(servers[:2]), *FLAGS, state).stop()
+    proxy = lab.configured(pool(servers[:2]), *FLAGS)
+    application = Application(lab, proxy)
+    lab.reconfigure(proxy, pool(servers))
+    proxy.await_safety()
+    late = lab.configured(pool(servers), *FLAGS, state)
+    late.await_safety()
+    assert lab.client(late).get_many(KEYS) == application.values
+
+
+def test_a_dead_server_is_replaced_without_the_delay(lab):
+    servers = lab.memcacheds(3)
+    proxy = lab.configured(pool(servers[:2]), *FLAGS)
+    client, key = lab.client(proxy), lab.keys_on(proxy, servers[1])[0]
+    servers[1].kill()
+    proxy.await_down(servers[1], lambda: client.ask(f"delete {key}"))
+    lab.reconfigure(proxy, pool([servers[0], servers[2]], delay="1h"))
+    wait_for(lambda: client.set(key, b"new") == b"STORED", "its keys to have a home")
+    assert client.get(key) == b"new"
+
+
+def test_a_new_server_that_cannot_be_reached_takes_no_keys_and_can_be_taken_back(lab):
+    servers = lab.memcacheds(3)
+    proxy = lab.configured(pool(servers[:2]), *FLAGS)
+    application = Application(lab, proxy)
+    servers[2].kill()
+    lab.reconfigure(proxy, pool(servers))
+    wait_for(lambda: f"waiting to reach {servers[2].address}" in proxy.http("/safe")[1], "a reason")
+    application.work()
+    lab.reconfigure(proxy, pool(servers[:2]))
+    application.work_until_safe()
+
+
+@pytest.mark.parametrize("kind", ["servers", "replicas"])
+def test_the_page_says_when_a_draining_server_may_be_switched_off(lab, kind):
+    stays, drains = lab.memcacheds(2)
+    proxy = lab.configured({"main": {kind: [stays, drains]}}, *FLAGS)
+    application = Application(lab, proxy)
+    listed = [stays, {"address": drains, "draining": True}]
+    lab.reconfigure(proxy, {"main": {kind: listed, "migration_delay": "150ms"}})
+    wait_for(lambda: "has drained, and may be switched off" in proxy.notes(), "it to drain")
+    drains.kill()
+    application.work()
+
+
+def test_servers_that_other_programs_may_share_are_not_swept_unasked(lab):
+    servers = lab.memcacheds(2)
+    ketama = {"distribution": "ketama", "hash": "md5"}
+    proxy = lab.configured(pool(servers[:1], **ketama), *FLAGS)
+    for server in servers:
+        lab.client(server).set_many(dict.fromkeys(KEYS, b"theirs"))
+    lab.reconfigure(proxy, pool(servers, **ketama))
+    assert proxy.http("/safe")[0] == 200 and "begin to move" not in proxy.log()
+    assert [keys_of(lab, server) for server in servers] == [set(KEYS)] * 2

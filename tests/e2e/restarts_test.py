@@ -1,0 +1,229 @@
+"""Replicas that restart empty, freeze, are slow or rejoin. None of it may lose a key."""
+
+import subprocess
+import time
+
+import pytest
+
+from tests.clients.binary import BinaryClient
+from tests.harness.lab import CARPOOL, needs_memcached
+from tools.lab.wire import wait_for
+
+pytestmark = needs_memcached(1, 6, 10)
+ADMIN = "--admin=127.0.0.1:0"
+QUICK = (ADMIN, "--memory_poll=50ms", "--copy_rate=200000")
+
+
+def numbered(prefix, count=100, value=b"7"):
+    return {f"{prefix}{i}": value for i in range(count)}
+
+
+def restart(server):
+    server.kill()
+    server.start()
+
+
+def await_keys(lab, server, values):
+    direct = lab.client(server)
+    wait_for(lambda: direct.get_many(values) == values, f"the keys to be on {server.address}")
+
+
+def test_an_empty_replica_changes_no_answer(lab):
+    servers = lab.memcacheds(2)
+    proxy = lab.replicated(servers, "--norefill", "--score=equal")
+    client = lab.client(proxy)
+    kinds = ["add", "incr", "ma", "gets", "gat", "touch", "mg", "append", "replace", "binary"]
+    for kind in [*kinds, "get", "delete"]:
+        client.set_many(numbered(kind, 40))
+    lab.client(servers[0]).ask("flush_all")
+    binary = BinaryClient(lab, proxy)
+    for i in range(40):
+        assert client.store("add", f"add{i}", b"thief") == b"NOT_STORED"
+        assert client.ask(f"incr incr{i} 1") == b"8"
+        assert client.talk(f"ma ma{i} N0 v\r\n") == b"VA 1\r\n8\r\n"
+        assert client.cas(f"gets{i}", b"8", client.gets(f"gets{i}")[1]) == b"STORED"
+        assert client.talk(f"gat 100 gat{i}\r\n").startswith(b"VALUE")
+        assert client.ask(f"touch touch{i} 100") == b"TOUCHED"
+        assert client.talk(f"mg mg{i} v\r\n") == b"VA 1\r\n7\r\n"
+        assert client.store("append", f"append{i}", b"!") == b"STORED"
+        assert client.store("replace", f"replace{i}", b"8") == b"STORED"
+        assert binary.get(b"binary%d" % i).value == b"7"
+        assert client.get(f"get{i}") == b"7"
+        assert client.ask(f"delete delete{i}") == b"DELETED"
+    for server in servers:
+        await_keys(lab, server, {**numbered("incr", 40, b"8"), **numbered("append", 40, b"7!")})
+    assert client.get_many(numbered("add", 40)) == numbered("add", 40)
+
+
+def test_a_read_gives_the_key_to_the_replica_that_lacked_it(lab):
+    servers = lab.memcacheds(2)
+    proxy = lab.replicated(servers, "--norefill", "--score=equal")
+    client, empty = lab.client(proxy), lab.client(servers[0])
+    lab.client(servers[1]).set("k", b"v", flags=9, ttl=500)
+    wait_for(lambda: client.get("k") == b"v" == empty.get("k"), "the copy")
+    assert empty.talk("mg k f\r\n") == b"HD f9\r\n" and 400 < empty.ttl("k") < 500
+
+
+@pytest.mark.parametrize("command", ["delete k", "flush_all"])
+def test_a_copy_does_not_outlive_a_removal_that_has_reached_one_replica(lab, command):
+    servers = lab.memcacheds(2)
+    relays = [lab.relay(server) for server in servers]
+    remover = lab.client(lab.replicated(relays, "--norefill", "--threads=1"))
+    other = lab.replicated(relays, "--norefill", "--score=equal", "--threads=1")
+    reader = lab.client(other)
+    remover.set("k", b"old")
+    counts = [server.stats()["cmd_get"] for server in servers]
+    remover.gets("k")
+    follower = [server.stats()["cmd_get"] == count for server, count in zip(servers, counts)]
+    hold = relays[follower.index(True)].hold_request(command.encode())
+    remover.send(command + "\r\n")
+    hold.await_catch()
+    wait_for(lambda: lab.client(servers[follower.index(False)]).get("k") is None, "the removal")
+    assert reader.gets("k")[0] == b"old" and reader.store("add", "k", b"new") == b"NOT_STORED"
+    hold.release()
+    assert remover.line() in (b"DELETED", b"OK")
+    assert [lab.client(server).get("k") for server in servers] == [None, None]
+
+
+def test_a_rolling_restart_behind_two_proxies_keeps_every_key(lab):
+    servers = lab.memcacheds(3)
+    proxies = [lab.replicated(servers, *QUICK) for _ in range(2)]
+    values = numbered("k", 2000)
+    lab.client(proxies[0]).set_many(values)
+    for proxy in proxies:
+        proxy.await_safety()
+    before = sum(proxy.log().count("is refilled") for proxy in proxies)
+    for server in servers:
+        restart(server)
+        await_keys(lab, server, values)
+        for proxy in proxies:
+            proxy.await_safety()
+    assert lab.client(proxies[1]).get_many(values) == values
+    assert sum(proxy.log().count("is refilled") for proxy in proxies) == before + 3
+    assert not any(server.stats()["cmd_flush"] for server in servers)
+
+
+def test_a_refill_keeps_to_its_rate_and_shows_its_progress(lab):
+    servers = lab.memcacheds(2)
+    lab.client(servers[0]).set_many(numbered("k", 3000))
+    started = time.monotonic()
+    proxy = lab.replicated(servers, ADMIN, "--copy_rate=200")
+    wait_for(lambda: "keys to go" in proxy.http("/safe")[1], "the refill to begin")
+    assert proxy.http("/safe")[0] == 503
+    assert 'carpool_pool_safe{pool="main"} 0' in proxy.http("/metrics")[1]
+    wait_for(lambda: proxy.stats()["restored_keys"] >= 40, "some copies")
+    assert proxy.stats()["restored_keys"] <= 20 + 200 * (time.monotonic() - started)
+
+
+def test_keys_written_while_a_replica_is_frozen_all_hit_and_reach_it(lab):
+    servers = lab.memcacheds(2)
+    proxy = lab.replicated(servers, *QUICK, "--timeout=300ms", "--score=equal")
+    proxy.await_safety()
+    client = lab.client(proxy)
+    values = numbered("k", 300)
+    client.set_many(numbered("k", 300, b"old"))
+    servers[0].freeze()
+    client.set_many(values)
+    servers[0].thaw()
+    proxy.await_up(servers[0])
+    assert all(client.get(key) == b"7" for key in values)
+    await_keys(lab, servers[0], values)
+
+
+def test_no_read_waits_for_a_frozen_replica(lab):
+    servers = lab.memcacheds(2)
+    proxy = lab.replicated(servers, *QUICK, "--score=equal", "--timeout=1h", "--deadline=1h")
+    proxy.await_safety()
+    client = lab.client(proxy)
+    client.set_many(numbered("k"))
+    servers[0].freeze()
+    assert all(client.get(key) == b"7" for key in numbered("k"))
+    assert not any(client.get(key) for key in numbered("absent"))
+    assert proxy.stats()["hedged_reads"] > 0
+    servers[0].thaw()
+
+
+@pytest.mark.parametrize("command, reply", [("set k0 0 0 1\r\n8", b"STORED"),
+                                            ("delete k0", b"DELETED"),
+                                            ("add k0 0 0 1\r\n8", b"NOT_STORED")])
+@pytest.mark.parametrize("frozen", [0, 1])
+def test_a_write_waits_for_one_timeout_of_a_frozen_replica(lab, command, reply, frozen):
+    servers = lab.memcacheds(2)
+    proxy = lab.replicated(servers, "--timeout=600ms", "--threads=1", "--norefill")
+    client = lab.client(proxy)
+    client.set("k0", b"7")
+    servers[frozen].freeze()
+    assert client.ask(command) == reply
+    assert proxy.stats()["upstream_failures"] == 1
+    servers[frozen].thaw()
+
+
+def test_reads_avoid_a_slow_replica_until_it_recovers(lab):
+    servers = lab.memcacheds(3)
+    slow = lab.relay(servers[0])
+    proxy = lab.replicated([slow, *servers[1:]], *QUICK, "--score=equal", "--threads=1")
+    proxy.await_safety()
+    client = lab.client(proxy)
+    client.set("k", b"v")
+
+    def share_of_reads():
+        before = servers[0].stats()["get_hits"]
+        assert all(client.get("k") == b"v" for _ in range(1000))
+        return (servers[0].stats()["get_hits"] - before) / 1000
+
+    slow.delay = 0.05
+    proxy.await_log(f"server {slow.address} is slow")
+    wait_for(lambda: share_of_reads() < 0.01, "the reads to avoid it")
+    slow.delay = 0
+    proxy.await_log("is no longer slow")
+    wait_for(lambda: share_of_reads() > 0.25, "its share to return")
+
+
+def test_a_proxy_reads_from_its_own_zone_while_that_is_up(lab):
+    servers = lab.memcacheds(3)
+    replicas = [{"address": server, "zone": zone} for server, zone in zip(servers, "aab")]
+    proxy = lab.configured({"main": {"replicas": replicas, "score": "equal"}}, zone="a")
+    percents = proxy.stats("pools")
+    assert [percents[f"main:{server.address}:percent"] for server in servers] == [50, 50, 0]
+    client = lab.client(proxy)
+    client.set("k", b"v")
+    for server in servers[:2]:
+        server.kill()
+        proxy.await_down(server, lambda: client.get("k"))
+    assert client.get("k") == b"v"
+
+
+@pytest.mark.parametrize("migrate", [True, False])
+def test_a_replica_that_was_out_when_the_proxy_started_returns_with_nothing_old(lab, migrate):
+    servers = lab.memcacheds(3)
+    lab.client(servers[2]).set_many({**numbered("gone", value=b"old"),
+                                     **numbered("k", value=b"old")})
+    pool = {"replicas": servers[:2], "score": "equal", "migrate": migrate,
+            "migration_delay": "100ms"}
+    proxy = lab.configured({"main": pool}, *QUICK)
+    client = lab.client(proxy)
+    client.set_many(numbered("k"))
+    lab.reconfigure(proxy, {"main": {**pool, "replicas": servers}})
+
+    def is_right_and_safe():
+        assert client.get_many([*numbered("k"), *numbered("gone")]) == numbered("k")
+        return proxy.http("/safe")[0] == 200
+
+    wait_for(is_right_and_safe, "the replica to join")
+    await_keys(lab, servers[2], numbered("k"))
+    assert lab.client(servers[2]).get_many(numbered("gone")) == {}
+
+
+def test_the_wait_command_paces_a_rolling_restart(lab):
+    servers = lab.memcacheds(2)
+    proxy = lab.replicated(servers, *QUICK)
+    values = numbered("carpool:load:", 3000)
+    lab.client(proxy).set_many(values)
+    wait = [CARPOOL, "wait", proxy.admin_url().split("/")[2]]
+    for server in servers:
+        restart(server)
+        assert subprocess.run(wait, capture_output=True, timeout=60).stdout == b"safe\n"
+    assert lab.client(proxy).get_many(values) == values
+    proxy.stop()
+    failed = subprocess.run(wait, capture_output=True, timeout=60)
+    assert failed.returncode == 1 and b"no answer from" in failed.stderr

@@ -7,6 +7,7 @@
 #include <map>
 #include <utility>
 
+#include "balancer/ch3.h"
 #include "balancer/hash.h"
 
 namespace carpool {
@@ -65,6 +66,7 @@ Placement::Placement(std::span<const Member> members, PlacementScheme scheme)
     case Distribution::kKetama: AddKetamaPoints(members); break;
     case Distribution::kModula: AddModulaPoints(members); break;
     case Distribution::kJump:
+    case Distribution::kCh3:
       for (const uint16_t i : Present(members)) AddPoint(points_.size(), i);
   }
 }
@@ -129,10 +131,12 @@ void Placement::AddModulaPoints(std::span<const Member> members) {
   }
 }
 
-uint64_t Placement::HashByScheme(std::string_view key, uint64_t key_hash) const {
+size_t Placement::PickByScheme(std::string_view key, uint64_t key_hash) const {
   const std::string_view part = Tagged(key, scheme_.hash_tag);
-  if (scheme_.hash == KeyHash::kXxh3 && part.size() == key.size()) return key_hash;
-  return Hash(scheme_.hash, part);
+  if (scheme_.distribution == Distribution::kCh3)
+    return points_[Ch3(BeforeHashStop(part), points_.size())].owner;
+  if (scheme_.hash == KeyHash::kXxh3 && part.size() == key.size()) return Pick(key_hash);
+  return Pick(Hash(scheme_.hash, part));
 }
 
 size_t Placement::PointOwner(uint64_t hash) const {

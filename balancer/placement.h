@@ -23,10 +23,11 @@ enum class Distribution : uint8_t {
   kKetama,  // twemproxy's; with MD5, also libmemcached's weighted ketama
   kModula,  // twemproxy's
   kJump,    // the memcached proxy's: by position in the list, whatever the names and weights
+  kCh3,     // mcrouter's: by position too, and with its own hash of the key up to any "|#|"
 };
 
 inline constexpr auto kDistributionNames =
-    std::to_array<std::string_view>({"rendezvous", "ketama", "modula", "jump"});
+    std::to_array<std::string_view>({"rendezvous", "ketama", "modula", "jump", "ch3"});
 
 constexpr std::string_view Name(Distribution distribution) {
   return kDistributionNames[static_cast<size_t>(distribution)];
@@ -57,9 +58,10 @@ class Placement {
 
   // The index of the member that holds the key. `key_hash` is Hash(key).
   size_t Pick(std::string_view key, uint64_t key_hash) const {
-    return is_default_ ? SlotOwner(key_hash) : Pick(HashByScheme(key, key_hash));
+    return is_default_ ? SlotOwner(key_hash) : PickByScheme(key, key_hash);
   }
   // The same, from the scheme's own hash of the key or its tag. Only by default is that Hash(key).
+  // ch3 has no such hash, and needs the key.
   size_t Pick(uint64_t scheme_hash) const {
     return points_.empty() ? SlotOwner(scheme_hash) : PointOwner(scheme_hash);
   }
@@ -78,7 +80,7 @@ class Placement {
   void AddModulaPoints(std::span<const Member> members);
   void AddPoint(uint64_t value, uint16_t owner) { points_.push_back({value, owner}); }
 
-  uint64_t HashByScheme(std::string_view key, uint64_t key_hash) const;
+  size_t PickByScheme(std::string_view key, uint64_t key_hash) const;
   size_t PointOwner(uint64_t hash) const;
   size_t SlotOwner(uint64_t hash) const {
     const size_t bit = hash % kSlots * width_;

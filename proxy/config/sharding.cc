@@ -72,8 +72,9 @@ ValueError CheckPlacement(const PoolConfig& pool) {
   }
   std::set<std::string> names;
   for (const ServerConfig& server : pool.servers) {
-    if (distribution == Distribution::kJump && server.weight != 1) {
-      return fmt::format("{} has a weight, and jump takes none", server.id());
+    if ((distribution == Distribution::kJump || distribution == Distribution::kCh3) &&
+        server.weight != 1) {
+      return fmt::format("{} has a weight, and {} takes none", server.id(), Name(distribution));
     }
     const std::string name = PlacedAs(server, distribution);
     if (!names.insert(name).second) return fmt::format("two servers are named '{}'", name);

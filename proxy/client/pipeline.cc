@@ -124,7 +124,8 @@ void Pipeline::Start(Operation& operation) {
     return operation.Fail(Failure::kNoLeases);
   }
   operation.context.direct_to = root;
-  (operation.request.command == Command::kFlushAll ? flush : root)->Send(operation);
+  context_.reactor.background.SendInOrder(
+      *(operation.request.command == Command::kFlushAll ? flush : root), operation);
 }
 
 bool Pipeline::GiveBackLeases() {

@@ -156,4 +156,11 @@ const Field* Find(const std::vector<Field>& entries, const std::string& name) {
   return entry == entries.end() ? nullptr : &*entry;
 }
 
+const Field& Require(const std::vector<Field>& entries, std::string_view name) {
+  const Field* entry = Find(entries, std::string(name));
+  if (entry == nullptr)
+    throw ConfigError{entries.front().line(), fmt::format("'{}' is missing", name)};
+  return *entry;
+}
+
 }  // namespace carpool

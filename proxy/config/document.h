@@ -76,5 +76,7 @@ bool IsTemplate(const Field& entry, std::initializer_list<const char*> vital);
 
 // The entry with this name, or null.
 const Field* Find(const std::vector<Field>& entries, const std::string& name);
+// The same for one that must be there, among entries of which there is at least one.
+const Field& Require(const std::vector<Field>& entries, std::string_view name);
 
 }  // namespace carpool

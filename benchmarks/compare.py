@@ -19,6 +19,8 @@ def compare(options: argparse.Namespace, shape: Shape) -> dict[str, Sample]:
         proxies = rig.proxies()
         if options.replicas:
             proxies["carpool, replicas"] = rig.carpool(pool="replicas")
+        if options.pool_route:
+            proxies["carpool, PoolRoute"] = rig.carpool_as_mcrouter()
         for flags in options.variant:
             proxies[f"carpool {flags}"] = rig.carpool(*flags.split())
         # Two peers have no meta commands, so they get the same load as plain gets.
@@ -73,6 +75,8 @@ def main() -> None:
                         help="a shape drawn from each seed")
     parser.add_argument("--replicas", action="store_true",
                         help="also measure carpool with the servers as replicas")
+    parser.add_argument("--pool-route", action="store_true",
+                        help="also measure carpool with mcrouter's file for the same servers")
     parser.add_argument("--variant", action="append", default=[], metavar="FLAGS",
                         help="also measure carpool with these flags, as --variant=--linger=0")
     add_peers(parser)

@@ -127,6 +127,13 @@ class Rig(ExitStack):
                                 f"--{pool}={','.join(self.addresses())}", *flags,
                                 wrapper=on_core(PROXY_CORE) if pinned else []))
 
+    def carpool_as_mcrouter(self) -> Server:
+        path = self.folder / "mcrouter.json"
+        path.write_text(json.dumps({"pools": {"main": {"servers": self.addresses()}},
+                                    "route": "PoolRoute|main"}))
+        return self.own(Carpool(self.options.carpool, f"--mcrouter_config={path}",
+                                wrapper=on_core(PROXY_CORE)))
+
     def twemproxy(self) -> Server:
         return self.own(Twemproxy(self.addresses(), self.folder, on_core(PROXY_CORE)))
 

@@ -12,18 +12,23 @@
 #include <vector>
 
 #include "proxy/app/listeners.h"
+#include "proxy/app/mcrouter_flags.h"
 #include "proxy/config/settings.h"
 #include "proxy/config/sharding.h"
+#include "proxy/formats/mcrouter/mcrouter_file.h"
 #include "proxy/formats/native/config_file.h"
 #include "proxy/formats/review.h"
 #include "proxy/formats/twemproxy/twemproxy_file.h"
 #include "proxy/routes/shorthand.h"
+#include "proxy/routing/routing_key.h"
 #include "proxy/runtime/flag_list.h"
 
 DEFINE_string(servers, "", "one sharded pool: HOST[:PORT[:WEIGHT]][ NAME] or PATH, with commas");
 DEFINE_string(replicas, "", "one replicated pool: HOST[:PORT] or PATH, with commas");
 DEFINE_string(config, "", "a YAML file of pools and routes, reloaded when it changes");
 DEFINE_string(twemproxy_config, "", "twemproxy's YAML file, reloaded when it changes");
+DEFINE_string(mcrouter_config, "", "mcrouter's JSON file, reloaded when it changes");
+DEFINE_string(route_prefix, "", "for --mcrouter_config: that of the keys that have none (/././)");
 DEFINE_bool(skip_redis_pools, false, "take only the memcached pools of --twemproxy_config");
 DEFINE_bool(echo, false, "for invalidate: print each key once it is delivered or recorded");
 DEFINE_bool(check, false, "validate the configuration and exit");
@@ -72,7 +77,7 @@ DEFINE_bool(leases, false, "one client fills a key that is missing, and the othe
 DEFINE_string(lease_ttl, "", "how long a lease lasts (10s)");
 DEFINE_string(lease_wait, "", "how long a get waits for another's fill (500ms)");
 DEFINE_string(lease_interval, "", "the least time between grants of one key (0)");
-DEFINE_string(distribution, "", "for shards: rendezvous, ketama, modula or jump (rendezvous)");
+DEFINE_string(distribution, "", "for shards: rendezvous, ketama, modula, jump or ch3 (rendezvous)");
 DEFINE_string(hash, "", "for ketama and modula: fnv1a_64, md5 or another of twemproxy's");
 DEFINE_string(hash_tag, "", "for shards: two characters around the part of a key that places it");
 DEFINE_bool(auto_eject, false, "for shards: place keys among the servers that are up");
@@ -88,6 +93,8 @@ namespace {
 
 // The flags that were given several values, of which only the last counts.
 std::set<std::string> overridden_flags;
+// What `carpool mcrouter` was given.
+std::optional<McrouterCommandLine> mcrouter_line;
 
 // gflags keeps a flag's last value, and says nothing of the others.
 void GatherRepeats(std::span<const std::string> arguments) {
@@ -116,7 +123,12 @@ void GatherRepeats(std::span<const std::string> arguments) {
   }
 }
 
-std::string& ConfigPath() { return FLAGS_config.empty() ? FLAGS_twemproxy_config : FLAGS_config; }
+std::string& ConfigPath() {
+  if (!FLAGS_mcrouter_config.empty()) return FLAGS_mcrouter_config;
+  return FLAGS_config.empty() ? FLAGS_twemproxy_config : FLAGS_config;
+}
+
+bool HasInlineConfig() { return mcrouter_line && !mcrouter_line->config_text.empty(); }
 
 absl::Status Blame(std::string_view flag, const ValueError& problem) {
   if (!problem) return absl::OkStatus();
@@ -172,6 +184,12 @@ absl::Status OverrideAll(Config& config) {
   bool has_replicas = false;
   for (PoolConfig& pool : config.pools) {
     status.Update(Override(PoolSettings(), pool));
+    // mcrouter's file says which servers take TLS.
+    SecurityConfig& security = pool.upstream.security;
+    if (config.mcrouter && !security.tls) security = {.auth_file = security.auth_file};
+    if (security.tls && !security.verify && mcrouter_line)
+      config.warnings.push_back(
+          fmt::format("pool '{}': no certificate is checked; give --pem-ca-path", pool.name));
     if (pool.replicated) status.Update(Override(ReplicaSettings(), pool));
     if (GivenFlag("udp")) status.Update(Blame("udp", CheckUdp(pool)));
     has_replicas |= pool.replicated;
@@ -188,21 +206,28 @@ absl::Status OverrideAll(Config& config) {
 }
 
 absl::Status CheckSource() {
-  int sources = 0;
-  for (const char* flag : {"servers", "replicas", "config", "twemproxy_config"}) {
+  int sources = HasInlineConfig() ? 1 : 0;
+  for (const char* flag :
+       {"servers", "replicas", "config", "twemproxy_config", "mcrouter_config"}) {
     sources += GivenFlag(flag) ? 1 : 0;
   }
   if (sources != 1) {
     return absl::InvalidArgumentError(
-        "give exactly one of --servers, --replicas, --config and --twemproxy_config; see --help");
+        "give exactly one of --servers, --replicas, --config, --twemproxy_config and "
+        "--mcrouter_config; see --help");
   }
-  for (const char* flag : {"config", "twemproxy_config"}) {
+  for (const char* flag : {"config", "twemproxy_config", "mcrouter_config"}) {
     const std::optional<std::string> path = GivenFlag(flag);
     if (const ValueError bad = path ? ReadFileName(*path, ConfigPath()) : ValueError())
       return Blame(flag, bad);
   }
   if (FLAGS_skip_redis_pools && FLAGS_twemproxy_config.empty()) {
     return Blame("skip_redis_pools", "it is for --twemproxy_config");
+  }
+  if (GivenFlag("route_prefix")) {
+    if (FLAGS_mcrouter_config.empty()) return Blame("route_prefix", "it is for --mcrouter_config");
+    if (!IsRoutingPrefix(FLAGS_route_prefix))
+      return Blame("route_prefix", "expected /REGION/CLUSTER/");
   }
   return absl::OkStatus();
 }
@@ -213,15 +238,43 @@ absl::Status CheckConversion() {
   gflags::GetAllFlags(&flags);
   for (const gflags::CommandLineFlagInfo& flag : flags) {
     if (!flag.is_default && flag.filename == __FILE__ && flag.name != "twemproxy_config" &&
-        flag.name != "skip_redis_pools") {
+        flag.name != "skip_redis_pools" && flag.name != "mcrouter_config" &&
+        flag.name != "route_prefix") {
       return Blame(flag.name,
-                   "`carpool convert` takes only --twemproxy_config and --skip_redis_pools");
+                   "`carpool convert` takes only --twemproxy_config and --skip_redis_pools, "
+                   "or --mcrouter_config and --route_prefix");
     }
   }
   return absl::OkStatus();
 }
 
+// As `mcrouter ARGS` or `carpool mcrouter ARGS`, it sets the flags that those stand for.
+absl::StatusOr<CommandLine> ParseAsMcrouter(std::span<const std::string> arguments) {
+  absl::StatusOr<McrouterCommandLine> parsed = ParseMcrouterFlags(arguments);
+  if (!parsed.ok()) return parsed.status();
+  mcrouter_line = *parsed;
+  for (const auto& [name, value] : parsed->own_flags) {
+    if (gflags::SetCommandLineOption(name.c_str(), value.c_str()).empty())
+      return Blame(name, "expected true or false");
+  }
+  CommandLine line{.as_mcrouter = true,
+                   .check = FLAGS_check,
+                   .help = GivenFlag("help").has_value(),
+                   .version = GivenFlag("version").has_value(),
+                   .takeover = FLAGS_takeover};
+  if (line.help || line.version) return line;
+  if (absl::Status status = CheckSource(); !status.ok()) return status;
+  line.config_path = ConfigPath();
+  return line;
+}
+
 absl::StatusOr<Config> ReadSource(const std::string& file_bytes) {
+  McrouterOptions options = mcrouter_line ? mcrouter_line->options : McrouterOptions();
+  if (GivenFlag("route_prefix")) options.route_prefix = FLAGS_route_prefix;
+  if (mcrouter_line && HasInlineConfig())
+    return ParseMcrouterConfig(mcrouter_line->config_text, "--config-str", options);
+  if (!FLAGS_mcrouter_config.empty())
+    return ParseMcrouterConfig(file_bytes, FLAGS_mcrouter_config, options);
   if (ConfigPath().empty()) return OnePool();
   if (!FLAGS_config.empty()) return ParseConfig(file_bytes, FLAGS_config);
   return ParseTwemproxyConfig(file_bytes, FLAGS_twemproxy_config,
@@ -232,6 +285,9 @@ absl::StatusOr<Config> ReadSource(const std::string& file_bytes) {
 
 absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
   const std::vector<std::string> arguments(argv + 1, argv + argc);
+  if (std::filesystem::path(argv[0]).filename() == "mcrouter") return ParseAsMcrouter(arguments);
+  if (argc > 1 && arguments[0] == "mcrouter")
+    return ParseAsMcrouter(std::span(arguments).subspan(1));
   gflags::ParseCommandLineNonHelpFlags(&argc, &argv, /*remove_flags=*/true);
   GatherRepeats(arguments);
   CommandLine line{.from_twemproxy = !FLAGS_twemproxy_config.empty(),
@@ -266,17 +322,25 @@ absl::StatusOr<Config> Configure(const std::string& file_bytes) {
     config->warnings.push_back(
         fmt::format("--{} is given more than once, and only the last counts", flag));
   }
+  // Once, and not at every reload.
+  if (mcrouter_line)
+    std::ranges::move(std::exchange(mcrouter_line->warnings, {}),
+                      std::back_inserter(config->warnings));
   std::ranges::move(Review(*config), std::back_inserter(config->warnings));
   return config;
 }
 
 std::string Usage() {
+  if (mcrouter_line) return McrouterUsage();
   return "carpool, a memcached proxy that merges its clients' gets.\n\n"
          "  carpool --servers=cache1:11211,cache2:11211     one sharded pool\n"
          "  carpool --replicas=cache1:11211,cache2:11211    one replicated pool\n"
          "  carpool --config=carpool.yaml [--check]\n"
          "  carpool --twemproxy_config=nutcracker.yml [--check]\n"
+         "  carpool --mcrouter_config=config.json [--check]\n"
+         "  carpool mcrouter -p 5000 -f config.json         with mcrouter's own flags\n"
          "  carpool convert --twemproxy_config=FILE         print it as a carpool file\n"
+         "  carpool convert --mcrouter_config=FILE\n"
          "  carpool invalidate --config=carpool.yaml        delete the keys on standard input\n"
          "  carpool route KEY --config=carpool.yaml         say where a key goes, and why\n\n"
          "Flags override the file. Defaults are in brackets.\n\n" +

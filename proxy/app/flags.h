@@ -12,6 +12,7 @@ namespace carpool {
 struct CommandLine {
   std::string config_path;  // empty if flags alone describe the pool
   bool from_twemproxy = false;
+  bool as_mcrouter = false;  // with its flags
   bool check = false;
   bool help = false;
   bool version = false;
@@ -28,6 +29,7 @@ absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv);
 // The configuration in `file_bytes`, if there is a file, with the flags on top.
 absl::StatusOr<Config> Configure(const std::string& file_bytes);
 
+// Of carpool, or of its likeness of mcrouter.
 std::string Usage();
 
 }  // namespace carpool

@@ -9,6 +9,7 @@
 #include "proxy/app/invalidate.h"
 #include "proxy/app/process.h"
 #include "proxy/app/serve.h"
+#include "proxy/config/mcrouter_options.h"
 #include "proxy/formats/twemproxy/conversion.h"
 #include "proxy/runtime/version.h"
 
@@ -28,8 +29,15 @@ absl::Status PrintRoute(Config config, const std::string& key) {
   return absl::OkStatus();
 }
 
-absl::Status Run(int argc, char** argv) {
-  const absl::StatusOr<CommandLine> line = ParseCommandLine(argc, argv);
+void PrintCheck(const CommandLine& line, const Config& config) {
+  fmt::print("{}", Describe(config));
+  if (line.from_twemproxy && config.allow_flush)
+    fmt::print("flush_all is passed on; --noallow_flush refuses it, as twemproxy does\n");
+  if (config.mcrouter == nullptr) return;
+  for (const std::string& advice : config.mcrouter->advice) fmt::print("{}\n", advice);
+}
+
+absl::Status Run(const absl::StatusOr<CommandLine>& line) {
   if (!line.ok()) return line.status();
   if (line->help || line->version) {
     fmt::print("{}", line->help ? Usage() : fmt::format("carpool {}\n", kRelease));
@@ -38,13 +46,12 @@ absl::Status Run(int argc, char** argv) {
   ConfigWatch watch(line->config_path);
   const absl::StatusOr<Config> config = watch.Load();
   if (!config.ok()) return config.status();
-  if (line->check || line->convert) {
-    fmt::print("{}", line->convert ? AsCarpoolFile(*config) : Describe(*config));
-    if (!line->convert && line->from_twemproxy && config->allow_flush) {
-      fmt::print("flush_all is passed on; --noallow_flush refuses it, as twemproxy does\n");
-    }
-    return absl::OkStatus();
+  if (line->convert) {
+    fmt::print("{}", config->mcrouter ? config->mcrouter->as_carpool_file : AsCarpoolFile(*config));
+  } else if (line->check) {
+    PrintCheck(*line, *config);
   }
+  if (line->check || line->convert) return absl::OkStatus();
   if (const auto& key = line->key_to_route) return PrintRoute(*config, *key);
   if (line->invalidate) return Invalidate(*config, BlockSignals(), line->echo);
   return Serve(*config, watch, line->takeover);
@@ -54,8 +61,10 @@ absl::Status Run(int argc, char** argv) {
 }  // namespace carpool
 
 int main(int argc, char** argv) {
-  const absl::Status status = carpool::Run(argc, argv);
+  const auto line = carpool::ParseCommandLine(argc, argv);
+  const absl::Status status = carpool::Run(line);
   if (status.ok()) return 0;
   std::fprintf(stderr, "carpool: %s\n", std::string(status.message()).c_str());
-  return 1;
+  // 3 is what mcrouter's --validate-config says of a bad file.
+  return line.ok() && line->as_mcrouter && line->check ? 3 : 1;
 }

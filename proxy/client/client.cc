@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "proxy/client/record_stats.h"
+#include "proxy/config/mcrouter_options.h"
 #include "proxy/security/tls_stream.h"
 
 namespace carpool {
@@ -27,8 +28,11 @@ Client::Client(ClientContext& context, uint64_t id, const Accepted& accepted)
       writer_(std::in_place_type<TextWriter>, context),
       stall_timer_(context.reactor.loop, [this] { Evict(); }),
       hold_timer_(context.reactor.loop, [this] { Flush(Stream::Notice::kWhenConvenient); }) {
-  const std::shared_ptr<const Secrets>& secrets = context.reactor.config->security.secrets;
-  stream_ = AdoptSecurely(context.reactor.loop.engine(), accepted.descriptor, secrets.get(), *this);
+  const Config& config = *context.reactor.config;
+  const std::shared_ptr<const Secrets>& secrets = config.security.secrets;
+  const bool plain = config.mcrouter && accepted.listener < config.mcrouter->plain_listeners;
+  stream_ = AdoptSecurely(context.reactor.loop.engine(), accepted.descriptor,
+                          plain ? nullptr : secrets.get(), *this);
   pipeline_.SetOutput(&stream_->output());
   if (secrets != nullptr && !secrets->logins.empty())
     authenticator_ = std::make_unique<Authenticator>(secrets);

@@ -15,6 +15,9 @@
 
 namespace carpool {
 
+// Before a name, it asks `report` for the value of that key of mcrouter's, and a line end.
+inline constexpr std::string_view kMcrouterKeyTopic = "get __mcrouter__.";
+
 struct ClientContext {
   ReactorContext& reactor;
   RouteSet* routes = nullptr;  // the current ones

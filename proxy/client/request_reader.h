@@ -21,7 +21,7 @@ enum class ReadStatus : uint8_t {
 class RequestReader {
  protected:
   RequestReader(ClientContext& context, Pipeline& pipeline)
-      : reactor_(context.reactor), pipeline_(pipeline) {}
+      : context_(context), reactor_(context.reactor), pipeline_(pipeline) {}
 
   // The operations that are made until the next call belong to one request.
   void BeginRequest() {
@@ -43,6 +43,7 @@ class RequestReader {
     pipeline_.SubmitAnswered(std::move(operation));
   }
 
+  ClientContext& context_;
   ReactorContext& reactor_;
   Pipeline& pipeline_;
 

@@ -67,7 +67,7 @@ bool TextReader::OnRequest(const Request& request) {
       if (IsStore(request.command)) {
         store_ = Make(request);
       } else if (request.command == Command::kFlushAll && !reactor_.config->allow_flush) {
-        Answer(kFlushRefusal);
+        Answer(reactor_.config->mcrouter ? "SERVER_ERROR Command disabled" : kFlushRefusal);
       } else {
         pipeline_.Submit(Make(request));
       }
@@ -89,7 +89,14 @@ void TextReader::SubmitNextKey() {
   const std::string_view key = NextToken(keys_);
   OperationPtr operation = Make(parser_.request(), key);
   operation->entry.last_key = keys_.empty();
-  pipeline_.Submit(std::move(operation));
+  if (key.starts_with(kMcrouterKeyTopic.substr(4)) && reactor_.config->mcrouter) {
+    const std::string line = context_.report("get " + std::string(key)).value_or("\r\n");
+    operation->outcome.has_body = true;
+    operation->body.Append(std::string_view(line).substr(0, line.size() - 2));
+    pipeline_.SubmitAnswered(std::move(operation));
+  } else {
+    pipeline_.Submit(std::move(operation));
+  }
   if (keys_.empty() && !kept_keys_.empty()) std::string().swap(kept_keys_);
 }
 

@@ -69,8 +69,14 @@ void TextWriter::WriteKeyOfGet(const Operation& operation, Buffer& output) {
   some_key_answered_ |= operation.outcome.status != Status::kError;
   if (operation.outcome.status != Status::kError && !WritePlainHit(operation, output))
     WriteOutcome(operation, output);
+  const Config& config = *context_.reactor.config;
+  // To mcrouter's clients, a key that has no route fails the whole get.
+  some_key_unrouted_ |= operation.attempt.failure == Failure::kNoRoute && config.mcrouter;
   if (!operation.entry.last_key) return;
-  if (std::exchange(some_key_answered_, false) || context_.reactor.config->errors_as_misses) {
+  const bool answered = std::exchange(some_key_answered_, false);
+  if (std::exchange(some_key_unrouted_, false)) {
+    output.Append("SERVER_ERROR no route for key\r\n");
+  } else if (answered || config.errors_as_misses) {
     output.Append("END\r\n");
   } else {
     WriteOutcome(operation, output);

@@ -18,6 +18,7 @@ class TextWriter {
 
   ClientContext& context_;
   bool some_key_answered_ = false;  // of the get that is being written
+  bool some_key_unrouted_ = false;
 };
 
 }  // namespace carpool

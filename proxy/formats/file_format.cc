@@ -14,7 +14,7 @@ bool HasKey(const Field& field, const std::string& key) {
 
 std::optional<FileFormat> Recognize(const std::string& bytes) {
   // By its words, since its comments are not YAML.
-  for (const char* word : {"PoolRoute", "Route|", "Route\"", "\"named_handles\"", "\"aliases\""}) {
+  for (const char* word : {"Route|", "Route\"", "\"named_handles\"", "\"aliases\""}) {
     if (bytes.find(word) != std::string::npos) return FileFormat::kMcrouter;
   }
   try {
@@ -34,9 +34,7 @@ const char* Advice(FileFormat format) {
   switch (format) {
     case FileFormat::kCarpool: return "this is carpool's own file; give it as --config";
     case FileFormat::kTwemproxy: return "this is twemproxy's file; give it as --twemproxy_config";
-    default:
-      return "this is mcrouter's file, which no flag takes; the manual's page on deployment has "
-             "carpool's keys for its routes";
+    default: return "this is mcrouter's file; give it as --mcrouter_config";
   }
 }
 

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "proxy/reactor/mcrouter_report.h"
 #include "proxy/runtime/machine.h"
 #include "proxy/runtime/version.h"
 
@@ -129,6 +130,9 @@ std::string Reactors(const SharedState& shared) {
 std::optional<std::string> Report(std::string_view topic, SharedState& shared,
                                   const RoutingTable& table, const ProcessFacts& facts,
                                   int64_t unix_now) {
+  if (table.topology->config.mcrouter != nullptr) {
+    if (auto lines = McrouterReport(topic, shared, table, facts, unix_now)) return lines;
+  }
   if (topic.empty()) return General(shared, table, facts, unix_now);
   if (topic == "reset") return ResetGeneral(shared);
   if (topic == "settings") return Settings(shared, table, facts);

@@ -1,7 +1,8 @@
-// Any bytes, as either kind of configuration file, give a configuration or a message that names the
+// Any bytes, as any kind of configuration file, give a configuration or a message that names the
 // file. What `carpool convert` prints loads, and means the same.
 #include <netdb.h>
 
+#include "proxy/formats/mcrouter/mcrouter_file.h"
 #include "proxy/formats/native/config_file.h"
 #include "proxy/formats/review.h"
 #include "proxy/formats/twemproxy/conversion.h"
@@ -45,6 +46,30 @@ void FuzzTwemproxy(std::string_view input) {
   const absl::StatusOr<Config> converted = ParseConfig(text, kPath);
   Check(converted.ok() && Describe(*converted) == Describe(*config));
 }
+
+void FuzzMcrouter(std::string_view input) {
+  const absl::StatusOr<Config> config = ParseMcrouterConfig(std::string(input), kPath);
+  if (Loaded(config)) Check(config->mcrouter != nullptr && !Describe(*config).empty());
+}
+
+const bool kMcrouterTarget = Register(
+    "mcrouter",
+    {FuzzMcrouter,
+     {R"({ // two pools
+"pools": {"A": {"servers": ["a:1", "[::1]:2:ascii:ssl", "unix:/s",], "weights": [1, 0.5]},
+  "B": {"inherit": "A", "keep_routing_prefix": true, "server_timeout": 5, "region": "r", "cluster": "c"}},
+"named_handles": [{"name": "n", "type": "PoolRoute", "pool": "A", "hash": {"salt": "s"},
+  "rates": {"gets_rate": 1}, /* and */ "shadows": [
+    {"target": "PoolRoute|B", "index_range": [0, 1], "key_fraction_range": [0, 0.1]}]}],
+"routes": [{"aliases": ["/././", "/a/b/"], "route": {"type": "PrefixSelectorRoute",
+  "policies": {"a": "n", "b": "ErrorRoute|no"}, "wildcard": "HashRoute|Pool|B"}}]})",
+      R"({"pools": {"A": {"servers": ["a:1", "b:1"]}}, "route": {"type": "OperationSelectorRoute",
+"default_policy": "AllSyncRoute|Pool|A", "operation_policies": {
+  "get": {"type": "LatestRoute", "children": ["Pool|A", "NullRoute"], "failover_count": 2},
+  "gets": {"type": "WarmUpRoute", "cold": "PoolRoute|A", "warm": "MissFailoverRoute|Pool|A"},
+  "add": {"type": "ModifyExptimeRoute", "target": "RandomRoute|Pool|A", "exptime": 1, "action": "min"},
+  "set": {"type": "FailoverWithExptimeRoute", "normal": "PoolRoute|A", "failover": "Pool|A",
+    "failover_errors": {"gets": ["tko"], "updates": []}}}}})"}});
 
 const bool kConfigTarget = Register(
     "config", {FuzzConfig,

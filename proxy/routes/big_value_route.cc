@@ -118,8 +118,7 @@ class BigValueRoute final : public ParentRoute, Continuation {
   Coroutine Join(Operation& read, bool gives_value) {
     const ChunkIndex index = ChunkIndex::Parse(read.body.ToString());
     read.body.Clear();
-    if (index.chunks == 0 || !index.HasRoomIn(read.request))
-      read.outcome = {.status = Status::kMiss};
+    if (index.chunks == 0 || !index.HasRoomIn(read.request)) LoseValue(read);
     for (uint32_t next = 0; next < index.chunks && read.ok();) {
       Chunks chunks;
       while (next < index.chunks && chunks.size() < kChunksAtOnce)
@@ -131,7 +130,14 @@ class BigValueRoute final : public ParentRoute, Continuation {
     FinishRead(read, gives_value);
   }
 
+  // With the index's cas value, by which a route above can clear it away.
+  static void LoseValue(Operation& read) {
+    read.outcome = {.status = Status::kMiss, .cas = read.outcome.cas};
+    read.body.Clear();
+  }
+
   void AppendChunk(Operation& read, const Operation& chunk) const {
+    if (chunk.outcome.status == Status::kMiss) return LoseValue(read);
     if (!chunk.ok()) return read.TakeOutcome(chunk);
     read.body.Append(chunk.body);
     if (read.body.size() > reactor_.config->max_value_bytes) read.SetFailure(Failure::kTooLarge);

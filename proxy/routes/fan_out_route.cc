@@ -175,7 +175,8 @@ RouteSpec ReadFanOut(RouteReader& reader) {
   return {.summary = "fan-out to all; the reply: " + std::string(kNames[reply]),
           .roles = role::kSeveralHomes | role::kHiddenErrors,
           .children = reader.Children(1),
-          .build = Builds<FanOutRoute>(static_cast<FanOutReply>(reply))};
+          .build = Builds<FanOutRoute>(static_cast<FanOutReply>(reply)),
+          .blurs_replies = "fan_out"};
 }
 
 }  // namespace carpool

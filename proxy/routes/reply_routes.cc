@@ -73,7 +73,8 @@ RouteSpec ReadHideFailures(RouteReader& reader) {
   const bool deletes = commands[static_cast<size_t>(Command::kDelete)];
   return {.roles = deletes ? Roles{role::kHiddenErrors} : 0,
           .children = reader.Children(1, 1),
-          .build = Builds<HideFailuresRoute>(commands)};
+          .build = Builds<HideFailuresRoute>(commands),
+          .blurs_replies = "hide_failures"};
 }
 
 }  // namespace carpool

@@ -130,13 +130,15 @@ RouteSpec ReadRoutingPrefix(RouteReader& reader) {
   }
   return {.children = children,
           .build = Builds<RoutingPrefixRoute>(prefixes),
-          .walk = [prefixes](RouteWalk& walk, const RouteSpec& self) {
-            const std::string_view prefix = RoutingPrefix(walk.key());
-            const RoutingPrefixes::Indexes found = prefixes.Match(prefix);
-            walk.Say(fmt::format("{}routing prefix {}", found.empty() ? "no route for " : "",
-                                 prefix.empty() ? prefixes.children[0].first : prefix));
-            for (const size_t child : found) walk.Visit(self.children[child]);
-          }};
+          .walk =
+              [prefixes](RouteWalk& walk, const RouteSpec& self) {
+                const std::string_view prefix = RoutingPrefix(walk.key());
+                const RoutingPrefixes::Indexes found = prefixes.Match(prefix);
+                walk.Say(fmt::format("{}routing prefix {}", found.empty() ? "no route for " : "",
+                                     prefix.empty() ? prefixes.children[0].first : prefix));
+                for (const size_t child : found) walk.Visit(self.children[child]);
+              },
+          .blurs_replies = children.size() > 1 ? "routing_prefix" : ""};
 }
 
 RouteSpec ReadStripPrefix(RouteReader& reader) {

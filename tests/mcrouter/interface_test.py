@@ -58,7 +58,7 @@ def test_a_bad_file_is_refused_by_place_and_name(lab, text, message):
 
 def test_check_takes_its_extensions_and_says_what_has_no_effect_or_a_better_way(lab):
     done = with_file(lab, """{ // a "comment
-        "pools": {"A": {"servers": ["[::1]:1", "unix:/a//b", ], "hash": "Crc32",}, /* , */
+        "pools": {"A": {"servers": ["[::1]:1", "unix:/a//b", "[localhost]:2", ], "hash": "Crc32",}, /* , */
                   "B": {"servers": []}},
         "route": 1, "route": "AllSyncRoute|Pool|A", /**/
     }""", "--check")
@@ -89,6 +89,7 @@ def test_route_names_the_server_of_a_key_with_or_without_a_prefix(lab):
     (["--validate-config", "--config-str={}"], 3, "give either 'route' or 'routes'"),
     (["--validate-config", "--config", PLAIN, "-p", "1,2"], 0, "listen 0.0.0.0:2"),
     (["--validate-config", "--config", PLAIN, "-L", "x"], 0, "--log-path has no meaning here"),
+    (["--validate-config", "--config", PLAIN, "--leases"], 3, "leases cannot work through"),
     (["--config", PLAIN], 1, "--port: it is missing"),
     (["--validate-config"], 1, "--config: give exactly one"),
     (["--validate-config", "-f"], 1, "--config-file: it needs a value"),

@@ -66,7 +66,11 @@ McrouterPool::Server McrouterPool::ReadServerSpec(const JsonField& field,
   const size_t colon = text.find(':', text.starts_with('[') ? text.find(']') : 0);
   if (colon == std::string::npos) field.Reject(fmt::format("'{}' needs a port", text));
   const std::vector<std::string> parts = absl::StrSplit(text.substr(colon + 1), ':');
-  const std::string address = text.substr(0, colon + 1) + parts[0];
+  std::string host = text.substr(0, colon);
+  // mcrouter takes brackets round any host.
+  if (host.starts_with('[') && host.ends_with(']') && !IsIpv6(host))
+    host = host.substr(1, host.size() - 2);
+  const std::string address = host + ":" + parts[0];
   ServerConfig server;
   if (const ValueError bad = ReadServer(address, folder, server)) field.Reject(*bad);
   if (!server.name.empty() || server.all_addresses || server.weight != 1 || parts[0].empty() ||

@@ -17,7 +17,7 @@
 #include "proxy/config/sharding.h"
 #include "proxy/formats/mcrouter/mcrouter_file.h"
 #include "proxy/formats/native/config_file.h"
-#include "proxy/formats/placeholder_check.h"
+#include "proxy/formats/nesting_check.h"
 #include "proxy/formats/review.h"
 #include "proxy/formats/twemproxy/twemproxy_file.h"
 #include "proxy/routes/shorthand.h"
@@ -319,7 +319,7 @@ absl::StatusOr<Config> Configure(const std::string& file_bytes) {
   absl::StatusOr<Config> config = ReadSource(file_bytes);
   if (!config.ok()) return config;
   if (absl::Status status = OverrideAll(*config); !status.ok()) return status;
-  if (const ValueError bad = CheckPlaceholders(*config)) return absl::InvalidArgumentError(*bad);
+  if (const ValueError bad = CheckNesting(*config)) return absl::InvalidArgumentError(*bad);
   for (const std::string& flag : overridden_flags) {
     config->warnings.push_back(
         fmt::format("--{} is given more than once, and only the last counts", flag));

@@ -109,16 +109,18 @@ class BigValueRoute final : public ParentRoute, Continuation {
     return operation;
   }
 
+  // Through itself, since a route like it further down may have cut a chunk up again.
   Coroutine SendAll(const Chunks& chunks) {
     WaitGroup group;
-    for (const OperationPtr& chunk : chunks) group.Send(child_, *chunk);
+    for (const OperationPtr& chunk : chunks) group.Send(*this, *chunk);
     co_await group;
   }
 
   Coroutine Join(Operation& read, bool gives_value) {
     const ChunkIndex index = ChunkIndex::Parse(read.body.ToString());
     read.body.Clear();
-    if (index.chunks == 0 || !index.HasRoomIn(read.request)) LoseValue(read);
+    if (index.chunks == 0 || !index.HasRoomIn(read.request))
+      read.outcome = {.status = Status::kMiss};
     for (uint32_t next = 0; next < index.chunks && read.ok();) {
       Chunks chunks;
       while (next < index.chunks && chunks.size() < kChunksAtOnce)
@@ -126,18 +128,14 @@ class BigValueRoute final : public ParentRoute, Continuation {
       co_await SendAll(chunks);
       for (size_t i = 0; i < chunks.size() && read.ok(); ++i) AppendChunk(read, *chunks[i]);
     }
+    // Or the index would make every `add` fail, and the key would go on missing.
+    if (read.outcome.status == Status::kMiss)
+      co_await InvalidateOthers(reactor_, read, children_, nullptr);
     read.outcome.size = read.body.size();
     FinishRead(read, gives_value);
   }
 
-  // With the index's cas value, by which a route above can clear it away.
-  static void LoseValue(Operation& read) {
-    read.outcome = {.status = Status::kMiss, .cas = read.outcome.cas};
-    read.body.Clear();
-  }
-
   void AppendChunk(Operation& read, const Operation& chunk) const {
-    if (chunk.outcome.status == Status::kMiss) return LoseValue(read);
     if (!chunk.ok()) return read.TakeOutcome(chunk);
     read.body.Append(chunk.body);
     if (read.body.size() > reactor_.config->max_value_bytes) read.SetFailure(Failure::kTooLarge);

@@ -136,7 +136,8 @@ RouteSpec ReadErrorFailover(RouteReader& reader) {
           .roles = role::kSeveralHomes | role::kHiddenErrors,
           .children = children,
           .orders_deletes = true,
-          .build = Builds<ErrorFailoverRoute>(children, terms)};
+          .build = Builds<ErrorFailoverRoute>(children, terms),
+          .blurs_replies = terms.starts_at_random ? "an error_failover in random order" : ""};
 }
 
 }  // namespace carpool

@@ -184,6 +184,7 @@ def test_big_values_are_stored_and_read_in_mcrouters_format(lab):
                          ("1-4000000000-1", None), ("2-2-4000000000", None), ("1-0-1", None)):
         direct.set("theirs", index, flags=0x8000)
         assert client.get("theirs") == value
+    assert client.store("add", "theirs", "anew") == b"STORED"
     assert client.set("short", "a") == client.store("append", "short", "0123456789") == b"STORED"
     assert client.get("short") == b"a0123456789"
     assert client.set("k" * 250, "old") == b"STORED"

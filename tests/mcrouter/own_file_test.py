@@ -4,6 +4,8 @@ import pytest
 
 from tests.mcrouter.stand_in import run
 
+COPIES = ", r: {type: error_failover, children: a, order: random}, copies: {replicas: [r, b]}"
+
 
 @pytest.mark.parametrize("route,message", [
     ("type: fan_out, children: [a, b], reply: best", "reply: expected worst, fastest"),
@@ -20,10 +22,12 @@ from tests.mcrouter.stand_in import run
     ('type: error, message: "two\\nlines"', "expected one short line"),
     ("type: fan_out, children: [a, b], leases: true", "leases cannot work through"),
     ("type: warm_up, children: [{type: fan_out, children: a}, b]", "a warm-up cannot work"),
+    ("pool: copies", "replicas cannot work through an error_failover in random order"),
 ])
 def test_a_bad_route_is_refused(lab, route, message):
     path = lab.folder / "carpool.yaml"
-    path.write_text("pools: {a: {servers: '127.0.0.1:1'}, b: {servers: '127.0.0.1:2'}}\n"
+    path.write_text("pools: {a: {servers: '127.0.0.1:1'}, b: {servers: '127.0.0.1:2'}" +
+                    COPIES * ("copies" in route) + "}\n"
                     f"routes: [{{{route}}}]")
     done = run("--check", f"--config={path}")
     assert done.returncode == 1

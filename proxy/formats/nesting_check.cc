@@ -1,4 +1,4 @@
-#include "proxy/formats/placeholder_check.h"
+#include "proxy/formats/nesting_check.h"
 
 #include <fmt/core.h>
 
@@ -7,23 +7,25 @@
 namespace carpool {
 namespace {
 
-// `user` is what makes placeholders above the route, if anything.
+// `user` is what relies on the replies of the route, if anything.
 ValueError CheckBelow(const RouteGraph& graph, const RouteSpec& spec, std::string_view user) {
   if (!user.empty() && !spec.blurs_replies.empty()) {
-    return fmt::format("{} cannot work through a route of type {}; use plain pools or `replicas`",
-                       user, spec.blurs_replies);
+    return fmt::format("{} cannot work through {}; use plain pools in its place", user,
+                       spec.blurs_replies);
   }
   for (const RouteChild& child : spec.children) {
-    const bool cold = (child.roles & role::kCold) != 0;
-    if (ValueError bad = CheckBelow(graph, graph.Resolve(child), cold ? "a warm-up" : user))
-      return bad;
+    const Roles roles = spec.roles | child.roles;
+    std::string_view next = user;
+    if ((roles & (role::kCold | role::kWarm)) != 0) next = "a warm-up";
+    if ((roles & role::kReplica) != 0) next = "replicas";
+    if (ValueError bad = CheckBelow(graph, graph.Resolve(child), next)) return bad;
   }
   return {};
 }
 
 }  // namespace
 
-ValueError CheckPlaceholders(const Config& config) {
+ValueError CheckNesting(const Config& config) {
   const RouteGraph graph = ExpandRoutes(config);
   for (const ListenerConfig& listener : config.listeners) {
     for (const RouteConfig& route : listener.routes) {

@@ -1,4 +1,4 @@
-// Leases and warm-ups put placeholders under keys, and try a write again by what its reply says.
+// Leases, warm-ups and replicas look at an item, and then change it by what they saw.
 #pragma once
 
 #include "proxy/config/config.h"
@@ -6,6 +6,6 @@
 namespace carpool {
 
 // Names a route below one of them whose replies cannot be taken at their word. The graph is valid.
-ValueError CheckPlaceholders(const Config& config);
+ValueError CheckNesting(const Config& config);
 
 }  // namespace carpool

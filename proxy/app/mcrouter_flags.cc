@@ -198,7 +198,7 @@ class McrouterFlagReader {
       int64_t number = 0;
       Check(ports, ReadWhole(port, 0, 65535, number));
       for (const std::string& host : SplitList(hosts))
-        endpoints.push_back((IsIpv6(host) ? "[" + host + "]" : host) + ":" + port);
+        endpoints.push_back(fmt::format("{}:{}", IsIpv6(host) ? "[" + host + "]" : host, port));
     }
     return endpoints;
   }

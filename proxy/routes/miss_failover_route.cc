@@ -53,7 +53,7 @@ class MissFailoverRoute final : public SingleWriterRoute {
                               .value_bytes = static_cast<uint32_t>(read.body.size()),
                               .key = meta.key,
                               .flags = read.outcome.flags,
-                              .ttl = meta.meta.Has('T') ? meta.ttl : *refill_ttl_});
+                              .ttl = meta.meta.Has('T') ? meta.ttl : refill_ttl_.value_or(0)});
     if (meta.meta.Has('b')) request.meta.Add('b');
     OperationPtr add = Spawn(read, request, &read.body);
     if (!meta.meta.Has('f')) {

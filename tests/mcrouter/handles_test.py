@@ -41,9 +41,8 @@ def test_a_salt_is_appended_and_a_kept_prefix_is_not_hashed(lab):
         {"base": {"servers": servers}, "A": {"inherit": "base", "keep_routing_prefix": True}})))
     keys = [f"/././{key}" for key in KEYS[:60]]
     client.set_many(dict.fromkeys(keys, "v"))
-    assert held(lab, servers, keys) == [
-        {key for key in keys if (zlib.crc32(f"{key[5:]}${{pepper}}".encode()) & 0x7fffffff) % 3 == i}
-        for i in range(3)]
+    homes = {key: (zlib.crc32(f"{key[5:]}${{pepper}}".encode()) & 0x7fffffff) % 3 for key in keys}
+    assert held(lab, servers, keys) == [{key for key in keys if homes[key] == i} for i in range(3)]
 
 
 def test_routing_prefixes(lab):

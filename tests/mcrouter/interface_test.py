@@ -26,6 +26,7 @@ def pool_route(**keys):
 @pytest.mark.parametrize("text,message", [
     ('{\n"route": }', "not valid JSON: parse error at line 2"),
     ('{"route": [,]}', "not valid JSON"),
+    ('{"route": "NullRoute"} /* ', "a comment never ends"),
     ("pools: {main: {servers: a}}", "give it as --config"),
     ("[" * 1000, "nested too deeply"),
     (config("NullRoute", macros={}), "macros: macros are not supported; give carpool the expanded"),
@@ -58,7 +59,8 @@ def test_a_bad_file_is_refused_by_place_and_name(lab, text, message):
 
 def test_check_takes_its_extensions_and_says_what_has_no_effect_or_a_better_way(lab):
     done = with_file(lab, """{ // a "comment
-        "pools": {"A": {"servers": ["[::1]:1", "unix:/a//b", "[localhost]:2", ], "hash": "Crc32",}, /* , */
+        "pools": {"A": {"servers": ["[::1]:1", "unix:/a//b", "[localhost]:2", ],
+                        "hash": "Crc32",}, /* , */
                   "B": {"servers": []}},
         "route": 1, "route": "AllSyncRoute|Pool|A", /**/
     }""", "--check")
@@ -107,9 +109,9 @@ def test_the_command_line(flags, status, message):
 def test_timeouts_by_distance_are_for_pools_with_a_region_and_a_cluster(lab):
     places = {"A": {}, "B": {"region": "r", "cluster": "x"}, "C": {"region": "x", "cluster": "c"}}
     pools = {name: {"servers": [lab.own(Port())], **place} for name, place in places.items()}
+    text = config({"type": "AllSyncRoute", "children": [f"Pool|{name}" for name in pools]}, pools)
     client = lab.client(start(
-        lab, config({"type": "AllSyncRoute", "children": [f"Pool|{name}" for name in pools]}, pools),
-        "-R/r/c/", "--cross-region-timeout-ms=250", "--cross-cluster-timeout-ms=100"))
+        lab, text, "-R/r/c/", "--cross-region-timeout-ms=250", "--cross-cluster-timeout-ms=100"))
     assert re.findall(rb"notcompressed-(\d+)", client.talk("stats servers\r\n")) == [
         b"20000", b"100", b"250"]
 

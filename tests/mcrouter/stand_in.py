@@ -20,7 +20,7 @@ def start(lab, text, *flags, command=(CARPOOL, "mcrouter")):
     path = lab.folder / f"{port.number}.json"
     path.write_text(text)
     proxy = lab.own(Proxy(*command, f"--engine={ENGINE}", "-p", str(port.number), "-f", str(path),
-                            "--listen-addresses=127.0.0.1", "-t20000", *flags, listen=None))
+                          "--listen-addresses=127.0.0.1", "-t20000", *flags, listen=None))
     lab._proxies.append(proxy)
     proxy.config_file = path
     return proxy

@@ -42,18 +42,25 @@ std::string_view AdviceForKey(std::string_view key) {
   return found == kAdvice.end() ? "" : found->second;
 }
 
+// If one begins there.
+void BlankComment(std::string& text, size_t at) {
+  size_t after = std::string::npos;
+  if (text.compare(at, 2, "//") == 0) after = std::min(text.find('\n', at), text.size());
+  if (text.compare(at, 2, "/*") == 0) {
+    const size_t end = text.find("*/", at + 2);
+    if (end == std::string::npos) throw JsonError{"not valid JSON: a comment never ends"};
+    after = end + 2;
+  }
+  if (after == std::string::npos) return;
+  std::replace_if(&text[at], &text[after], [](char byte) { return byte != '\n'; }, ' ');
+}
+
 // Turns comments and trailing commas into spaces, so that errors keep their lines and columns.
 void BlankExtensions(std::string& text) {
   size_t last = 0;  // the last byte that was neither a space nor in a comment
   bool trails_value = false;
   for (size_t at = 0; at < text.size(); ++at) {
-    const bool to_line_end = text.compare(at, 2, "//") == 0;
-    if (to_line_end || text.compare(at, 2, "/*") == 0) {
-      const size_t end = text.find(to_line_end ? "\n" : "*/", at + 2);
-      if (end == std::string::npos && !to_line_end) return;
-      const size_t after = to_line_end ? std::min(end, text.size()) : end + 2;
-      std::replace_if(&text[at], &text[after], [](char byte) { return byte != '\n'; }, ' ');
-    }
+    BlankComment(text, at);
     const char byte = text[at];
     if (std::isspace(static_cast<uint8_t>(byte)) != 0) continue;
     if ((byte == ']' || byte == '}') && trails_value) text[last] = ' ';

@@ -19,7 +19,9 @@ std::string DescribeRoute(const RouteConfig& route) {
 std::string DescribePool(const PoolConfig& pool) {
   std::string text = "pool " + pool.name + ", " + pool.route_type;
   if (pool.route == nullptr) text += pool.replicated ? "replicated" : "sharded";
-  if (pool.scheme.distribution != Distribution::kRendezvous) {
+  if (pool.scheme.distribution == Distribution::kCh3) {
+    text += " by ch3";
+  } else if (pool.scheme.distribution != Distribution::kRendezvous) {
     text += fmt::format(" by {} of {}", Name(pool.scheme.distribution), Name(pool.scheme.hash));
   }
   if (!pool.scheme.hash_tag.empty()) text += ", hash tag " + pool.scheme.hash_tag;

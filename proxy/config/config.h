@@ -79,7 +79,7 @@ struct Migration {
   std::set<std::string> dead;  // old servers whose keys are handed over at once
 };
 
-struct PoolConfig {
+struct PoolConfig {  // NOLINT(clang-analyzer-optin.performance.Padding): grouped for the reader
   std::string name;
   UpstreamConfig upstream;
   DebtOverflow debt_overflow = DebtOverflow::kByRole;

@@ -13,7 +13,7 @@
 namespace carpool {
 
 // Routes register further ones.
-enum class Counter : uint8_t {
+enum class Counter : uint8_t {  // NOLINT(readability-enum-initial-value)
   kCurrConnections,
   kTotalConnections,
   kRejectedConnections,

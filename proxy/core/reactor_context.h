@@ -6,6 +6,7 @@
 
 #include "batching/linger.h"
 #include "proxy/config/config.h"
+#include "proxy/core/background_writes.h"
 #include "proxy/core/counters.h"
 #include "proxy/core/operation.h"
 #include "proxy/core/shared_state.h"
@@ -27,6 +28,7 @@ struct ReactorContext {
   Loop loop;
   Linger linger{{}};
   OperationPool operations;
+  BackgroundWrites background;
   size_t index;
   Counters& counters;
   Mailbox<ControlMessage>& control;

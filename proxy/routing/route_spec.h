@@ -41,13 +41,15 @@ struct RouteSpec {
   std::function<std::unique_ptr<Route>(RouteContext& context, Routes children)> build;
   // Visits what may hold the walk's key. Without this function, that is everything.
   std::function<void(RouteWalk& walk, const RouteSpec& self)> walk;
+  // Its name, if its replies are not those of one item, as leases, warm-ups and replicas need.
+  std::string blurs_replies;
 };
 
 inline RouteSpecPtr Share(RouteSpec spec) { return std::make_shared<RouteSpec>(std::move(spec)); }
 
 // A `build` that passes these settings to the route's constructor, after the context and children.
 template <typename Kind, typename... Settings>
-auto Builds(Settings... settings) {
+auto Builds(const Settings&... settings) {
   return [=](RouteContext& context, Routes children) {
     return std::make_unique<Kind>(context, std::move(children), settings...);
   };

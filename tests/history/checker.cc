@@ -87,7 +87,7 @@ class KeyChecker {
           Precedes(read, *write)) {
         return "promise 1: " + Name(read) + " found a value that is not this key's";
       }
-      if (write->certain() && write->result != Result::kOk)
+      if (write->certain() && write->result != Result::kOk && !terms_.fans_out)
         return "promise 1: " + Name(read) + " saw " + Name(*write) + ", which was refused";
       if (std::ranges::count(read.value, write->number) > 1)
         return "promise 5: " + Name(read) + " saw " + Name(*write) + " applied twice";

@@ -16,6 +16,7 @@ struct Terms {
   bool guards_fills = true;    // with leases, unless a server has no cas values
   bool leases_by_key = false;  // then any set or add may be refused as a fill
   bool cache_aside = false;
+  bool fans_out = false;  // so one child may apply a write that another refuses
   bool warms = false;
   // Some replica that should have a key always does, so only a command can remove it.
   bool retains = false;

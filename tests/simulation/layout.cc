@@ -41,9 +41,7 @@ Layout::Layout(World& world)
   placement_ = world.OneIn(50) ? "" : "distribution: modula, hash: fnv1a_64, ";
   terms.retains = routine && !terms.leases;
   const bool prefixes = !routine && world.OneIn(8);
-  const std::string main =
-      routine ? DrawRoutinePool(world)
-              : DrawPool(world, world.Pick({0, 1, 1, 1, 2, 2, 2, 3}), /*cold=*/false);
+  const std::string main = DrawMainPool(world);
   const std::string other = prefixes ? DrawPool(world, world.Pick({0, 1}), /*cold=*/false) : "";
   if (broadcasts)
     pools += fmt::format("far: {{servers: {}, {}@}}", NewServers(1, false), placement_);
@@ -59,6 +57,12 @@ Layout::Layout(World& world)
       "{}{}", leases, broadcasts ? ", broadcast: far, markers: far, mark_deletes: true" : "");
   routes = fmt::format("{{pool: {}{}}}", main, steps);
   if (prefixes) routes += fmt::format(", {{prefix: 'other:', pool: {}{}}}", other, steps);
+}
+
+std::string Layout::DrawMainPool(World& world) {
+  if (routine) return DrawRoutinePool(world);
+  if (!terms.leases && world.OneIn(6)) return DrawOuterPool(world, 2);
+  return DrawPool(world, world.Pick({0, 1, 1, 1, 2, 2, 2, 3}), /*cold=*/false);
 }
 
 std::string Layout::DrawRoutinePool(World& world) {
@@ -125,7 +129,7 @@ std::string Layout::DrawPool(World& world, int depth, bool cold) {
   const auto named = [&](const std::string& type) { kind.insert(start, type + "(") += ")"; };
   terms.several_homes |= depth > 0;
   std::string body;
-  switch (depth == 0 ? 0 : 1 + world.Below(9)) {
+  switch (depth == 0 ? 0 : 1 + world.Below(13)) {
     case 0:
       body = shards(servers == 0 ? world.Pick({1, 2, 3}) : world.Pick({1, 1, 2}), may_resize);
       kind += "s";
@@ -154,6 +158,35 @@ std::string Layout::DrawPool(World& world, int depth, bool cold) {
       body = "type: failover, children: [" + pair() + "]";
       named("failover");
       break;
+    case 10:
+      body = "type: error_failover, children: [" + pair() + "]";
+      if (world.OneIn(2)) body += ", errors: down";
+      named("error_failover");
+      break;
+    case 11:
+      body = "type: miss_failover, children: [" + pair() + "]";
+      named("miss_failover");
+      break;
+    case 12:
+      body = "type: shadow, fraction: 0.7, children: [" + child();
+      body += ", " +
+              (world.OneIn(4)
+                   ? world.Pick<std::string>({"{type: discard}", "{type: error, message: no}"})
+                   : child()) +
+              "]";
+      named("shadow");
+      break;
+    case 13: {
+      const std::string keys = world.Pick<const char*>(
+          {"big_values, chunk_bytes: 1000, children: #",
+           "big_values, chunk_bytes: 3000, children: #",
+           "rate_limit, limits: {rate: 1000000}, children: #", "ttl, max: 24h, children: #",
+           "strip_prefix, children: #", "hash, salt: s, children: #",
+           "by_prefix, prefixes: {'': #}", "routing_prefix, default: /a/b/, prefixes: {/a/b/: #}"});
+      body = "type: " + std::string(keys).replace(keys.find('#'), 1, child());
+      named(keys.substr(0, keys.find(',')));
+      break;
+    }
     default: {
       const bool cache_aside = world.OneIn(3);
       terms.cache_aside |= cache_aside;
@@ -164,6 +197,36 @@ std::string Layout::DrawPool(World& world, int depth, bool cold) {
                           : ", memory_poll: 20s, @";
       named(cache_aside ? "cache_aside" : "replicas");
     }
+  }
+  std::string name = "p" + std::to_string(pool_count_++);
+  pools += fmt::format("{}: {{{}}}, ", name, body);
+  return name;
+}
+
+// Of the routes that no leases, warm-up or replicas may stand above.
+std::string Layout::DrawOuterPool(World& world, int depth) {
+  const auto child = [&] {
+    if (depth > 1 && world.OneIn(4)) return DrawOuterPool(world, depth - 1);
+    return DrawPool(world, servers < 6 && world.OneIn(3) ? 1 : 0, /*cold=*/false);
+  };
+  // A write that is answered early leaves old values only in children that nobody reads here.
+  const std::string keys = world.Pick<const char*>(
+      {"fan_out", "fan_out, reply: first", "error_failover, order: random, tries: 1",
+       "hide_failures, commands: delete", "by_command", "by_command"});
+  kind += keys.substr(0, keys.find(',')) + "(";
+  std::string children = child();
+  if (!keys.starts_with("hide")) children += ", " + child();
+  kind += ")";
+  terms.several_homes = true;
+  terms.fans_out |= keys.starts_with("fan_out") || keys == "by_command";
+  std::string body = fmt::format("type: {}, children: [{}]", keys, children);
+  if (keys == "by_command") {
+    body = fmt::format(
+        "type: by_command, commands: {{'get, gets': {{type: {1}, children: [{0}]}}}}, "
+        "default: {{type: fan_out, children: [{0}]}}",
+        children,
+        world.Pick<const char*>({"error_failover, order: random", "miss_failover",
+                                 "fan_out, reply: fastest", "fan_out, reply: majority"}));
   }
   std::string name = "p" + std::to_string(pool_count_++);
   pools += fmt::format("{}: {{{}}}, ", name, body);

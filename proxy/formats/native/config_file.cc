@@ -139,24 +139,7 @@ class FileReader {
     CheckGraph(pools);
   }
 
-  PoolConfig ReadPool(const Field& entry) {
-    const std::vector<std::string> keys = PoolKeys();
-    if (!entry.is_map() && std::ranges::count(keys, entry.name()) > 0) {
-      entry.Reject("this belongs in a pool; indent it under the pool's name");
-    }
-    if (entry.is_map() && Find(entry.Entries(), "type") != nullptr) {
-      PoolConfig pool{.name = entry.name()};
-      ReadWrittenRoute(entry, {}, pool_names_, pool);
-      for (const std::string& child : pool.children)
-        references_.push_back({entry, pool.name, child});
-      return pool;
-    }
-    const Fields fields = entry.Entries(keys);
-    PoolConfig pool{.name = entry.name(), .replicated = Find(fields, "replicas") != nullptr};
-    if (pool.replicated == (Find(fields, "servers") != nullptr)) {
-      entry.Reject("a pool has either 'servers' or 'replicas'");
-    }
-    for (const Field& field : fields) {
+  void ReadPoolKey(const Field& field, const Fields& fields, PoolConfig& pool) {
       if (field.name() == "servers" || field.name() == "replicas") {
         for (const Field& item : field.Items()) ReadMembers(item, pool);
       } else if (field.name() == "gutter") {
@@ -176,7 +159,26 @@ class FileReader {
       } else {
         Apply(PoolSettings(), field, pool);
       }
+  }
+
+  PoolConfig ReadPool(const Field& entry) {
+    const std::vector<std::string> keys = PoolKeys();
+    if (!entry.is_map() && std::ranges::count(keys, entry.name()) > 0) {
+      entry.Reject("this belongs in a pool; indent it under the pool's name");
     }
+    if (entry.is_map() && Find(entry.Entries(), "type") != nullptr) {
+      PoolConfig pool{.name = entry.name()};
+      ReadWrittenRoute(entry, {}, pool_names_, pool);
+      for (const std::string& child : pool.children)
+        references_.push_back({entry, pool.name, child});
+      return pool;
+    }
+    const Fields fields = entry.Entries(keys);
+    PoolConfig pool{.name = entry.name(), .replicated = Find(fields, "replicas") != nullptr};
+    if (pool.replicated == (Find(fields, "servers") != nullptr)) {
+      entry.Reject("a pool has either 'servers' or 'replicas'");
+    }
+    for (const Field& field : fields) ReadPoolKey(field, fields, pool);
     Anchor(pool.upstream.security);
     if (const Field* udp = Find(fields, "udp")) udp->Check(CheckUdp(pool));
     ReadSharding(entry, fields, pool);

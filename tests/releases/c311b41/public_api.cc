@@ -40,9 +40,9 @@ void UseEverything() {  // NOLINT(readability-function-size)
   (void)Any<Health&>().up_since();
   (void)Any<Health&>().outages();
   (void)Any<Health&>().next_probe();
-  (void)Any<Health&>().OnFailure(Any<Health::Instant>());
-  (void)Any<Health&>().Suspend(Any<Health::Instant>());
-  (void)Any<Health&>().OnRecovery(Any<Health::Instant>());
+  Any<Health&>().OnFailure(Any<Health::Instant>());
+  Any<Health&>().Suspend(Any<Health::Instant>());
+  Any<Health&>().OnRecovery(Any<Health::Instant>());
   Use(KeyHash::kXxh3, KeyHash::kCrc16, KeyHash::kCrc32, KeyHash::kCrc32a, KeyHash::kFnv1Of32,
       KeyHash::kFnv1Of64, KeyHash::kFnv1aOf32, KeyHash::kFnv1aOf64, KeyHash::kHsieh,
       KeyHash::kJenkins, KeyHash::kMd5, KeyHash::kMurmur, KeyHash::kOneAtATime);
@@ -66,9 +66,9 @@ void UseEverything() {  // NOLINT(readability-function-size)
   Use(&Roster::View::current, &Roster::View::detours, &Roster::View::review_at,
       &Roster::View::ejections, &Roster::View::last_ejected);
   Use(Roster(Any<std::vector<Placement::Member>>(), Any<std::shared_ptr<const Placement>>()));
-  (void)Any<Roster&>().SetTerms(Any<Roster::Terms>());
-  (void)Any<Roster&>().Observe(Any<std::span<const Roster::Sighting>>(), Any<Roster::Instant>());
-  (void)Any<Roster&>().Review(Any<Roster::Instant>());
+  Any<Roster&>().SetTerms(Any<Roster::Terms>());
+  Any<Roster&>().Observe(Any<std::span<const Roster::Sighting>>(), Any<Roster::Instant>());
+  Any<Roster&>().Review(Any<Roster::Instant>());
   (void)Any<Roster&>().Poll(Any<uint64_t&>());
   Use(Roster::kMaxDetours);
   Use(Any<Score>());
@@ -91,7 +91,7 @@ void UseEverything() {  // NOLINT(readability-function-size)
   (void)Any<MetaFlags&>().Has(Any<char>());
   (void)Any<MetaFlags&>().HasAny(Any<std::string_view>());
   (void)Any<MetaFlags&>().letters();
-  (void)Any<MetaFlags&>().Add(Any<char>());
+  Any<MetaFlags&>().Add(Any<char>());
   Use(Source::kClient, Source::kBroadcast, Source::kReplication);
   Use(&Request::command, &Request::quiet, &Request::mode, &Request::source, &Request::value_bytes,
       &Request::key, &Request::meta, &Request::opaque, &Request::flags, &Request::ttl,
@@ -107,8 +107,8 @@ void UseEverything() {  // NOLINT(readability-function-size)
   Use(&Rider::hash, &Rider::next, &Rider::twin, &Rider::starts_batch, &Rider::request);
   (void)Any<RiderQueue&>().empty();
   (void)Any<RiderQueue&>().front();
-  (void)Any<RiderQueue&>().Push(Any<Rider&>());
-  (void)Any<RiderQueue&>().InsertAfter(Any<Rider*>(), Any<Rider&>());
+  Any<RiderQueue&>().Push(Any<Rider&>());
+  Any<RiderQueue&>().InsertAfter(Any<Rider*>(), Any<Rider&>());
   (void)Any<RiderQueue&>().Pop();
   Use(&Coalescer::Batch::first, &Coalescer::Batch::keys, &Coalescer::Batch::merged,
       &Coalescer::Batch::with_cas);
@@ -119,13 +119,13 @@ void UseEverything() {  // NOLINT(readability-function-size)
   Use(Coalescer::kMaxBatchKeys, Coalescer::kMaxBatchBytes);
   Use(Any<FetchPlan::Value>());
   Use(Any<FetchPlan::Found>());
-  (void)Any<FetchPlan&>().Fetch(Any<std::string>(), Any<std::function<void(FetchPlan::Value)>>());
-  (void)Any<FetchPlan&>().FetchAll(Any<std::vector<std::string>>(),
+  Any<FetchPlan&>().Fetch(Any<std::string>(), Any<std::function<void(FetchPlan::Value)>>());
+  Any<FetchPlan&>().FetchAll(Any<std::vector<std::string>>(),
                                    Any<std::function<void(std::span<const FetchPlan::Value>)>>());
   (void)Any<FetchPlan&>().Run(
       Any<const std::function<FetchPlan::Found(std::span<const std::string>)>&>());
   (void)Any<FetchPlan&>().NextBatch();
-  (void)Any<FetchPlan&>().Supply(Any<std::string_view>(), Any<std::string_view>());
+  Any<FetchPlan&>().Supply(Any<std::string_view>(), Any<std::string_view>());
   Use(&Linger::Plan::completions, &Linger::Plan::limit);
   Use(Linger(Any<std::chrono::nanoseconds>()));
   (void)Any<Linger&>().Next(Any<int>(), Any<int>());
@@ -138,13 +138,13 @@ void UseEverything() {  // NOLINT(readability-function-size)
   (void)Any<SlidingWindow&>().size();
   (void)Any<SlidingWindow&>().in_flight();
   (void)Any<SlidingWindow&>().limits();
-  (void)Any<SlidingWindow&>().ShareWith(Any<int>());
-  (void)Any<SlidingWindow&>().OnSent(Any<int>(), Any<SlidingWindow::Instant>());
-  (void)Any<SlidingWindow&>().OnReply(Any<int>(), Any<SlidingWindow::Instant>(),
+  Any<SlidingWindow&>().ShareWith(Any<int>());
+  Any<SlidingWindow&>().OnSent(Any<int>(), Any<SlidingWindow::Instant>());
+  Any<SlidingWindow&>().OnReply(Any<int>(), Any<SlidingWindow::Instant>(),
                                       Any<SlidingWindow::Instant>());
-  (void)Any<SlidingWindow&>().OnLoss(Any<int>(), Any<SlidingWindow::Instant>(),
+  Any<SlidingWindow&>().OnLoss(Any<int>(), Any<SlidingWindow::Instant>(),
                                      Any<SlidingWindow::Instant>());
-  (void)Any<SlidingWindow&>().OnAbort(Any<int>());
+  Any<SlidingWindow&>().OnAbort(Any<int>());
   (void)Any<BinaryVerb&>().retrieves();
   Use(&BinaryVerb::command, &BinaryVerb::quiet, &BinaryVerb::echoes_key);
   Use(BinaryHeader(Any<std::string_view>()));
@@ -174,11 +174,11 @@ void UseEverything() {  // NOLINT(readability-function-size)
       &Outcome::ttl, &Outcome::size, &Outcome::idle_seconds, &Outcome::hit_before);
   (void)WriteBinaryReply(Any<const BinaryHeader&>(), Any<std::string_view>(), Any<const Outcome&>(),
                          Any<size_t>(), Any<Line&>());
-  (void)WriteBinaryCount(Any<const BinaryHeader&>(), Any<const Outcome&>(), Any<std::string_view>(),
+  WriteBinaryCount(Any<const BinaryHeader&>(), Any<const Outcome&>(), Any<std::string_view>(),
                          Any<Line&>());
-  (void)WriteBinaryError(Any<const BinaryHeader&>(), Any<std::string_view>(), Any<Line&>());
-  (void)WriteBinaryHead(Any<const BinaryHeader&>(), Any<size_t>(), Any<size_t>(), Any<Line&>());
-  (void)Any<DataBlock&>().Expect(Any<size_t>());
+  WriteBinaryError(Any<const BinaryHeader&>(), Any<std::string_view>(), Any<Line&>());
+  WriteBinaryHead(Any<const BinaryHeader&>(), Any<size_t>(), Any<size_t>(), Any<Line&>());
+  Any<DataBlock&>().Expect(Any<size_t>());
   (void)Any<DataBlock&>().open();
   (void)Any<DataBlock&>().well_ended();
   (void)Any<DataBlock&>().Take(Any<std::string_view&>());
@@ -199,11 +199,11 @@ void UseEverything() {  // NOLINT(readability-function-size)
   (void)Any<ReplyParser&>().data();
   Use(ReplyParser::kMaxLineBytes);
   (void)Any<GetDatagram&>().Add(Any<std::string_view>(), Any<bool>(), Any<uint64_t>());
-  (void)Any<GetDatagram&>().Clear();
+  Any<GetDatagram&>().Clear();
   (void)Any<GetDatagram&>().empty();
   (void)Any<GetDatagram&>().bytes();
   Use(GetDatagram::kHeaderBytes);
-  (void)ReadDatagram(Any<std::string_view>(),
+  ReadDatagram(Any<std::string_view>(),
                      Any<const std::function<void(const Reply&, const std::string_view*)>&>());
   (void)WriteReply(Any<const Request&>(), Any<const Outcome&>(), Any<size_t>(), Any<Line&>());
   Use(RequestParser::Event::kNeedMore, RequestParser::Event::kRequest, RequestParser::Event::kData,
@@ -215,8 +215,8 @@ void UseEverything() {  // NOLINT(readability-function-size)
   (void)Any<RequestParser&>().text();
   (void)Any<RequestParser&>().inside_data();
   Use(RequestParser::kMaxRetrievalLineBytes);
-  (void)WriteRequest(Any<const Request&>(), Any<Line&>());
-  (void)SkipSpaces(Any<std::string_view&>());
+  WriteRequest(Any<const Request&>(), Any<Line&>());
+  SkipSpaces(Any<std::string_view&>());
   (void)NextToken(Any<std::string_view&>());
   Use(ParseExact(Any<std::string_view>(), Any<uint64_t&>()));
   Use(ParseLenient(Any<std::string_view>(), Any<uint64_t&>()));

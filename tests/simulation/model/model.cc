@@ -19,6 +19,13 @@ void Write(const Request& request, const Outcome& outcome, const std::string& bo
 
 }  // namespace
 
+std::string Model::Dump() const {
+  std::string lines;
+  for (const auto& [key, item] : items_)
+    lines += "key=" + key + " exp=-1 cas=" + std::to_string(item.cas) + " size=100\n";
+  return lines + "END\r\n";
+}
+
 std::string Model::Feed(Session& session, std::string_view bytes, int64_t unix_now) {
   using Event = RequestParser::Event;
   now_ = unix_now + build_.clock_ahead;
@@ -31,9 +38,7 @@ std::string Model::Feed(Session& session, std::string_view bytes, int64_t unix_n
     const Event event = session.parser.Next(input);
     if (event == Event::kNeedMore || event == Event::kClose) break;
     if (line == "lru_crawler metadump hash" && event != Event::kData && event != Event::kLastData) {
-      for (const auto& [key, item] : items_)
-        replies += "key=" + key + " exp=-1 cas=" + std::to_string(item.cas) + " size=100\n";
-      replies += "END\r\n";
+      replies += Dump();
       continue;
     }
     Request request = session.parser.request();

@@ -60,6 +60,7 @@ class Model {
   bool Misreads(Session& session, std::string_view line, std::string& replies);
   std::string Report(std::string_view topic) const;
   uint64_t NextCas() { return build_.has_cas ? ++last_cas_ : 0; }
+  std::string Dump() const;
   void Execute(const Request& request, const std::string& data, std::string& replies);
   Answer Get(const Request& request);
   Answer Store(const Request& request, const std::string& data);

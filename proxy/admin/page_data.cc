@@ -11,15 +11,15 @@
 namespace carpool {
 namespace {
 
-using Json = nlohmann::json;
+using PageJson = nlohmann::json;
 
-Json MemberData(const StatusSnapshot::Member& member) {
-  Json data = {{"name", AsText(member.name)}, {"share", member.share}};
+PageJson MemberData(const StatusSnapshot::Member& member) {
+  PageJson data = {{"name", AsText(member.name)}, {"share", member.share}};
   if (member.server == nullptr) return data;
   const auto total = [&](ServerCounter name) { return Sum(*member.server->counters, name); };
   data["up"] = member.status->up;
   data["version"] = AsText(member.status->traits.version);
-  data["notes"] = Json::array();
+  data["notes"] = PageJson::array();
   if (const auto& notes = member.status->notes) {
     for (const std::string& note : *notes) data["notes"].push_back(AsText(note));
   }
@@ -31,7 +31,7 @@ Json MemberData(const StatusSnapshot::Member& member) {
   return data;
 }
 
-Json PoolData(const StatusSnapshot& snapshot, size_t index) {
+PageJson PoolData(const StatusSnapshot& snapshot, size_t index) {
   const Topology& topology = *snapshot.table->topology;
   const PoolConfig& config = topology.config.pools[index];
   const auto total = [&](PoolCounter name) { return Sum(*topology.pools[index].counters, name); };
@@ -41,19 +41,19 @@ Json PoolData(const StatusSnapshot& snapshot, size_t index) {
     requests += total(Nth(PoolCounter::kRequests, command));
     errors += total(Nth(PoolCounter::kErrors, command));
   }
-  Json data = {{"name", config.name},
-               {"replicated", config.replicated},
-               {"type", config.route_type},
-               {"children", config.children},
-               {"members", Json::array()},
-               {"activity", AsText(snapshot.table->pools[index].activity)},
-               {"keysLeft", snapshot.table->pools[index].keys_left},
-               {"gutter", config.gutter},
-               {"warmFrom", config.warm_from},
-               {"requests", requests},
-               {"errors", errors},
-               {"hits", total(PoolCounter::kHits)},
-               {"misses", total(PoolCounter::kMisses)}};
+  PageJson data = {{"name", config.name},
+                   {"replicated", config.replicated},
+                   {"type", config.route_type},
+                   {"children", config.children},
+                   {"members", PageJson::array()},
+                   {"activity", AsText(snapshot.table->pools[index].activity)},
+                   {"keysLeft", snapshot.table->pools[index].keys_left},
+                   {"gutter", config.gutter},
+                   {"warmFrom", config.warm_from},
+                   {"requests", requests},
+                   {"errors", errors},
+                   {"hits", total(PoolCounter::kHits)},
+                   {"misses", total(PoolCounter::kMisses)}};
   for (const StatusSnapshot::Member& member : snapshot.Members(index))
     data["members"].push_back(MemberData(member));
   return data;
@@ -62,7 +62,7 @@ Json PoolData(const StatusSnapshot& snapshot, size_t index) {
 }  // namespace
 
 std::string RenderPageData(const StatusSnapshot& snapshot) {
-  Json data = {
+  PageJson data = {
       {"version", kRelease},
       {"engine", snapshot.engine},
       {"reactors", snapshot.shared.reactors.size()},
@@ -76,7 +76,7 @@ std::string RenderPageData(const StatusSnapshot& snapshot) {
       {"firstBucketNanos", 1 << kFirstLatencyBit}};
   for (size_t i = 0; i < snapshot.table->topology->pools.size(); ++i)
     data["pools"].push_back(PoolData(snapshot, i));
-  return data.dump(-1, ' ', false, Json::error_handler_t::replace);
+  return data.dump(-1, ' ', false, PageJson::error_handler_t::replace);
 }
 
 }  // namespace carpool

@@ -14,7 +14,7 @@
 namespace carpool::simulation {
 namespace {
 
-constexpr int kProxyHost = 1;
+constexpr int kCarpoolHost = 1;
 constexpr int kServers = 4;
 constexpr Duration kRoundTrip = milliseconds(100);
 
@@ -23,7 +23,7 @@ class Burst final : Stream::Handler {
  public:
   Burst(Network& network, const std::string& requests, std::string ending)
       : thread_(network, /*host=*/0, "client"), ending_(std::move(ending)) {
-    stream_ = thread_.Connect(Address::FromIp("10.0.0.1", kProxyHost).value_or(Address()), *this);
+    stream_ = thread_.Connect(Address::FromIp("10.0.0.1", kCarpoolHost).value_or(Address()), *this);
     stream_->output().Append(requests);
     stream_->Flush(Stream::Notice::kWhenConvenient);
   }
@@ -88,7 +88,7 @@ class RoundTrips : public testing::TestWithParam<std::tuple<const char*, int>> {
                                          : std::string(1, letter);
     }
     proxy_.emplace(
-        network_, kProxyHost,
+        network_, kCarpoolHost,
         ParseConfig("{threads: 1, routes: [{pool: main}], pools: {" + pools + "}}", "/a").value(),
         disk_);
     world_.RunFor(seconds(2));

@@ -30,3 +30,7 @@ groups:
         for: 5m
         annotations:
           summary: "{{ $labels.instance }} refuses requests or clients for want of room"
+      - alert: CarpoolReloadFailed
+        expr: carpool_reload_failed == 1
+        annotations:
+          summary: "{{ $labels.instance }} refused its changed configuration, and runs the old one"

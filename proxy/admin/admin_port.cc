@@ -14,10 +14,14 @@
 namespace carpool {
 namespace {
 
-// A server that has just restarted shows only at its next poll.
-HttpServer::Response Safety(const RoutingTable& table) {
+// A server that has just restarted, or a file that has just changed, shows only at its next poll.
+HttpServer::Response Safety(const StatusSnapshot& snapshot) {
+  const RoutingTable& table = *snapshot.table;
+  const FileState file = snapshot.shared.config_file;
   std::string reasons;
-  Duration poll{};
+  if (file == FileState::kChanging) reasons = "the configuration is being reloaded\n";
+  if (file == FileState::kRefused) reasons = "the changed configuration was refused; see the log\n";
+  Duration poll = std::chrono::seconds(1);
   for (size_t i = 0; i < table.pools.size(); ++i) {
     const PoolConfig& pool = table.topology->config.pools[i];
     const PoolStatus& status = table.pools[i];
@@ -46,7 +50,7 @@ AdminPort::AdminPort(std::function<StatusSnapshot()> look) : look_(std::move(loo
   server_.Answer("/healthz",
                  [](const HttpServer::Query&) { return HttpServer::Response{200, "ok\n"}; });
   server_.Answer("/readyz", [this](const HttpServer::Query&) { return Readiness(); });
-  server_.Answer("/safe", [this](const HttpServer::Query&) { return Safety(*look_().table); });
+  server_.Answer("/safe", [this](const HttpServer::Query&) { return Safety(look_()); });
   server_.Answer("/route", [this](const HttpServer::Query& query) -> HttpServer::Response {
     const auto key = query.find("key");
     if (key == query.end()) return {400, "ask for /route?key=KEY\n"};

@@ -127,6 +127,8 @@ std::string RenderMetrics(const StatusSnapshot& snapshot) {
     AddServer(topology.servers[i], snapshot.table->servers[i], page);
   page.Add("carpool_dropped_log_lines_total", "Lines that standard error had no room for.",
            DroppedLogLines());
+  page.Add("carpool_reload_failed", "Whether the configuration was refused at the last reload.",
+           snapshot.shared.config_file == FileState::kRefused ? 1 : 0);
   page.Add("process_resident_memory_bytes", "Resident memory.", ResidentBytes());
   page.Add("carpool_heap_bytes", "Memory allocated and not freed.", HeapBytes());
   page.Add("process_cpu_seconds_total", "User and system time.", CpuSeconds());

@@ -57,7 +57,8 @@ std::optional<Config> ConfigWatch::Look(bool forced) {
   if (const ValueError bad = config.ok() ? KeepListeners(running_, *config) : ValueError()) {
     config = absl::InvalidArgumentError(path_ + ": " + *bad);
   }
-  if (!config.ok()) {
+  refused_ = !config.ok();
+  if (refused_) {
     LogError(
         fmt::format("{}; the old configuration stays", std::string(config.status().message())));
     return {};

@@ -26,6 +26,10 @@ class ConfigWatch {
   // was being written comes from a later call.
   std::optional<Config> Look(bool forced);
 
+  FileState state() const {
+    if (forced_ || (running_.watch && last_seen_ != tried_)) return FileState::kChanging;
+    return refused_ ? FileState::kRefused : FileState::kInForce;
+  }
   bool has_files() const { return !path_.empty() || !tried_.secrets.empty(); }
 
  private:
@@ -51,6 +55,7 @@ class ConfigWatch {
   Files last_seen_;
   Instant last_change_;
   bool forced_ = false;
+  bool refused_ = false;
   bool announced_wait_ = false;
 };
 

@@ -36,6 +36,7 @@ class Process {
   // Returns when clients are being served.
   absl::Status Start(const Config& config, Role role);
   void Reconfigure(Config config);
+  void NoteFile(FileState state) { shared_.config_file = state; }
 
   // For a tool: serves this connection as a client's.
   void Adopt(int descriptor) { shared_.reactors[0].mailbox.Post(Accepted{descriptor, 0}); }

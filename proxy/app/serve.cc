@@ -36,8 +36,10 @@ absl::Status Serve(const Config& config, ConfigWatch& watch, bool takeover) {
         sigtimedwait(&signals, nullptr, watch.has_files() ? &kWatchInterval : nullptr);
     if (AsksToStop(signal)) break;
     if (!watch.has_files()) continue;
-    if (std::optional<Config> next = watch.Look(/*forced=*/signal == SIGHUP))
-      process.Reconfigure(*std::move(next));
+    std::optional<Config> next = watch.Look(/*forced=*/signal == SIGHUP);
+    // Until the next look, by when the control thread has begun what follows from it.
+    process.NoteFile(next ? FileState::kChanging : watch.state());
+    if (next) process.Reconfigure(*std::move(next));
   }
   LogInfo("draining");
   sd_notify(/*unset_environment=*/0, "STOPPING=1");

@@ -58,6 +58,7 @@ struct UpstreamConfig {
   auto operator<=>(const UpstreamConfig&) const = default;
 };
 
+enum class FileState : uint8_t { kInForce, kChanging, kRefused };
 enum class WritePolicy : uint8_t { kAll, kCacheAside };
 
 // What becomes of a server that is owed more deletes than are kept.

@@ -350,6 +350,7 @@ std::vector<double> Control::Shares(size_t pool) {
   const Topology::Pool& layout = topology_->pools[pool];
   if (!config.replicated) return {};
   std::vector<std::pair<std::vector<size_t>, std::string>> replicas;
+  replicas.reserve(layout.servers.size() + layout.replica_pools.size());
   for (size_t i = 0; i < layout.servers.size(); ++i) {
     replicas.emplace_back(std::vector<size_t>(layout.deletes_only[i] ? 0 : 1, layout.servers[i]),
                           topology_->servers[layout.servers[i]].zone);

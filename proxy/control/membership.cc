@@ -45,6 +45,7 @@ void ReadList(std::istream& in, PlacementScheme& scheme, std::vector<ServerConfi
 
 uint64_t Membership::Id() const {
   std::vector<ServerConfig> list;
+  list.reserve(servers.size());
   for (const ServerConfig& it : servers)
     list.push_back(
         {.host = it.host, .port = it.port, .weight = it.weight, .name = replicated ? "" : it.name});

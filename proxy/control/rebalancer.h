@@ -46,6 +46,8 @@ class Rebalancer {
   void ReviewRefills();
   ScanJob::Sources SourcesFor(size_t replica, const std::vector<Servers>& replicas) const;
   void ReviewMigration(Migration& migration);
+  void ReviewCopying(Migration& migration, bool elapsed);
+  void EndAnnouncement(Migration& migration, bool elapsed);
   // These return whether they are done.
   bool SweepNewHomes(const Migration& migration, bool may_run);
   bool CopyFromOldHomes(const Migration& migration, bool may_run, bool& known);

@@ -48,7 +48,7 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
     current = wanted;
     migration.reset();
   } else if (differs && migration && !unreachable_.empty()) {
-    // No key has moved yet.
+    // The old homes still have every key.
     current = {current.replicated, migration->old_scheme, migration->old_servers};
     migration.reset();
   }
@@ -90,18 +90,27 @@ void Rebalancer::ReviewMigration(Migration& migration) {
     LogInfo(fmt::format("pool {}: its keys have moved", context_.pool));
     history_.migration.reset();
     context_.monitors.plan_changed = true;
-    return;
-  }
-  if (migration.phase == Phase::kHandedOver) {
-    if (!elapsed) return;
+  } else if (migration.phase != Phase::kHandedOver) {
+    ReviewCopying(migration, elapsed);
+  } else if (elapsed) {
     // One that is down keeps marks that would deceive a later migration.
     for (ServerMonitor* server : MonitorsOf(migration.old_servers)) {
       if (!server->reachable() && !Lists(history_.current.servers, server->server().id))
         context_.monitors.dead_leavers.insert(server->server().id);
     }
-    return Enter(migration, Phase::kSweeping);
+    Enter(migration, Phase::kSweeping);
   }
+}
+
+// Another proxy may be ahead, so the marks of the copy count in the first phase too.
+void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
   const Servers homes = MonitorsOf(history_.current.servers);
+  unreachable_.clear();
+  for (const std::string& id : gaining_) {
+    const ServerMonitor& server = monitor_of_(id);
+    if (!Lists(migration.old_servers, id) && !server.reachable() && !server.is_unknown())
+      unreachable_ = id;
+  }
   const bool filled =
       !config().replicated || std::ranges::none_of(homes, [&](const ServerMonitor* it) {
         return it->reachable() && gaining_.contains(it->server().id) &&
@@ -109,8 +118,9 @@ void Rebalancer::ReviewMigration(Migration& migration) {
                RefillOf(it->server().id)->state() != ScanJob::State::kImpossible;
       });
   // A cluster that only hears broadcasts is moved by its own proxies, if it has any.
+  if (!layout().routed) unreachable_.clear();
   const bool may_copy =
-      migration.phase == Phase::kCopying && filled &&
+      migration.phase == Phase::kCopying && filled && unreachable_.empty() &&
       (layout().routed ? elapsed : loop_.now() >= phase_began_ + 20 * config().migration_delay);
   bool known = true;
   const bool copied = CopyFromOldHomes(migration, may_copy, known);
@@ -120,11 +130,15 @@ void Rebalancer::ReviewMigration(Migration& migration) {
            job.second.state() == ScanJob::State::kUnknown &&
            monitor_of_(job.first.second).reachable();
   });
-  if (copied || (settled && std::ranges::any_of(homes, &ServerMonitor::reachable)))
+  if (copied || (settled && std::ranges::any_of(homes, &ServerMonitor::reachable))) {
+    unreachable_.clear();
     return Enter(migration, Phase::kHandedOver);
-  if (migration.phase != Phase::kAnnounced || (layout().routed && !SweepNewHomes(migration, known)))
-    return;
+  }
+  if (migration.phase == Phase::kAnnounced && (!layout().routed || SweepNewHomes(migration, known)))
+    EndAnnouncement(migration, elapsed);
+}
 
+void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
   const Servers old = MonitorsOf(migration.old_servers);
   for (const ServerMonitor* server : old) {
     if (!server->reachable() && !server->is_unknown() &&
@@ -133,7 +147,7 @@ void Rebalancer::ReviewMigration(Migration& migration) {
   }
   const bool all_dead = migration.dead.size() == old.size() && layout().replica_pools.empty();
   if (!elapsed && !all_dead) return;
-  for (ServerMonitor* server : homes) {
+  for (ServerMonitor* server : MonitorsOf(history_.current.servers)) {
     if (!server->reachable() && gaining_.contains(server->server().id)) server->FlushBeforeUse();
   }
   Enter(migration, all_dead ? Phase::kHandedOver : Phase::kCopying);
@@ -141,6 +155,7 @@ void Rebalancer::ReviewMigration(Migration& migration) {
 
 void Rebalancer::FindGainers(const Migration& migration) {
   std::vector<Placement::Member> members;
+  members.reserve(migration.old_servers.size());
   for (const ServerConfig& server : migration.old_servers)
     members.push_back({PlacedAs(server, migration.old_scheme.distribution), server.weight});
   if (!config().replicated)
@@ -180,7 +195,6 @@ std::string Rebalancer::MarkFor(std::string_view step, const Migration& migratio
 // Whatever a new home holds of the keys that it is to get is from some earlier time.
 bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
   bool done = may_run;
-  unreachable_.clear();
   for (const std::string& id : gaining_) {
     const ServerMonitor& server = monitor_of_(id);
     const bool joins = !Lists(migration.old_servers, id);
@@ -195,7 +209,6 @@ bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
                               .may_flush = joins,
                               .wants = wants},
                              Itself(server, may_run, true));
-    if (joins && !server.reachable() && !server.is_unknown()) unreachable_ = id;
     done &= server.reachable() ? job.finished() : !joins && !server.is_unknown();
   }
   return done;

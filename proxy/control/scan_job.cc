@@ -193,6 +193,7 @@ void ScanJob::Process() {
   }
   deleting_ = std::move(keys);
   std::vector<Request> deletes;
+  deletes.reserve(deleting_.size());
   for (const std::string& key : deleting_)
     deletes.push_back(DeleteFor(monitor_.traits(), key, carpool::Source::kClient));
   Send(std::move(deletes), [this](const ControlConnection::Result& /*result*/) {
@@ -226,6 +227,7 @@ void ScanJob::Finish(bool flushes) {
          holds_lock_until_ = {};
          if (result.succeeded.empty()) return Become(State::kDue, kJobPause);
          std::vector<Request> requests;
+         requests.reserve(plan_.outdated_marks.size() + 1);
          for (const std::string& mark : plan_.outdated_marks)
            requests.push_back({.command = Command::kDelete, .key = mark});
          requests.push_back(

@@ -109,6 +109,7 @@ struct SharedState {
   AtomicSnapshot<RoutingTable> table;
   Mailbox<ControlMessage> control;
   std::deque<ReactorSlot> reactors;  // complete before any thread starts
+  std::atomic<FileState> config_file = FileState::kInForce;
   // The totals at the last `stats reset`, which any reactor may take.
   std::array<std::atomic<uint64_t>, static_cast<size_t>(Counter::kCount)> at_reset{};
 };

@@ -50,8 +50,8 @@ inline RouteSpecPtr Share(RouteSpec spec) { return std::make_shared<RouteSpec>(s
 // A `build` that passes these settings to the route's constructor, after the context and children.
 template <typename Kind, typename... Settings>
 auto Builds(const Settings&... settings) {
-  return [=](RouteContext& context, Routes children) {
-    return std::make_unique<Kind>(context, std::move(children), settings...);
+  return [=](RouteContext& context, const Routes& children) {
+    return std::make_unique<Kind>(context, children, settings...);
   };
 }
 

@@ -103,3 +103,12 @@ def test_pages_that_connect_for_a_missing_row_do_not_queue_up_for_its_lease(lab)
         page.close()
         wait_for(lambda: proxy.stats()["curr_connections"] == 1, "the lease to be given back")
     assert [lab.client(proxy).get("k") for _ in range(10)] == [None] * 10
+
+
+def test_a_second_readers_fill_makes_no_way_for_a_void_one(start):
+    _, client = start("--lease_wait=50ms")
+    assert client().get("k") is None
+    client().ask("delete k")
+    assert client().get("k") is None
+    assert client().set("k", b"new") == client().set("k", b"old") == b"NOT_STORED"
+    assert client().get("k") is None

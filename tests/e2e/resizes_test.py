@@ -1,11 +1,12 @@
 """A pool's servers change. Keys that move stay hits, and no old value returns."""
 
 import itertools
+import subprocess
 
 import pytest
 
 from tests.harness.dns import Dnsmasq
-from tests.harness.lab import needs_memcached
+from tests.harness.lab import CARPOOL, needs_memcached
 from tools.lab.wire import Port, wait_for
 
 pytestmark = needs_memcached(1, 6, 10)
@@ -184,3 +185,29 @@ def test_servers_that_other_programs_may_share_are_not_swept_unasked(lab):
     lab.reconfigure(proxy, pool(servers, **ketama))
     assert proxy.http("/safe")[0] == 200 and "begin to move" not in proxy.log()
     assert [keys_of(lab, server) for server in servers] == [set(KEYS)] * 2
+
+
+def test_a_new_server_that_dies_during_the_copy_is_handed_nothing(lab):
+    servers = lab.memcacheds(2)
+    proxy = lab.configured(pool(servers[:1]), "--admin=127.0.0.1:0", "--copy_rate=20")
+    application = Application(lab, proxy)
+    lab.reconfigure(proxy, pool(servers))
+    wait_for(lambda: proxy.stats()["restored_keys"] > 0, "the copy to begin")
+    servers[1].kill()
+    wait_for(lambda: f"waiting to reach {servers[1].address}" in proxy.http("/safe")[1], "a reason")
+    application.work()
+    lab.reconfigure(proxy, pool(servers[:1]))
+    application.work_until_safe()
+
+
+def test_the_wait_command_knows_of_an_edit_that_is_not_in_force(lab):
+    servers = lab.memcacheds(2)
+    proxy = lab.configured(pool(servers), *FLAGS)
+    application = Application(lab, proxy)
+    proxy.config_file.write_text("pools: [")
+    wait_for(lambda: "was refused" in proxy.http("/safe")[1], "a reason")
+    assert "carpool_reload_failed 1" in proxy.http("/metrics")[1]
+    proxy.config_file.write_text(lab.config_text(pool(servers[:1])))
+    subprocess.run([CARPOOL, "wait", proxy.admin_url().split("/")[2]], check=True, timeout=60)
+    servers[1].kill()
+    application.work()

@@ -60,8 +60,8 @@ BUGS = {
         "    if (BUG) swaps[i]->request.meta = swaps[i]->request.meta.Without(\"C\");\n"
         "    requests.Send(group, *replicas[i], *swaps[i]);"),
     "a restore ignores tombstones": (
-        "routes/replica/restore.cc", ": !look->attempt.tombstone;",
-        ": BUG || !look->attempt.tombstone;"),
+        "routes/replica/restore.cc", "|| !look->attempt.tombstone;",
+        "|| BUG || !look->attempt.tombstone;"),
     "a read takes a guard for a value": (
         "routes/replica/replica_reads.cc", "if (asks_all_ && IsGuard(copy))",
         "if (!BUG && asks_all_ && IsGuard(copy))"),

@@ -1,4 +1,3 @@
-#include <gmock/gmock.h>
 #include <gtest/gtest.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -9,8 +8,6 @@
 
 namespace carpool {
 namespace {
-
-using testing::HasSubstr;
 
 std::string ReadAll(const Address& address) {
   const int connection = socket(address.family(), SOCK_STREAM, 0);
@@ -49,10 +46,10 @@ TEST(StatsPort, SumsTheCountersOfAllReactorsForEachConnection) {
   for (const char* part :
        {R"("curr_connections":6,"web":{)", R"("forward_error":8,)", "\"a\\\"\xef\xbf\xbd\":{",
         R"("server_err":9,)", R"("responses":100,)", R"("in_queue":10,)", R"("out_queue":4,)"}) {
-    EXPECT_THAT(json, HasSubstr(part));
+    EXPECT_NE(json.find(part), std::string::npos) << part << " is not in " << json;
   }
   (*pools)[0].Add(PoolCounter::kErrors);
-  EXPECT_THAT(ReadAll(port.address()), HasSubstr(R"("forward_error":9,)"));
+  EXPECT_NE(ReadAll(port.address()).find(R"("forward_error":9,)"), std::string::npos);
 }
 
 }  // namespace

@@ -140,25 +140,25 @@ class FileReader {
   }
 
   void ReadPoolKey(const Field& field, const Fields& fields, PoolConfig& pool) {
-      if (field.name() == "servers" || field.name() == "replicas") {
-        for (const Field& item : field.Items()) ReadMembers(item, pool);
-      } else if (field.name() == "gutter") {
-        pool.gutter = PoolName(field, pool_names_);
-        references_.push_back({field, pool.name, pool.gutter});
-      } else if (field.name() == "zone") {
-        pool.zone = field.Text();
-      } else if (field.name() == "warm_from") {
-        pool.warm_from = PoolName(field, pool_names_);
-        references_.push_back({field, pool.name, pool.warm_from});
-      } else if (field.name() == "gutter_ttl") {
-        if (Find(fields, "gutter") == nullptr) field.Reject("this pool has no 'gutter'");
-        field.Check(ReadTtl(field.Text(), 1, pool.gutter_ttl_seconds));
-      } else if (std::ranges::count(ReplicaSettings(), field.name(), &Setting<PoolConfig>::name) >
-                 0) {
-        ReadReplicaSetting(field, pool);
-      } else {
-        Apply(PoolSettings(), field, pool);
-      }
+    if (field.name() == "servers" || field.name() == "replicas") {
+      for (const Field& item : field.Items()) ReadMembers(item, pool);
+    } else if (field.name() == "gutter") {
+      pool.gutter = PoolName(field, pool_names_);
+      references_.push_back({field, pool.name, pool.gutter});
+    } else if (field.name() == "zone") {
+      pool.zone = field.Text();
+    } else if (field.name() == "warm_from") {
+      pool.warm_from = PoolName(field, pool_names_);
+      references_.push_back({field, pool.name, pool.warm_from});
+    } else if (field.name() == "gutter_ttl") {
+      if (Find(fields, "gutter") == nullptr) field.Reject("this pool has no 'gutter'");
+      field.Check(ReadTtl(field.Text(), 1, pool.gutter_ttl_seconds));
+    } else if (std::ranges::count(ReplicaSettings(), field.name(), &Setting<PoolConfig>::name) >
+               0) {
+      ReadReplicaSetting(field, pool);
+    } else {
+      Apply(PoolSettings(), field, pool);
+    }
   }
 
   PoolConfig ReadPool(const Field& entry) {
@@ -189,7 +189,7 @@ class FileReader {
     return pool;
   }
 
-  void ReadSharding(const Field& entry, const Fields& fields, PoolConfig& pool) {
+  static void ReadSharding(const Field& entry, const Fields& fields, PoolConfig& pool) {
     const Field* auto_eject = Find(fields, "auto_eject");
     for (const Setting<PoolConfig>& setting : ShardSettings()) {
       const Field* field = Find(fields, std::string(setting.name));

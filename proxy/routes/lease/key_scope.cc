@@ -12,9 +12,19 @@ bool LostRace(const Operation& swap) {
   return swap.outcome.status == Status::kExists || swap.outcome.status == Status::kMiss;
 }
 
+// With several fills on their way, none can be told from the one that is void.
+Coroutine VoidAnyCrowd(const LeaseMarks& marks, const Operation& about, int32_t lease_seconds,
+                       Status& crowd) {
+  co_await marks.Send(about, Command::kGet, LeaseMarks::Kind::kCrowd, 0, &crowd);
+  if (crowd != Status::kOk) co_return;
+  co_await marks.Send(about, Command::kSet, LeaseMarks::Kind::kVoid, lease_seconds);
+  co_await marks.Send(about, Command::kDelete, LeaseMarks::Kind::kCrowd);
+}
+
 }  // namespace
 
-Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store) {
+Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store,
+                     int32_t lease_seconds) {
   using Kind = LeaseMarks::Kind;
   const LeaseMarks marks(reactor, route);
   const std::string_view key = store.request.key;
@@ -51,6 +61,9 @@ Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store) {
     reactor.counters.Add(kVoidFills);
     store.outcome = {.status = Status::kNotStored};
   }
+  Status crowd = Status::kMiss;
+  if (fills && look->outcome.meta.Has('X'))
+    co_await VoidAnyCrowd(marks, store, lease_seconds, crowd);
   // It may be a real write all the same, so no other value outlives it.
   if (!adds || fills) {
     const OperationPtr removal = reactor.operations.Spawn(store, DeleteRequest(key));
@@ -83,11 +96,7 @@ Coroutine DeleteByKey(ReactorContext& reactor, Route& route, Operation& removal,
     done = !LostRace(*sent);
     removal.outcome.status = IsPlaceholder(*look) ? Status::kMiss : Status::kOk;
   }
-  co_await marks.Send(removal, Command::kGet, LeaseMarks::Kind::kCrowd, 0, &crowd);
-  if (crowd == Status::kOk) {
-    co_await marks.Send(removal, Command::kSet, LeaseMarks::Kind::kVoid, lease_seconds);
-    co_await marks.Send(removal, Command::kDelete, LeaseMarks::Kind::kCrowd);
-  }
+  co_await VoidAnyCrowd(marks, removal, lease_seconds, crowd);
   if (!done || crowd == Status::kOk) {
     const OperationPtr plain = reactor.operations.Spawn(removal, removal.request);
     co_await ChangeAsIfAbsent(reactor, route, *plain);

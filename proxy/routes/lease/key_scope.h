@@ -9,7 +9,8 @@
 namespace carpool {
 
 // These finish the operation.
-Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store);
+Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store,
+                     int32_t lease_seconds);
 Coroutine DeleteByKey(ReactorContext& reactor, Route& route, Operation& removal,
                       int32_t lease_seconds);
 

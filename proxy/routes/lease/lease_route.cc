@@ -77,7 +77,8 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
     const auto miss = fills_.Take(operation);
     const bool sets = IsStore(request.command) && IsUnconditional(request);
     const bool may_fill = sets || (IsStore(request.command) && AsMeta(request).mode == 'E');
-    if (config_.by_key && may_fill) return StoreByKey(reactor_, next_, operation).Start();
+    if (config_.by_key && may_fill)
+      return StoreByKey(reactor_, next_, operation, config_.ttl_seconds).Start();
     if (config_.by_key && !may_fill && IsUnconditional(request))
       return DeleteByKey(reactor_, next_, operation, config_.ttl_seconds).Start();
     if (miss && may_fill) return Fill(operation, *miss).Start();
@@ -135,10 +136,6 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
     Loop& loop = reactor_.loop;
     LeaseAttempt attempt;
     Instant wait_end;
-    const auto may_wait = [&] {
-      return loop.now() < wait_end &&
-             fills_.MayWait(read, config_.by_key ? read.entry.arrived : loop.now() - config_.wait);
-    };
     bool waited = false;
     Status unfilled = Status::kMiss;
     uint64_t last_lease = 0;
@@ -148,16 +145,34 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
       waiters_.Saw(read.hash, lease, loop.now());
       if (lease == 0 || attempt.granted || IsOverdue(*attempt.look)) break;
       if (!waited) wait_end = fills_.WaitEnd(read, config_.wait);
-      if (!may_wait()) break;
+      if (!MayWait(read, wait_end)) break;
       if (std::exchange(last_lease, lease) != lease)
         co_await marks_.Send(read, Command::kGet, Mark::kUnfilled, 0, &unfilled);
       if (unfilled == Status::kOk) break;
       if (!std::exchange(waited, true)) reactor_.counters.Add(kLeaseWaits);
-      do {
-        const bool slept = co_await context_.state.sleepers.Sleep(LeaseWaiters::kPeriod);
-        if (!slept) break;
-      } while (may_wait() && !waiters_.TakeTurn(read.hash, lease, loop.now()));
+      co_await AwaitTurn(read, lease, wait_end);
     }
+    if (waited && !attempt.granted && IsPlaceholder(*attempt.look))
+      reactor_.counters.Add(kLeaseTimeouts);
+    const bool in_vain = waited && !attempt.granted && unfilled != Status::kOk &&
+                         loop.now() >= wait_end && config_.interval_seconds == 0;
+    co_await Conclude(read, attempt, in_vain, unfilled == Status::kOk);
+  }
+
+  bool MayWait(const Operation& read, Instant wait_end) {
+    const Instant now = reactor_.loop.now();
+    return now < wait_end &&
+           fills_.MayWait(read, config_.by_key ? read.entry.arrived : now - config_.wait);
+  }
+
+  Coroutine AwaitTurn(const Operation& read, uint64_t lease, Instant wait_end) {
+    do {
+      const bool slept = co_await context_.state.sleepers.Sleep(LeaseWaiters::kPeriod);
+      if (!slept) break;
+    } while (MayWait(read, wait_end) && !waiters_.TakeTurn(read.hash, lease, reactor_.loop.now()));
+  }
+
+  Coroutine Conclude(Operation& read, const LeaseAttempt& attempt, bool in_vain, bool unfilled) {
     // A miss stands though no lease could be had for it.
     if (!attempt.look->failed() || read.outcome.status != Status::kMiss)
       read.TakeOutcome(*attempt.look);
@@ -167,14 +182,11 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
       fills_.Take(read);
       co_return;
     }
-    if (waited && !attempt.granted) reactor_.counters.Add(kLeaseTimeouts);
-    const bool in_vain = waited && !attempt.granted && unfilled != Status::kOk &&
-                         loop.now() >= wait_end && config_.interval_seconds == 0;
     if (in_vain) co_await marks_.Send(read, Command::kSet, Mark::kUnfilled, kUnfilledSeconds);
     if (config_.by_key && !attempt.granted)
       co_await marks_.Send(read, Command::kSet, Mark::kCrowd, config_.ttl_seconds);
     FillTracker::Miss miss = MissOf(read);
-    miss.unfilled = in_vain || unfilled == Status::kOk;
+    miss.unfilled = in_vain || unfilled;
     miss.token = attempt.token;
     miss.granted = attempt.granted;
     fills_.Note(read, miss);

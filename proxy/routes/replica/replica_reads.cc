@@ -93,20 +93,10 @@ bool ReplicaReads::Decide(OpenRead& open) {
       answers.miss = &attempt;
     }
   }
-  if (answers.hit != nullptr) {
-    // Each replica would tell one client to recache a stale item.
-    if (asks_all_ && answers.hit->copy->outcome.meta.Has('X')) {
-      const uint32_t first = replicas_.First(*open.read);
-      const auto* asked = std::ranges::find(open.attempts, first, &Attempt::replica);
-      if (asked == open.attempts.end() && Ask(open, first)) return true;
-      if (asked != open.attempts.end() && asked->open) return false;
-      if (asked != open.attempts.end() && asked->copy->ok()) answers.hit = asked;
-    }
-    Answer(open, *answers.hit, answers.miss != nullptr && answers.hit->copy->ok());
-    return false;
-  }
+  if (answers.hit != nullptr) return TakeHit(open, answers);
   if (answers.miss != nullptr) return AskTheRest(open, answers);
   if (answers.open != nullptr) return Hedge(open);
+  Check(answers.error != nullptr);
   if (answers.error->copy->worth_retrying() && std::exchange(open.may_retry, false)) {
     const auto pick = [&](uint32_t avoided) {
       return open.needs_primary ? replicas_.First(*open.read, avoided)
@@ -118,6 +108,20 @@ bool ReplicaReads::Decide(OpenRead& open) {
     }
   }
   Answer(open, *answers.error, false);
+  return false;
+}
+
+bool ReplicaReads::TakeHit(OpenRead& open, const Answers& answers) {
+  const Attempt* hit = answers.hit;
+  // Each replica would tell one client to recache a stale item.
+  if (asks_all_ && hit->copy->outcome.meta.Has('X')) {
+    const uint32_t first = replicas_.First(*open.read);
+    const auto* asked = std::ranges::find(open.attempts, first, &Attempt::replica);
+    if (asked == open.attempts.end() && Ask(open, first)) return true;
+    if (asked != open.attempts.end() && asked->open) return false;
+    if (asked != open.attempts.end() && asked->copy->ok()) hit = asked;
+  }
+  Answer(open, *hit, answers.miss != nullptr && hit->copy->ok());
   return false;
 }
 

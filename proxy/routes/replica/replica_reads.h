@@ -57,6 +57,7 @@ class ReplicaReads final : Continuation {
   void Advance(OpenRead& open);
   // These return whether they have asked another replica.
   bool Decide(OpenRead& open);
+  bool TakeHit(OpenRead& open, const Answers& answers);
   bool AskTheRest(OpenRead& open, const Answers& answers);
   bool Hedge(OpenRead& open);
   void Answer(OpenRead& open, const Attempt& attempt, bool missed_before);

@@ -138,12 +138,16 @@ class ReplicatedWrite : SubRequests {
            (request().command == Command::kMetaSet && request().mode == 'E');
   }
   bool MayLackKey() const {
-    if (primary_ == nullptr || IsUnconditional(request()) || followers_.empty())
-      return primary_ != nullptr && IsGuard(*decision_);
-    const Status status = decision_->outcome.status;
+    if (primary_ == nullptr) return false;
     // A guard is no number.
-    return status == Status::kMiss || status == Status::kNotStored || IsGuard(*decision_) ||
-           (decision_->refused() && request().command == Command::kMetaArithmetic);
+    if (IsGuard(*decision_) ||
+        (decision_->refused() && request().command == Command::kMetaArithmetic))
+      return true;
+    if (IsUnconditional(request()) || followers_.empty()) return false;
+    const Status status = decision_->outcome.status;
+    // An old server is not even asked about another's cas value.
+    return status == Status::kMiss || status == Status::kNotStored ||
+           (status == Status::kExists && request().guard_is_optional);
   }
   bool Removes() const {
     const int32_t ttl = request().ttl;
@@ -189,11 +193,11 @@ class ReplicatedWrite : SubRequests {
     looks_.clear();
     if (restored.holder == nullptr) co_return;
     // Other writers still take those before it for the primary, so they get no copy.
-    const auto holder = std::ranges::find(followers_, restored.holder);
-    const auto lacking = std::stable_partition(followers_.begin(), holder,
-                                               [&](Route* it) { return Serving({it}).empty(); });
-    passed_over_.insert(passed_over_.end(), lacking, holder);
-    followers_.erase(lacking, holder);
+    const Replicas before(followers_.begin(), std::ranges::find(followers_, restored.holder));
+    for (Route* lacking : Serving(before)) {
+      passed_over_.push_back(lacking);
+      followers_.erase(std::ranges::find(followers_, lacking));
+    }
   }
 
   Coroutine SwapOverLooks(bool& in_line) {

@@ -7,12 +7,17 @@ const Counter kRestoredKeys =
     RegisterCounter({"restored_keys", "restored_keys_total",
                      "Keys copied to a replica or a new home that lacked them."});
 
-// Replicas that differ are being written to, or one of them has missed a write of another proxy's.
-bool MayCopy(const Operation& source, const Operations& looks) {
+bool MayCopy(const Operations& looks) {
   return std::ranges::all_of(looks, [&](const OperationPtr& look) {
     if (look->outcome.status == Status::kError || look->attempt.flushing) return false;
-    return Holds(*look) ? look.get() == &source || AreAlike(*look, source)
-                        : !look->attempt.tombstone;
+    return Holds(*look) || !look->attempt.tombstone;
+  });
+}
+
+// Then they are being written to, which reaches every replica, or nobody knows which is right.
+bool Differ(const Operation& source, const Operations& looks) {
+  return std::ranges::any_of(looks, [&](const OperationPtr& look) {
+    return Holds(*look) && look.get() != &source && !AreAlike(*look, source);
   });
 }
 
@@ -29,8 +34,9 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, 
   co_await requests.SendToEach(replicas, requests.Look(field::kAll), nullptr, looks, nullptr,
                                Marking::kCheck);
   Operation* const source = FindHolder(replicas, looks, result);
-  const bool copies = source != nullptr && MayCopy(*source, looks);
-  result.complete &= copies || source == nullptr;
+  const bool has_value = source != nullptr && !Differ(*source, looks);
+  const bool copies = has_value && MayCopy(looks);
+  result.complete &= copies || !has_value;
   // Clocks move in whole seconds, and a copy must not outlive its source.
   if (copies && source->outcome.ttl > 0) --source->outcome.ttl;
   Operations swaps(replicas.size());

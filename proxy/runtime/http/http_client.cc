@@ -9,7 +9,7 @@ HttpServer::Response HttpGet(const Address& address, const std::string& path) {
   client.set_connection_timeout(std::chrono::seconds(5));
   const httplib::Result result = client.Get(path);
   if (result) return {result->status, result->body};
-  return {0, "no answer from " + address.ToString() + ": " + httplib::to_string(result.error())};
+  return {0, "no answer from " + address.ToString() + "; is that the --admin address?"};
 }
 
 }  // namespace carpool

@@ -121,7 +121,7 @@ void UseEverything() {  // NOLINT(readability-function-size)
   Use(Any<FetchPlan::Found>());
   Any<FetchPlan&>().Fetch(Any<std::string>(), Any<std::function<void(FetchPlan::Value)>>());
   Any<FetchPlan&>().FetchAll(Any<std::vector<std::string>>(),
-                                   Any<std::function<void(std::span<const FetchPlan::Value>)>>());
+                             Any<std::function<void(std::span<const FetchPlan::Value>)>>());
   (void)Any<FetchPlan&>().Run(
       Any<const std::function<FetchPlan::Found(std::span<const std::string>)>&>());
   (void)Any<FetchPlan&>().NextBatch();
@@ -141,9 +141,9 @@ void UseEverything() {  // NOLINT(readability-function-size)
   Any<SlidingWindow&>().ShareWith(Any<int>());
   Any<SlidingWindow&>().OnSent(Any<int>(), Any<SlidingWindow::Instant>());
   Any<SlidingWindow&>().OnReply(Any<int>(), Any<SlidingWindow::Instant>(),
-                                      Any<SlidingWindow::Instant>());
+                                Any<SlidingWindow::Instant>());
   Any<SlidingWindow&>().OnLoss(Any<int>(), Any<SlidingWindow::Instant>(),
-                                     Any<SlidingWindow::Instant>());
+                               Any<SlidingWindow::Instant>());
   Any<SlidingWindow&>().OnAbort(Any<int>());
   (void)Any<BinaryVerb&>().retrieves();
   Use(&BinaryVerb::command, &BinaryVerb::quiet, &BinaryVerb::echoes_key);
@@ -175,7 +175,7 @@ void UseEverything() {  // NOLINT(readability-function-size)
   (void)WriteBinaryReply(Any<const BinaryHeader&>(), Any<std::string_view>(), Any<const Outcome&>(),
                          Any<size_t>(), Any<Line&>());
   WriteBinaryCount(Any<const BinaryHeader&>(), Any<const Outcome&>(), Any<std::string_view>(),
-                         Any<Line&>());
+                   Any<Line&>());
   WriteBinaryError(Any<const BinaryHeader&>(), Any<std::string_view>(), Any<Line&>());
   WriteBinaryHead(Any<const BinaryHeader&>(), Any<size_t>(), Any<size_t>(), Any<Line&>());
   Any<DataBlock&>().Expect(Any<size_t>());
@@ -204,7 +204,7 @@ void UseEverything() {  // NOLINT(readability-function-size)
   (void)Any<GetDatagram&>().bytes();
   Use(GetDatagram::kHeaderBytes);
   ReadDatagram(Any<std::string_view>(),
-                     Any<const std::function<void(const Reply&, const std::string_view*)>&>());
+               Any<const std::function<void(const Reply&, const std::string_view*)>&>());
   (void)WriteReply(Any<const Request&>(), Any<const Outcome&>(), Any<size_t>(), Any<Line&>());
   Use(RequestParser::Event::kNeedMore, RequestParser::Event::kRequest, RequestParser::Event::kData,
       RequestParser::Event::kLastData, RequestParser::Event::kBadData,

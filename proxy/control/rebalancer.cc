@@ -31,8 +31,11 @@ void Rebalancer::Review() {
     NoteSlowReplicas();
     ReviewRefills();
   }
-  std::erase_if(jobs_, [this](const auto& job) { return !wanted_jobs_.contains(job.first); });
+  const size_t dropped =
+      std::erase_if(jobs_, [this](const auto& job) { return !wanted_jobs_.contains(job.first); });
   wanted_jobs_.clear();
+  // Others may have been waiting for those.
+  if (dropped > 0) Review();
 }
 
 Rebalancer::Servers Rebalancer::MonitorsOf(const std::vector<ServerConfig>& servers) const {

@@ -183,7 +183,8 @@ def test_servers_that_other_programs_may_share_are_not_swept_unasked(lab):
     for server in servers:
         lab.client(server).set_many(dict.fromkeys(KEYS, b"theirs"))
     lab.reconfigure(proxy, pool(servers, **ketama))
-    assert proxy.http("/safe")[0] == 200 and "begin to move" not in proxy.log()
+    proxy.await_safety()
+    assert "begin to move" not in proxy.log()
     assert [keys_of(lab, server) for server in servers] == [set(KEYS)] * 2
 
 

@@ -169,6 +169,8 @@ class Change {
       co_await Send(request_);
       co_return;
     }
+    co_await GiveUp();
+    operation_.Rewind();
     operation_.SetFailure(Failure::kOverloaded);
   }
 

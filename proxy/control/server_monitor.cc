@@ -97,9 +97,10 @@ void ServerMonitor::Restore(const Journal::Entry& entry) {
 }
 
 void ServerMonitor::Owe(const std::string& key) {
-  Record({.key = key});
+  // Until it has been deleted, it must not be copied back to where it came from.
+  Record({.key = key, .doubt = OwedDeletes::kSettledDoubt});
   context_.figures_changed = true;
-  Schedule();
+  OnDoubtSettled(OwedDeletes::kSettledDoubt);
 }
 
 void ServerMonitor::OweFlush() {

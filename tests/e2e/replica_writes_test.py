@@ -99,7 +99,8 @@ def test_a_copy_that_is_overtaken_does_not_stay(lab):
 def ranked_pair(lab, pools=None, **settings):
     """A proxy, and the relays before the replicas of "k": the primary's, then the follower's."""
     relays = [lab.relay(server) for server in lab.memcacheds(2)]
-    proxy = lab.configured({"main": {"replicas": relays, **settings}, **(pools or {})})
+    proxy = lab.configured({"main": {"replicas": relays, **settings}, **(pools or {})},
+                           "--norefill")
     lab.client(proxy).set("k", b"old")
 
     def rank(relay):
@@ -123,6 +124,7 @@ def test_a_replica_that_returns_during_a_write_does_not_build_on_the_old_value(l
     assert lab.client(first).get("k") is None
     hold.release()
     assert writer.line() == b"STORED"
+    assert lab.client(first).get("k") == lab.client(second).get("k") == b"new"
 
 
 def test_a_refused_add_leaves_the_key_on_an_absent_replica(lab):

@@ -45,7 +45,8 @@ class ReplicatedWrite : SubRequests {
         co_await Decide();
       }
       co_await Propagate();
-    } while (HandOver());
+    } while (HandOver() || StartOver());
+    if (request().command == Command::kMetaDelete && AnyHasReturned()) co_await Invalidate(all_);
     if (Removes()) co_await ProlongTombstones();
   }
 
@@ -74,6 +75,7 @@ class ReplicatedWrite : SubRequests {
         }
       } else {
         absent.push_back(replica);
+        missed_.push_back(replica);
       }
       passed_over_.push_back(replica);
     }
@@ -123,6 +125,21 @@ class ReplicatedWrite : SubRequests {
     } else {
       passed_over_ = {std::exchange(primary_, nullptr)};
     }
+    looks_.clear();
+    return true;
+  }
+
+  // One that has returned under this write may have been given the old value, and decided an incr
+  // on it. The same write once more makes the copies of that fail.
+  bool AnyHasReturned() const {
+    return terms_.restores && IsUnconditional(request()) && !Serving(missed_).empty();
+  }
+  bool StartOver() {
+    if (!HasOwnValue() || !AnyHasReturned() || repeats_++ >= 2) return false;
+    followers_ = all_;
+    primary_ = nullptr;
+    passed_over_.clear();
+    missed_.clear();
     looks_.clear();
     return true;
   }
@@ -542,6 +559,7 @@ class ReplicatedWrite : SubRequests {
   bool primary_lost_ = false;  // with a change that cannot be made again
   bool unconfirmed_ = false;   // some replica may still have the key
   Replicas passed_over_;
+  Replicas missed_;  // those of them that were not serving
   Route* primary_ = nullptr;
   Replicas followers_;
   WriteTerms terms_;

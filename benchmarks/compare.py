@@ -1,4 +1,4 @@
-"""Measures carpool beside other proxies. docs/performance.md explains the method."""
+"""Measures carpool beside other proxies. docs/reference/performance.md explains the method."""
 
 import argparse
 import json

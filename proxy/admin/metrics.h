@@ -1,4 +1,4 @@
-// The counters and the table, as Prometheus reads them. docs/monitoring.md is the reference.
+// The counters and the table, as Prometheus reads them. docs/reference/monitoring.md is the reference.
 #pragma once
 
 #include <string>

@@ -65,7 +65,7 @@ enum class WritePolicy : uint8_t { kAll, kCacheAside };
 enum class DebtOverflow : uint8_t { kByRole, kFlush, kAcceptStale };
 
 // A change of a pool's servers that is under way. The control thread adds it to its own copy of the
-// configuration. docs/resizing.md has the phases.
+// configuration. docs/guides/resizing.md has the phases.
 struct Migration {
   enum class Phase : uint8_t {
     kAnnounced,   // the new homes only hear of deletes

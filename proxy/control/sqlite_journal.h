@@ -1,4 +1,4 @@
-// The journal in `state_dir`. docs/consistency.md describes its format.
+// The journal in `state_dir`. docs/reference/consistency.md describes its format.
 #pragma once
 
 #include <memory>

@@ -75,7 +75,7 @@ def test_the_alert_rules_and_the_manual_name_real_metrics(lab):
     proxy = lab.configured({"new": {"servers": lab.memcached(), "warm_from": "old"},
                             "old": {"servers": lab.memcached()}}, ADMIN)
     text = proxy.http("/metrics")[1]
-    with open("examples/alerts.yml") as rules, open("docs/monitoring.md") as manual:
+    with open("examples/alerts.yml") as rules, open("docs/reference/monitoring.md") as manual:
         assert set(re.findall(r"carpool_\w+", rules.read())) <= set(re.findall(r"\w+", text))
         assert set(re.findall(r"TYPE (?:carpool_)?(\w+)", text)) <= set(
             re.findall(r"`(\w+)", manual.read()))

@@ -13,7 +13,7 @@ from tools.lab.wire import Port
 
 @needs_memcached(1, 6, 10)
 def test_the_tutorial_prints_what_it_says(tmp_path):
-    text = Path("docs/tutorial.md").read_text()
+    text = Path("docs/guides/tutorial.md").read_text()
     ports = {number: Port() for number in ("21211", "21212", "11311", "11312")}
     text = re.sub("|".join(ports), lambda match: str(ports[match[0]].number), text)
     script, expected = ("".join(re.findall(f"```{kind}\n(.*?)```", text, re.DOTALL))
@@ -33,7 +33,7 @@ def test_the_tutorial_prints_what_it_says(tmp_path):
 
 
 def test_every_link_between_pages_has_its_page_and_heading():
-    for page in [Path("README.md"), *Path("docs").glob("*.md")]:
+    for page in [Path("README.md"), *Path("docs").rglob("*.md")]:
         links = re.findall(r"\]\(((?:[\w./-]+\.md)?)(?:#([\w-]+))?\)", page.read_text())
         for name, anchor in links:
             target = page.parent / (name or page.name)
@@ -44,4 +44,4 @@ def test_every_link_between_pages_has_its_page_and_heading():
 
 def test_the_runbook_has_every_alert():
     alerts = re.findall(r"alert: (\w+)", Path("examples/alerts.yml").read_text())
-    assert alerts == re.findall(r"^\| `(Carpool\w+)`", Path("docs/runbook.md").read_text(), re.M)
+    assert alerts == re.findall(r"^\| `(Carpool\w+)`", Path("docs/guides/runbook.md").read_text(), re.M)

@@ -1,4 +1,4 @@
-// Holds a history to what docs/consistency.md promises.
+// Holds a history to what docs/reference/consistency.md promises.
 #pragma once
 
 #include <optional>

@@ -1,4 +1,4 @@
-// Runs seeds of the simulation. docs/testing.md says what it does.
+// Runs seeds of the simulation. docs/internals/testing.md says what it does.
 #include <fmt/core.h>
 #include <gflags/gflags.h>
 #include <unistd.h>

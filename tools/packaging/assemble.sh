@@ -14,7 +14,7 @@ install -D --strip --target-directory="$root/usr/bin" "$programs"/proxy/carpool 
   "$programs"/tools/load/carpool-load "$programs"/tools/replicator/carpool-replicator
 put etc/carpool $here/carpool.yaml $here/replicator.env
 put usr/share/doc/carpool README.md
-put usr/share/doc/carpool/docs docs/*
+for folder in docs/*/; do put "usr/share/doc/carpool/$folder" "$folder"*; done
 put usr/share/doc/carpool/examples examples/*.y*ml
 put DEBIAN $here/conffiles
 install --target-directory="$root/DEBIAN" $here/{postinst,prerm,postrm}

@@ -1,4 +1,4 @@
-// The configuration file. docs/configuration.md is its reference.
+// The configuration file. docs/reference/configuration.md is its reference.
 #pragma once
 
 #include <string>

@@ -1,4 +1,4 @@
-// twemproxy's configuration file. docs/twemproxy.md says what becomes of each key.
+// twemproxy's configuration file. docs/guides/twemproxy.md says what becomes of each key.
 #pragma once
 
 #include <cstdint>

@@ -1,5 +1,5 @@
 // Simulates more reactors and servers than one machine can run, and prints what becomes of batches,
-// connections and probes. See docs/performance.md.
+// connections and probes. See docs/reference/performance.md.
 #include <fmt/format.h>
 
 #include <deque>

@@ -1,4 +1,4 @@
-// The bytes that replicators exchange, which docs/replicator.md specifies. Numbers are
+// The bytes that replicators exchange, which docs/guides/replicator.md specifies. Numbers are
 // little-endian.
 #pragma once
 

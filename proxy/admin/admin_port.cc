@@ -6,10 +6,12 @@
 #include <tuple>
 #include <utility>
 
+#include "proxy/admin/config_view.h"
 #include "proxy/admin/explanation.h"
 #include "proxy/admin/metrics.h"
 #include "proxy/admin/page_data.h"
 #include "proxy/admin/page_files.h"
+#include "proxy/admin/top.h"
 
 namespace carpool {
 namespace {
@@ -35,6 +37,14 @@ HttpServer::Response Safety(const StatusSnapshot& snapshot) {
   return {200, fmt::format("safe as of {} ms ago\n", poll / std::chrono::milliseconds(1))};
 }
 
+Config ConfigInForce(const StatusSnapshot& snapshot) {
+  Config config = snapshot.table->topology->config;
+  config.threads = static_cast<int>(snapshot.shared.reactors.size());
+  config.max_connections = snapshot.max_connections;
+  config.engine = snapshot.engine == "epoll" ? EngineKind::kEpoll : EngineKind::kUring;
+  return config;
+}
+
 }  // namespace
 
 AdminPort::AdminPort(std::function<StatusSnapshot()> look) : look_(std::move(look)) {
@@ -45,6 +55,9 @@ AdminPort::AdminPort(std::function<StatusSnapshot()> look) : look_(std::move(loo
                 [text = bytes] { return std::string(text); });
   }
   server_.Get("/status.json", "application/json", [this] { return RenderPageData(look_()); });
+  server_.Get("/top", "application/json", [this] { return RenderTop(look_()); });
+  server_.Get("/config", "application/json",
+              [this] { return RenderConfig(ConfigInForce(look_())); });
   server_.Get("/metrics", "text/plain; version=0.0.4; charset=utf-8",
               [this] { return RenderMetrics(look_()); });
   server_.Answer("/healthz",

@@ -35,6 +35,18 @@ class Exposition {
     return family->metric.emplace_back(prometheus::ClientMetric{.label = std::move(labels)});
   }
 
+  template <typename Name>
+  void AddLatencies(const std::string& name, const char* help,
+                    const std::vector<CounterSet<Name>>& counters, const Labels& labels) {
+    auto& histogram = Append(name, help, MetricType::Histogram, labels).histogram;
+    histogram.sample_sum = Sum(counters, Name::kLatencyNanos) / 1e9;
+    for (int i = 0; i < kLatencyBuckets; ++i) {
+      histogram.sample_count += Sum(counters, Nth(Name::kLatencies, i));
+      histogram.bucket.push_back({histogram.sample_count, std::ldexp(1e-9, i + kFirstLatencyBit)});
+    }
+    histogram.bucket.back().upper_bound = std::numeric_limits<double>::infinity();
+  }
+
   std::string Render() const { return prometheus::TextSerializer().Serialize(families_); }
 
  private:
@@ -57,6 +69,9 @@ void AddPool(const StatusSnapshot& snapshot, size_t index, Exposition& page) {
   page.Add("carpool_hits_total", "Keys that a read found.", total(PoolCounter::kHits), pool);
   page.Add("carpool_misses_total", "Keys that a read did not find.", total(PoolCounter::kMisses),
            pool);
+  page.AddLatencies("carpool_request_latency_seconds",
+                    "From reading a client's request to writing its reply, for each key.",
+                    *topology.pools[index].counters, pool);
   const PoolStatus& status = snapshot.table->pools[index];
   page.Add("carpool_pool_safe",
            "Whether a server can be restarted or the list changed with nothing lost.",
@@ -95,17 +110,16 @@ void AddServer(const Topology::Server& server, const ServerStatus& status, Expos
            total(ServerCounter::kKeysInFlight), labels);
   page.Add("carpool_server_queued_requests", "Requests that wait or are in flight.",
            total(ServerCounter::kOpenRequests), labels);
-
-  auto& histogram =
-      page.Append("carpool_server_latency_seconds",
-                  "From sending a request or batch to its answer.", MetricType::Histogram, labels)
-          .histogram;
-  histogram.sample_sum = total(ServerCounter::kLatencyNanos) / 1e9;
-  for (int i = 0; i < kLatencyBuckets; ++i) {
-    histogram.sample_count += total(Nth(ServerCounter::kLatencies, i));
-    histogram.bucket.push_back({histogram.sample_count, std::ldexp(1e-9, i + kFirstLatencyBit)});
+  page.Add("carpool_server_requests_total", "Requests for it, one for each key.",
+           total(ServerCounter::kRequests), labels);
+  page.Add("carpool_server_errors_total", "Those that it failed or refused.",
+           total(ServerCounter::kErrors), labels);
+  if (status.last_outage != nullptr) {
+    page.Add("carpool_server_last_outage_time_seconds", "When it last went down, in Unix time.",
+             status.last_outage->began_unix, labels);
   }
-  histogram.bucket.back().upper_bound = std::numeric_limits<double>::infinity();
+  page.AddLatencies("carpool_server_latency_seconds",
+                    "From sending a request or batch to its answer.", *server.counters, labels);
 }
 
 }  // namespace

@@ -1,9 +1,11 @@
 #include "proxy/admin/page_data.h"
 
+#include <fmt/chrono.h>
+
 #include <chrono>
 #include <ctime>
-#include <nlohmann/json.hpp>
 
+#include "proxy/admin/json.h"
 #include "proxy/runtime/log.h"
 #include "proxy/runtime/machine.h"
 #include "proxy/runtime/version.h"
@@ -11,27 +13,50 @@
 namespace carpool {
 namespace {
 
-using PageJson = nlohmann::json;
+constexpr int64_t kSecondsOfOldNews = 86400;
 
-PageJson MemberData(const StatusSnapshot::Member& member) {
-  PageJson data = {{"name", AsText(member.name)}, {"share", member.share}};
+template <typename Name>
+AdminJson Latencies(const std::vector<CounterSet<Name>>& counters) {
+  AdminJson buckets;
+  for (int i = 0; i < kLatencyBuckets; ++i)
+    buckets.push_back(Sum(counters, Nth(Name::kLatencies, i)));
+  return buckets;
+}
+
+AdminJson Notes(const ServerStatus& status) {
+  constexpr std::string_view kDown = "is down";
+  const ServerStatus::LastOutage* outage = status.last_outage.get();
+  const std::string when =
+      outage == nullptr ? ""
+                        : fmt::format("{:%Y-%m-%d %H:%M:%S} UTC", fmt::gmtime(outage->began_unix));
+  AdminJson notes = AdminJson::array();
+  for (std::string note : status.notes == nullptr ? std::vector<std::string>() : *status.notes) {
+    if (outage != nullptr && note.starts_with(kDown)) note += " (since " + when + ")";
+    notes.push_back(AsText(note));
+  }
+  if (status.up && outage != nullptr && outage->began_unix > std::time(nullptr) - kSecondsOfOldNews)
+    notes.push_back(
+        AsText(fmt::format("went down at {} ({}), and is up again", when, outage->reason)));
+  return notes;
+}
+
+AdminJson MemberData(const StatusSnapshot::Member& member) {
+  AdminJson data = {{"name", AsText(member.name)}, {"share", member.share}};
   if (member.server == nullptr) return data;
   const auto total = [&](ServerCounter name) { return Sum(*member.server->counters, name); };
   data["up"] = member.status->up;
   data["version"] = AsText(member.status->traits.version);
-  data["notes"] = PageJson::array();
-  if (const auto& notes = member.status->notes) {
-    for (const std::string& note : *notes) data["notes"].push_back(AsText(note));
-  }
+  data["notes"] = Notes(*member.status);
+  data["requests"] = total(ServerCounter::kRequests);
+  data["errors"] = total(ServerCounter::kErrors);
   data["owed"] = member.status->owed_keys;
   data["window"] = total(ServerCounter::kWindowKeys);
   data["queued"] = total(ServerCounter::kOpenRequests);
-  for (int i = 0; i < kLatencyBuckets; ++i)
-    data["latencies"].push_back(total(Nth(ServerCounter::kLatencies, i)));
+  data["latencies"] = Latencies(*member.server->counters);
   return data;
 }
 
-PageJson PoolData(const StatusSnapshot& snapshot, size_t index) {
+AdminJson PoolData(const StatusSnapshot& snapshot, size_t index) {
   const Topology& topology = *snapshot.table->topology;
   const PoolConfig& config = topology.config.pools[index];
   const auto total = [&](PoolCounter name) { return Sum(*topology.pools[index].counters, name); };
@@ -41,19 +66,20 @@ PageJson PoolData(const StatusSnapshot& snapshot, size_t index) {
     requests += total(Nth(PoolCounter::kRequests, command));
     errors += total(Nth(PoolCounter::kErrors, command));
   }
-  PageJson data = {{"name", config.name},
-                   {"replicated", config.replicated},
-                   {"type", config.route_type},
-                   {"children", config.children},
-                   {"members", PageJson::array()},
-                   {"activity", AsText(snapshot.table->pools[index].activity)},
-                   {"keysLeft", snapshot.table->pools[index].keys_left},
-                   {"gutter", config.gutter},
-                   {"warmFrom", config.warm_from},
-                   {"requests", requests},
-                   {"errors", errors},
-                   {"hits", total(PoolCounter::kHits)},
-                   {"misses", total(PoolCounter::kMisses)}};
+  AdminJson data = {{"name", config.name},
+                    {"replicated", config.replicated},
+                    {"type", config.route_type},
+                    {"children", config.children},
+                    {"members", AdminJson::array()},
+                    {"activity", AsText(snapshot.table->pools[index].activity)},
+                    {"keysLeft", snapshot.table->pools[index].keys_left},
+                    {"gutter", config.gutter},
+                    {"warmFrom", config.warm_from},
+                    {"requests", requests},
+                    {"errors", errors},
+                    {"latencies", Latencies(*topology.pools[index].counters)},
+                    {"hits", total(PoolCounter::kHits)},
+                    {"misses", total(PoolCounter::kMisses)}};
   for (const StatusSnapshot::Member& member : snapshot.Members(index))
     data["members"].push_back(MemberData(member));
   return data;
@@ -62,7 +88,7 @@ PageJson PoolData(const StatusSnapshot& snapshot, size_t index) {
 }  // namespace
 
 std::string RenderPageData(const StatusSnapshot& snapshot) {
-  PageJson data = {
+  AdminJson data = {
       {"version", kRelease},
       {"engine", snapshot.engine},
       {"reactors", snapshot.shared.reactors.size()},
@@ -76,7 +102,10 @@ std::string RenderPageData(const StatusSnapshot& snapshot) {
       {"firstBucketNanos", 1 << kFirstLatencyBit}};
   for (size_t i = 0; i < snapshot.table->topology->pools.size(); ++i)
     data["pools"].push_back(PoolData(snapshot, i));
-  return data.dump(-1, ' ', false, PageJson::error_handler_t::replace);
+  uint64_t version = 0;
+  if (const auto error = snapshot.shared.config_error.Poll(version))
+    data["reloadError"] = AsText(*error);
+  return Dump(data);
 }
 
 }  // namespace carpool

@@ -26,6 +26,7 @@ struct StatusSnapshot {
   std::shared_ptr<const RoutingTable> table;
   std::string_view engine;
   int64_t started_unix = 0;
+  size_t max_connections = 0;
 };
 
 }  // namespace carpool

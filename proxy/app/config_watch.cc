@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "proxy/admin/config_view.h"
 #include "proxy/app/flags.h"
 #include "proxy/app/listeners.h"
 #include "proxy/formats/native/config_file.h"
@@ -57,14 +58,14 @@ std::optional<Config> ConfigWatch::Look(bool forced) {
   if (const ValueError bad = config.ok() ? KeepListeners(running_, *config) : ValueError()) {
     config = absl::InvalidArgumentError(path_ + ": " + *bad);
   }
-  refused_ = !config.ok();
-  if (refused_) {
-    LogError(
-        fmt::format("{}; the old configuration stays", std::string(config.status().message())));
+  error_ = std::string(config.status().message());
+  if (!config.ok()) {
+    LogError(error_ + "; the old configuration stays");
     return {};
   }
   KeepStartSettings(*config);
-  running_.watch = config->watch;
+  for (const std::string& change : DescribeChanges(running_, *config)) LogInfo(change);
+  running_ = *config;
   LogWarnings(*config);
   return *std::move(config);
 }

@@ -28,8 +28,10 @@ class ConfigWatch {
 
   FileState state() const {
     if (forced_ || (running_.watch && last_seen_ != tried_)) return FileState::kChanging;
-    return refused_ ? FileState::kRefused : FileState::kInForce;
+    return error_.empty() ? FileState::kInForce : FileState::kRefused;
   }
+  // Why the last reload was refused, if it was.
+  const std::string& error() const { return error_; }
   bool has_files() const { return !path_.empty() || !tried_.secrets.empty(); }
 
  private:
@@ -55,7 +57,7 @@ class ConfigWatch {
   Files last_seen_;
   Instant last_change_;
   bool forced_ = false;
-  bool refused_ = false;
+  std::string error_;
   bool announced_wait_ = false;
 };
 

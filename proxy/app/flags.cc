@@ -45,7 +45,9 @@ DEFINE_string(dns_server, "", "the resolver's address (from /etc/resolv.conf)");
 DEFINE_string(engine, "", "io_uring or epoll (auto: io_uring where the kernel allows it)");
 DEFINE_string(admin, "", "the address of the status page, metrics and health checks (off)");
 DEFINE_string(twemproxy_stats, "", "a port or address for statistics in twemproxy's JSON (off)");
-DEFINE_bool(takeover, false, "take the sockets of a running carpool, which then drains");
+DEFINE_bool(top, true, "sample requests for the admin port's /top; --notop does not");
+DEFINE_string(top_keys, "", "whole, or prefix to show keys there only up to a colon (whole)");
+DEFINE_bool(takeover, false, "take the clients and sockets of a running carpool, which then ends");
 DEFINE_string(tls_cert, "", "a PEM certificate chain; clients must then use TLS");
 DEFINE_string(tls_key, "", "its private key (in the certificate's file)");
 DEFINE_string(tls_client_ca, "", "clients must show a certificate that this authority signed");
@@ -304,10 +306,14 @@ absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
                    .help = GivenFlag("help").has_value(),
                    .version = GivenFlag("version").has_value()};
   if (line.help || line.version) return line;
-  if (argc > 1 && std::string_view(argv[1]) == "wait") {
-    if (argc != 3)
-      return absl::InvalidArgumentError("`carpool wait` needs a proxy's admin address");
-    line.admin_to_wait_for = argv[2];
+  if (const std::string_view verb = argc > 1 ? argv[1] : ""; verb == "wait" || verb == "top") {
+    if (argc > 3)
+      return absl::InvalidArgumentError(
+          fmt::format("`carpool {}` takes a proxy's admin address", verb));
+    Address& admin = (verb == "wait" ? line.admin_to_wait_for : line.admin_to_watch).emplace();
+    if (const ValueError bad =
+            ReadTcpAddress(argc == 3 ? argv[2] : "127.0.0.1", kCarpoolPort + 1, admin))
+      return absl::InvalidArgumentError(*bad);
     return line;
   }
   line.invalidate = argc > 1 && std::string_view(argv[1]) == "invalidate";
@@ -356,8 +362,9 @@ std::string Usage() {
          "  carpool --mcrouter_config=config.json [--check]\n"
          "  carpool mcrouter -p 5000 -f config.json         with mcrouter's own flags\n"
          "  carpool convert --twemproxy_config=FILE         print it as a carpool file\n"
-         "  carpool wait 127.0.0.1:11312                    wait until the next restart is safe\n"
          "  carpool convert --mcrouter_config=FILE\n"
+         "  carpool wait 127.0.0.1:11312                    wait until the next restart is safe\n"
+         "  carpool top 127.0.0.1:11312                     show hot keys, slow requests and more\n"
          "  carpool invalidate --config=carpool.yaml        delete the keys on standard input\n"
          "  carpool route KEY --config=carpool.yaml         say where a key goes, and why\n\n"
          "Flags override the file. Defaults are in brackets.\n\n" +

@@ -21,7 +21,8 @@ struct CommandLine {
   bool echo = false;
   bool takeover = false;
   std::optional<std::string> key_to_route;
-  std::optional<std::string> admin_to_wait_for;
+  std::optional<Address> admin_to_wait_for;
+  std::optional<Address> admin_to_watch;
 };
 
 // Exits with a message for an unknown flag.

@@ -16,8 +16,8 @@ const ListenerConfig* ListenerAt(const Config& config, const Address& address) {
 }
 
 // The listener that takes the place of `old`, or null.
-const ListenerConfig* Successor(const Config& running, const ListenerConfig& old,
-                                const Config& next) {
+const ListenerConfig* Replacement(const Config& running, const ListenerConfig& old,
+                                  const Config& next) {
   if (const ListenerConfig* same = ListenerAt(next, old.address)) return same;
   if (running.listeners_are_alike() && next.listeners_are_alike()) return &next.listeners.front();
   // Its address has changed. Any looser match could send its clients to another cache.
@@ -49,7 +49,7 @@ ValueError KeepListeners(const Config& running, Config& next) {
   std::vector<ListenerConfig> kept = running.listeners;
   bool changed = kept.size() != next.listeners.size();
   for (ListenerConfig& listener : kept) {
-    const ListenerConfig* successor = Successor(running, listener, next);
+    const ListenerConfig* successor = Replacement(running, listener, next);
     if (successor == nullptr) {
       return fmt::format("it has no routes for {}, which stays open until a restart",
                          listener.address.ToString());

@@ -4,6 +4,7 @@
 #include <string>
 
 #include "proxy/admin/explanation.h"
+#include "proxy/admin/terminal.h"
 #include "proxy/app/config_watch.h"
 #include "proxy/app/flags.h"
 #include "proxy/app/invalidate.h"
@@ -38,13 +39,14 @@ void PrintCheck(const CommandLine& line, const Config& config) {
   for (const std::string& advice : config.mcrouter->advice) fmt::print("{}\n", advice);
 }
 
-absl::Status Run(const absl::StatusOr<CommandLine>& line) {
+absl::Status Run(const absl::StatusOr<CommandLine>& line, std::vector<std::string> arguments) {
   if (!line.ok()) return line.status();
   if (line->help || line->version) {
     fmt::print("{}", line->help ? Usage() : fmt::format("carpool {}\n", kRelease));
     return absl::OkStatus();
   }
   if (const auto& admin = line->admin_to_wait_for) return WaitUntilSafe(*admin);
+  if (const auto& admin = line->admin_to_watch) return ShowTop(*admin);
   ConfigWatch watch(line->config_path);
   const absl::StatusOr<Config> config = watch.Load();
   if (!config.ok()) return config.status();
@@ -56,15 +58,17 @@ absl::Status Run(const absl::StatusOr<CommandLine>& line) {
   if (line->check || line->convert) return absl::OkStatus();
   if (const auto& key = line->key_to_route) return PrintRoute(*config, *key);
   if (line->invalidate) return Invalidate(*config, BlockSignals(), line->echo);
-  return Serve(*config, watch, line->takeover);
+  return Serve(*config, watch, line->takeover, Successor(std::move(arguments)));
 }
 
 }  // namespace
 }  // namespace carpool
 
 int main(int argc, char** argv) {
+  // Parsing reorders them.
+  std::vector<std::string> arguments(argv, argv + argc);
   const auto line = carpool::ParseCommandLine(argc, argv);
-  const absl::Status status = carpool::Run(line);
+  const absl::Status status = carpool::Run(line, std::move(arguments));
   if (status.ok()) return 0;
   std::fprintf(stderr, "carpool: %s\n", std::string(status.message()).c_str());
   // 3 is what mcrouter's --validate-config says of a bad file.

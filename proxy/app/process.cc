@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 #include <pthread.h>
 #include <sys/stat.h>
+#include <systemd/sd-daemon.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -24,6 +25,11 @@
 
 namespace carpool {
 namespace {
+
+// How long new clients wait for a predecessor that keeps state_dir until its last client is done.
+constexpr Duration kLongestStall = std::chrono::seconds(1);
+// For a process that is letting go of a port or of state_dir.
+constexpr Duration kReleasePatience = std::chrono::seconds(10);
 
 // Clients may not take the descriptors that upstreams need in order to reconnect.
 size_t MaxClients(const Config& config, size_t threads) {
@@ -58,6 +64,17 @@ absl::Status OnceFree(Duration patience, const std::function<absl::Status()>& op
   }
 }
 
+// On a failure `journal` is one that keeps nothing.
+absl::Status OpenJournal(const std::string& state_dir, Duration patience,
+                         std::shared_ptr<Journal>& journal) {
+  std::unique_ptr<Journal> opened = std::make_unique<Journal>();
+  absl::Status status;
+  if (!state_dir.empty())
+    status = OnceFree(patience, [&] { return Take(OpenSqliteJournal(state_dir), opened); });
+  journal = std::move(opened);
+  return status;
+}
+
 absl::StatusOr<std::unique_ptr<Engine>> MakeEngine(EngineKind kind, const EventFd& wakeup) {
   if (kind == EngineKind::kAuto) return MakeAnyEngine(wakeup);
   return kind == EngineKind::kUring ? MakeUringEngine(wakeup) : MakeEpollEngine(wakeup);
@@ -68,27 +85,61 @@ absl::StatusOr<std::unique_ptr<Engine>> MakeEngine(EngineKind kind, const EventF
 Process::~Process() {
   Drain();
   for (std::thread& reactor : reactors_) reactor.join();
+  // One reactor may have passed a new client to another that had ended.
+  for (SharedState::ReactorSlot& reactor : shared_.reactors) {
+    for (const ReactorMessage& message : reactor.mailbox.TakeAll()) {
+      if (hand_over_ && std::holds_alternative<Accepted>(message))
+        hand_over_(std::get<Accepted>(message));
+    }
+  }
   // Last, so that it records the owed deletes of the requests that were cut short.
-  shared_.control.Post(Stop{});
+  shared_.control.Post(Stop{hand_over_});
   if (control_.joinable()) control_.join();
 }
 
-absl::Status Process::Start(const Config& config, Role role) {
+absl::Status Process::Start(const Config& config, Role role, const std::string& predecessor) {
   engine_ = config.engine;
-  std::unique_ptr<HandoverClient> successor;
   absl::Status status;
-  if (role == Role::kSuccessor)
-    status = Take(HandoverClient::Connect(config.listeners.front().address), successor);
-  if (status.ok() && role != Role::kTool) status = OpenListeners(config, successor.get());
+  if (!predecessor.empty()) status = Take(HandoverClient::Connect(predecessor), predecessor_);
+  if (status.ok() && role != Role::kTool) status = OpenListeners(config);
   if (!status.ok()) return status;
-  // From here on, new clients wait in the listeners' queues.
-  if (successor != nullptr) successor->TakeOver();
-  for (const auto& listener : listeners_) listener->set_owned(true);
-  const Duration patience =
-      successor == nullptr ? Duration() : config.drain_timeout + std::chrono::seconds(30);
-  successor.reset();
-  if (status = OpenStores(config, patience); !status.ok()) return status;
+  // The old process serves until this one does, unless it cannot part with its state before it
+  // ends.
+  const bool overlaps = predecessor_ != nullptr && predecessor_->TakeDebts(shared_);
+  const bool after_drain = predecessor_ != nullptr && !overlaps;
+  if (after_drain) TakeOver();
+  status = OpenStores(config, after_drain);
+  if (status.ok()) status = StartControl(config, role);
+  if (status.ok()) status = StartReactors(config);
+  if (!status.ok() || role == Role::kTool) return status;
 
+  std::vector<std::string> addresses;
+  addresses.reserve(listeners_.size());
+  for (const auto& listener : listeners_) addresses.push_back(listener->address().ToString());
+  if (overlaps) {
+    TakeOver();
+    predecessor_->TakeClients(shared_, addresses);
+  }
+  if (status = OpenPorts(config); !status.ok()) {
+    if (predecessor_ == nullptr) return status;
+    // There is nobody else to serve the clients by now.
+    LogError(std::string(status.message()));
+  }
+  OfferHandover(config.state_dir);
+
+  const size_t threads = reactors_.size();
+  LogInfo(fmt::format("carpool {} runs {} reactor{} on {}", kRelease, threads,
+                      threads == 1 ? "" : "s", engine_name()));
+  for (const std::string& address : addresses) LogInfo("listening on " + address);
+  return absl::OkStatus();
+}
+
+void Process::TakeOver() {
+  predecessor_->TakeOver();
+  for (const auto& listener : listeners_) listener->set_owned(true);
+}
+
+absl::Status Process::StartControl(const Config& config, Role role) {
   const int threads = config.threads == 0 ? UsableCores() : config.threads;
   for (int i = 0; i < threads; ++i) {
     shared_.reactors.emplace_back([&wakeup = reactor_wakeups_.emplace_back()] { wakeup.Notify(); });
@@ -96,30 +147,20 @@ absl::Status Process::Start(const Config& config, Role role) {
   Config running = config;
   for (PoolConfig& pool : running.pools) pool.refill &= role != Role::kTool;
   Reconfigure(std::move(running));
-  const auto run_control = [this, role](Engine& engine, const std::function<void()>& at_work) {
-    Control control(engine, shared_, *resolver_, *journal_);
+  const auto run = [this, role](Engine& engine, const std::function<void()>& at_work) {
+    Control control(engine, shared_, *resolver_, journal_);
     while (!control.has_published() || (role != Role::kTool && control.is_surveying()))
       control.Step();
     at_work();
     while (control.Step()) {
     }
   };
-  status = StartThread("control", control_wakeup_, run_control, control_);
-  if (status.ok()) status = StartReactors(config, threads);
-  if (!status.ok() || role == Role::kTool) return status;
-  if (status = OpenAdmin(config, patience); !status.ok()) return status;
-  if (status = OpenStatsPort(config); !status.ok()) return status;
-  OfferHandover();
-
-  LogInfo(fmt::format("carpool {} runs {} reactor{} on {}", kRelease, threads,
-                      threads == 1 ? "" : "s", engine_name()));
-  for (const auto& listener : listeners_) LogInfo("listening on " + listener->address().ToString());
-  return absl::OkStatus();
+  return StartThread("control", control_wakeup_, run, control_);
 }
 
-absl::Status Process::OpenListeners(const Config& config, HandoverClient* successor) {
+absl::Status Process::OpenListeners(const Config& config) {
   for (const ListenerConfig& listener : config.listeners) {
-    const int inherited = successor == nullptr ? -1 : successor->Take(listener.address);
+    const int inherited = predecessor_ == nullptr ? -1 : predecessor_->Take(listener.address);
     absl::StatusOr<std::unique_ptr<Listener>> opened =
         inherited >= 0 ? Listener::Inherit(inherited) : Listener::Open(listener.address);
     if (!opened.ok()) return opened.status();
@@ -131,21 +172,31 @@ absl::Status Process::OpenListeners(const Config& config, HandoverClient* succes
   return absl::OkStatus();
 }
 
-absl::Status Process::OpenStores(const Config& config, Duration patience) {
-  journal_ = std::make_unique<Journal>();
-  if (!config.state_dir.empty()) {
-    absl::Status status =
-        OnceFree(patience, [&] { return Take(OpenSqliteJournal(config.state_dir), journal_); });
-    if (!status.ok()) return status;
+absl::Status Process::OpenStores(const Config& config, bool after_drain) {
+  std::shared_ptr<Journal> journal;
+  absl::Status status =
+      OpenJournal(config.state_dir, predecessor_ == nullptr ? Duration() : kLongestStall, journal);
+  if (after_drain && absl::IsAlreadyExists(status)) {
+    predecessor_->CutDrainShort();
+    status = OpenJournal(config.state_dir, std::chrono::seconds(30), journal);
   }
+  if (!status.ok()) return status;
+  journal_.Replace(std::move(journal));
   const auto deliver = [this](Resolved answer) { shared_.control.Post(std::move(answer)); };
   return Take(MakeAresResolver(config.dns_server, deliver), resolver_);
 }
 
+absl::Status Process::OpenPorts(const Config& config) {
+  absl::Status status = OpenAdmin(config, predecessor_ == nullptr ? Duration() : kReleasePatience);
+  status.Update(OpenStatsPort(config));
+  return status;
+}
+
 absl::Status Process::OpenAdmin(const Config& config, Duration patience) {
   if (!config.admin) return absl::OkStatus();
-  admin_ = std::make_unique<AdminPort>(
-      [this] { return StatusSnapshot{shared_, table(), engine_name(), started_unix_}; });
+  admin_ = std::make_unique<AdminPort>([this] {
+    return StatusSnapshot{shared_, table(), engine_name(), started_unix_, max_clients_};
+  });
   absl::Status status = OnceFree(patience, [&, address = *config.admin] {
     const std::optional<std::string> problem = admin_->server().Start(address);
     return problem ? absl::AlreadyExistsError("admin: " + *problem) : absl::OkStatus();
@@ -164,18 +215,26 @@ absl::Status Process::OpenStatsPort(const Config& config) {
   return absl::OkStatus();
 }
 
-void Process::OfferHandover() {
-  std::vector<int> descriptors;
-  descriptors.reserve(listeners_.size());
-  for (const auto& listener : listeners_) descriptors.push_back(listener->descriptor());
-  handover_ = std::make_unique<HandoverServer>(listeners_.front()->address(),
-                                               std::move(descriptors), [this] {
-                                                 LogInfo("another process has taken over");
-                                                 for (const auto& listener : listeners_)
-                                                   listener->set_owned(false);
-                                                 replaced_ = true;
-                                                 kill(getpid(), SIGTERM);
-                                               });
+void Process::OfferHandover(const std::string& state_dir) {
+  HandoverServer::Host host;
+  for (const auto& listener : listeners_) host.listeners.push_back(listener->descriptor());
+  host.is_settled = [this] { return predecessor_ == nullptr || predecessor_->done(); };
+  host.use_journal = [this, state_dir](std::shared_ptr<Journal> journal) {
+    if (journal == nullptr) {
+      const absl::Status status = OpenJournal(state_dir, kReleasePatience, journal);
+      if (!status.ok())
+        LogError(std::string(status.message()) + "; owed deletes are kept in memory only");
+    }
+    shared_.control.Post(JournalChange{[this, journal] { journal_.Replace(journal); }});
+  };
+  host.on_taken = [this](pid_t successor) {
+    LogInfo(fmt::format("another process has taken over, with the id {}", successor));
+    sd_notifyf(/*unset_environment=*/0, "MAINPID=%d", successor);
+    for (const auto& listener : listeners_) listener->set_owned(false);
+    replaced_ = true;
+    kill(getpid(), SIGTERM);
+  };
+  handover_ = std::make_unique<HandoverServer>(name(), std::move(host));
 }
 
 std::string_view Process::engine_name() const {
@@ -187,10 +246,11 @@ std::shared_ptr<const RoutingTable> Process::table() const {
   return shared_.table.Poll(version);
 }
 
-absl::Status Process::StartReactors(const Config& config, int threads) {
-  const size_t max_clients = MaxClients(config, threads);
-  Reactor::Options options{.max_clients = (max_clients + threads - 1) / threads,
-                           .facts = {getpid(), started_unix_, max_clients}};
+absl::Status Process::StartReactors(const Config& config) {
+  const size_t threads = shared_.reactors.size();
+  max_clients_ = MaxClients(config, threads);
+  Reactor::Options options{.max_clients = (max_clients_ + threads - 1) / threads,
+                           .facts = {getpid(), started_unix_, max_clients_}};
   for (const auto& listener : listeners_) options.listeners.push_back(listener->descriptor());
   const std::vector<int> cores = AllowedCores();
 
@@ -232,13 +292,13 @@ void Process::Reconfigure(Config config) {
 }
 
 void Process::Drain() {
-  handover_.reset();
+  if (handover_ != nullptr) hand_over_ = handover_->Withdraw();
+  if (admin_ != nullptr) admin_->NoteDraining();
+  for (SharedState::ReactorSlot& reactor : shared_.reactors) reactor.mailbox.Post(Stop{hand_over_});
   if (replaced_) {
     stats_port_.reset();
     admin_.reset();
   }
-  if (admin_ != nullptr) admin_->NoteDraining();
-  for (SharedState::ReactorSlot& reactor : shared_.reactors) reactor.mailbox.Post(Stop{});
   // New clients are refused, and do not wait in a queue that nobody will empty.
   for (const auto& listener : listeners_) listener->Refuse();
 }

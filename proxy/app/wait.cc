@@ -6,22 +6,17 @@
 #include <cstdio>
 #include <thread>
 
-#include "proxy/config/config.h"
 #include "proxy/runtime/http/http_client.h"
-#include "proxy/runtime/values.h"
 
 namespace carpool {
 
-absl::Status WaitUntilSafe(std::string_view admin) {
+absl::Status WaitUntilSafe(const Address& admin) {
   using Clock = std::chrono::steady_clock;
-  Address address;
-  if (const ValueError bad = ReadTcpAddress(admin, kCarpoolPort + 1, address))
-    return absl::InvalidArgumentError(*bad);
   const Clock::time_point began = Clock::now();
   Clock::time_point next_report = began;
   while (true) {
     const Clock::time_point asked = Clock::now();
-    const auto [status, text] = HttpGet(address, "/safe");
+    const auto [status, text] = HttpGet(admin, "/safe");
     if (status == 0) return absl::UnavailableError(text);
     // What the proxy knows must be newer than this command, which may follow a restart at once.
     const std::chrono::milliseconds age(std::strtol(
@@ -29,7 +24,8 @@ absl::Status WaitUntilSafe(std::string_view admin) {
     if (status == 200 && text.starts_with("safe")) {
       if (asked - age >= began) break;
     } else if (status != 503) {
-      return absl::UnavailableError(fmt::format("{} is not carpool's admin port", admin));
+      return absl::UnavailableError(
+          fmt::format("{} is not carpool's admin port", admin.ToString()));
     } else if (asked >= next_report) {
       fmt::print(stderr, "{}", text);
       next_report = asked + std::chrono::seconds(5);

@@ -25,6 +25,7 @@ BinaryReader::BinaryReader(ClientContext& context, Pipeline& pipeline)
 ReadStatus BinaryReader::Read(std::string_view& input, Block* block) {
   // A value that has begun is read to its end: its operation has been admitted.
   while (store_ != nullptr || pipeline_.HasRoom()) {
+    if (pipeline_.closed() && !inside_request()) break;
     const BinaryParser::Event event = parser_.Next(input);
     if (event == BinaryParser::Event::kNeedMore) return ReadStatus::kNeedMore;
     if (!Handle(event, block)) return ReadStatus::kQuit;

@@ -26,8 +26,12 @@ Client::Client(ClientContext& context, uint64_t id, const Accepted& accepted)
       pipeline_(context, id, accepted.listener, *this),
       reader_(std::in_place_type<TextReader>, context, pipeline_),
       writer_(std::in_place_type<TextWriter>, context),
+      descriptor_(accepted.descriptor),
       stall_timer_(context.reactor.loop, [this] { Evict(); }),
-      hold_timer_(context.reactor.loop, [this] { Flush(Stream::Notice::kWhenConvenient); }) {
+      hold_timer_(context.reactor.loop, [this] {
+        Flush(Stream::Notice::kWhenConvenient);
+        if (pipeline_.closed()) Schedule();
+      }) {
   const Config& config = *context.reactor.config;
   const std::shared_ptr<const Secrets>& secrets = config.security.secrets;
   const bool plain = config.mcrouter && accepted.listener < config.mcrouter->plain_listeners;
@@ -36,10 +40,26 @@ Client::Client(ClientContext& context, uint64_t id, const Accepted& accepted)
   pipeline_.SetOutput(&stream_->output());
   if (secrets != nullptr && !secrets->logins.empty())
     authenticator_ = std::make_unique<Authenticator>(secrets);
+  if (accepted.state != nullptr) Resume(*accepted.state);
+}
+
+void Client::Resume(const ClientState& state) {
+  logged_in_ = state.logged_in;
+  if (logged_in_) authenticator_.reset();
+  if (state.input.empty()) return;
+  // This process wants TLS, and the last one did not.
+  if (!stream_->detachable()) return Disconnect();
+  ChooseProtocol(state.input.front());
+  backlog_ = state.input;
+  Schedule();
 }
 
 void Client::Drain() {
-  draining_ = true;
+  if (context_.hand_over && stream_ != nullptr && stream_->detachable()) {
+    pipeline_.Close();
+  } else {
+    draining_ = true;
+  }
   Schedule();
 }
 
@@ -53,6 +73,9 @@ void Client::Disconnect() {
 
 void Client::Evict() {
   context_.reactor.counters.Add(Counter::kEvictedClients);
+  context_.reactor.Warn(
+      context_.evicted_at,
+      "a client was closed, for leaving its replies unread or holding too much memory");
   read_status_ = ReadStatus::kQuit;
   std::string().swap(backlog_);
   backlog_read_ = 0;
@@ -74,7 +97,8 @@ void Client::OnReceive(const Slice& slice) {
   if (!protocol_chosen_) ChooseProtocol(input.front());
   if (authenticator_ != nullptr) Schedule();
   if (backlog_.empty()) Read(input, slice.block);
-  if (input.empty() && read_status_ == ReadStatus::kNeedMore && !draining_) return;
+  if (input.empty() && read_status_ == ReadStatus::kNeedMore && !draining_ && !pipeline_.closed())
+    return;
   backlog_.append(input);
   Schedule();
 }
@@ -102,8 +126,9 @@ bool Client::Admit(std::string_view& input) {
                                           : authenticator_->Read(input, stream_->output());
   read_status_ =
       verdict == Authenticator::Verdict::kRejected ? ReadStatus::kQuit : ReadStatus::kNeedMore;
-  if (verdict == Authenticator::Verdict::kAdmitted) authenticator_.reset();
-  return authenticator_ == nullptr;
+  logged_in_ = verdict == Authenticator::Verdict::kAdmitted;
+  if (logged_in_) authenticator_.reset();
+  return logged_in_;
 }
 
 void Client::Read(std::string_view& input, Block* block) {
@@ -134,6 +159,7 @@ void Client::Run() {
     if (!pipeline_.GiveBackLeases()) context_.dismiss(pipeline_.id());
     return;
   }
+  if (MayLeave()) return Leave();
   const size_t kept_bytes =
       backlog_.capacity() +
       std::visit([](const auto& reader) { return reader.kept_bytes(); }, reader_);
@@ -151,7 +177,8 @@ void Client::Pace() {
   if (held_bytes > std::max(kEvictionBytes, 2 * context_.reactor.config->max_value_bytes)) {
     return Evict();
   }
-  const bool blocked = over || read_status_ == ReadStatus::kNoRoom || pipeline_.has_deferred();
+  const bool blocked =
+      over || read_status_ == ReadStatus::kNoRoom || pipeline_.has_deferred() || pipeline_.closed();
   const bool waits_for_peer =
       pipeline_.backed_up() || (!output.empty() && blocked && pipeline_.idle());
   if (waits_for_peer && !stall_timer_.armed()) {
@@ -186,10 +213,13 @@ void Client::Flush(Stream::Notice notice) {
 
 void Client::WriteReplies() {
   Counters& counters = context_.reactor.counters;
+  const Instant now = context_.reactor.loop.now();
   const size_t before = stream_ == nullptr ? 0 : stream_->output().size();
   while (const OperationPtr operation = pipeline_.PopDone()) {
     RecordStats(*operation, counters);
     if (stream_ == nullptr) continue;
+    if (operation->entry.arrived >= context_.routes_since) RecordLatency(*operation, now);
+    context_.sampler.Offer(*operation, now, descriptor_);
     std::visit([&](auto& writer) { writer.Write(*operation, stream_->output()); }, writer_);
   }
   if (stream_ != nullptr) counters.Add(Counter::kBytesWritten, stream_->output().size() - before);
@@ -197,8 +227,26 @@ void Client::WriteReplies() {
 
 bool Client::WantsNoMoreInput() const {
   if (input_ended_ || stream_ == nullptr) return true;
-  return draining_ && backlog_.empty() &&
-         !std::visit([](const auto& reader) { return reader.inside_request(); }, reader_);
+  return draining_ && backlog_.empty() && !inside_request() && !stream_->has_partial_input();
+}
+
+bool Client::inside_request() const {
+  if (authenticator_ != nullptr) return authenticator_->inside_request();
+  return std::visit([](const auto& reader) { return reader.inside_request(); }, reader_);
+}
+
+bool Client::MayLeave() const {
+  return pipeline_.closed() && read_status_ != ReadStatus::kQuit && pipeline_.empty() &&
+         stream_->output().empty() && !inside_request();
+}
+
+void Client::Leave() {
+  stream_->SetPaused(true);
+  const int descriptor = stream_->Detach();
+  if (descriptor < 0) return hold_timer_.ArmAfter(std::chrono::microseconds(100));
+  context_.hand_over(pipeline_.id(), descriptor, pipeline_.listener(),
+                     {.logged_in = logged_in_, .input = backlog_.substr(backlog_read_)});
+  context_.dismiss(pipeline_.id());
 }
 
 }  // namespace carpool

@@ -20,7 +20,8 @@ class Client final : Stream::Handler, Task {
   Client(ClientContext& context, uint64_t id, const Accepted& accepted);
   ~Client() { context_.reactor.backlog_bytes -= counted_bytes_; }
 
-  // Answers the requests that have begun to arrive, then closes.
+  // Answers the requests that have begun to arrive, then closes. If there is a successor, a plain
+  // connection goes to it instead, after the request that is being read.
   void Drain();
   // Closes the socket now.
   void Disconnect();
@@ -35,6 +36,7 @@ class Client final : Stream::Handler, Task {
   void OnEnd(int error) override;
   void Run() override;
 
+  void Resume(const ClientState& state);
   void ChooseProtocol(char first_byte);
   void Read(std::string_view& input, Block* block);
   void ReadBacklog();
@@ -44,7 +46,10 @@ class Client final : Stream::Handler, Task {
   void Flush(Stream::Notice notice);
   bool Admit(std::string_view& input);
   size_t backlog_bytes() const { return backlog_.size() - backlog_read_; }
+  bool inside_request() const;
   bool WantsNoMoreInput() const;
+  bool MayLeave() const;
+  void Leave();
 
   ClientContext& context_;
   Pipeline pipeline_;
@@ -52,6 +57,7 @@ class Client final : Stream::Handler, Task {
   std::variant<TextWriter, BinaryWriter> writer_;
   std::unique_ptr<Authenticator> authenticator_;  // until it has logged in
   StreamPtr stream_;
+  int descriptor_;  // the stream's
   // Input that is not a whole line or header yet, or that the pipeline had no room for.
   std::string backlog_;
   size_t backlog_read_ = 0;
@@ -60,6 +66,7 @@ class Client final : Stream::Handler, Task {
   bool protocol_chosen_ = false;
   bool input_ended_ = false;
   bool draining_ = false;
+  bool logged_in_ = false;
   Timer stall_timer_;
   Timer hold_timer_;
 };

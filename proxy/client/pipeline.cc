@@ -27,6 +27,7 @@ bool ExpiresItem(const Request& request, const Engine& engine) {
 void Pipeline::SetOutput(const Buffer* output) {
   budget_.set_output(output);
   drops_reads_ = output == nullptr;
+  closed_ &= !drops_reads_;
 }
 
 Operation& Pipeline::Enqueue(OperationPtr operation) {

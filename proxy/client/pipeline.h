@@ -26,7 +26,12 @@ class Pipeline final : Continuation {
   // are carried out.
   void SetOutput(const Buffer* output);
 
+  // Readers begin no further request, for as long as there is an output.
+  void Close() { closed_ = !drops_reads_; }
+  bool closed() const { return closed_; }
+
   uint64_t id() const { return id_; }
+  size_t listener() const { return listener_; }
   bool empty() const { return front_ == nullptr; }
   size_t held_bytes() const { return budget_.held_bytes(); }
   size_t footprint() const { return held_bytes() + open_ * sizeof(Operation); }
@@ -95,6 +100,7 @@ class Pipeline final : Continuation {
   int running_ = 0;
   int deferred_ = 0;
   bool drops_reads_ = false;
+  bool closed_ = false;
   bool wide_ = false;      // it has or has lately had many keys open
   bool was_wide_ = false;  // since it last had none
   TrafficClass last_traffic_ = TrafficClass::kInteractive;

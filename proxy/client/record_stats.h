@@ -9,14 +9,24 @@ namespace carpool {
 
 void RecordStats(const Operation& operation, Counters& counters);
 
+// As the client knows it, not as it was sent on.
+inline Command CommandAsSent(const Request& request) {
+  return IsBinary(request) ? BinaryHeader(request.opaque).verb().command.value_or(request.command)
+                           : request.command;
+}
+
+// From when it was read until `now`, when its reply is written. The routes that it took must still
+// stand.
+inline void RecordLatency(const Operation& operation, Instant now) {
+  if (operation.entry.pool != nullptr)
+    operation.entry.pool->AddLatency(now - operation.entry.arrived);
+}
+
 // Counts it towards its pool, while the routes that it took still stand.
 inline void RecordPoolStats(const Operation& operation) {
   PoolCounters* pool = operation.entry.pool;
   if (pool == nullptr || operation.entry.reply) return;
-  const Request& request = operation.request;
-  Command command = request.command;
-  // As the client knows it, not as it was sent on.
-  if (IsBinary(request)) command = BinaryHeader(request.opaque).verb().command.value_or(command);
+  const Command command = CommandAsSent(operation.request);
   pool->Add(Nth(PoolCounter::kRequests, command));
   if (operation.outcome.status == Status::kError) {
     pool->Add(Nth(PoolCounter::kErrors, command));

@@ -23,6 +23,7 @@ ReadStatus TextReader::Read(std::string_view& input, Block* block) {
       SubmitNextKey();
       continue;
     }
+    if (pipeline_.closed() && !inside_request()) break;
     const Event event = parser_.Next(input);
     if (event == Event::kNeedMore) return ReadStatus::kNeedMore;
     if (!Handle(event, block)) return ReadStatus::kQuit;

@@ -16,7 +16,7 @@ class TextReader : RequestReader {
   // Takes what it can off `input`, whose bytes lie in `block` if that is not null.
   ReadStatus Read(std::string_view& input, Block* block);
 
-  bool inside_request() const { return parser_.inside_data(); }
+  bool inside_request() const { return parser_.inside_data() || !keys_.empty(); }
   size_t kept_bytes() const { return kept_keys_.size(); }
   size_t value_bytes() const { return store_ == nullptr ? 0 : store_->data.size(); }
 

@@ -99,6 +99,7 @@ struct PoolConfig {  // NOLINT(clang-analyzer-optin.performance.Padding): groupe
   WritePolicy writes = WritePolicy::kAll;
   double min_percent = 1;
   Score score = PowerScore(1);
+  std::string score_name = "linear";  // or else the exponent
   Duration memory_poll = std::chrono::seconds(1);
 
   bool refill = true;
@@ -115,6 +116,7 @@ struct PoolConfig {  // NOLINT(clang-analyzer-optin.performance.Padding): groupe
   // In place of servers or replicas: a route that is written out, and the pools that it names.
   std::shared_ptr<const RouteSpec> route;
   std::string route_type;
+  std::string route_json;  // as it was written
   std::vector<std::string> children;
   bool has_warm_up = false;  // among those routes
 
@@ -191,6 +193,8 @@ struct Config {
   Duration dns_refresh = std::chrono::seconds(5);
   Duration stats_poll = std::chrono::seconds(2);
   bool watch = true;  // its files, for changes
+  bool top = true;
+  bool top_hides_keys = false;  // but for their prefixes
   FlowLimits flow;
   std::shared_ptr<const McrouterOptions> mcrouter;  // if it stands in for mcrouter
 
@@ -205,6 +209,7 @@ struct Config {
   }
   // Servers answer further apart than clients ask.
   Duration longest_hold() const { return 5 * linger; }
+  bool samples_requests() const { return top && admin; }
   bool uses_markers() const;
   // Whether they all have the same routes.
   bool listeners_are_alike() const;

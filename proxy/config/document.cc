@@ -10,6 +10,7 @@
 #include <utility>
 
 #include "proxy/config/yaml_scan.h"
+#include "proxy/runtime/log.h"
 
 namespace carpool {
 namespace {
@@ -139,6 +140,22 @@ std::vector<Field> Field::Entries(const std::vector<std::string>& known) const {
     }
   }
   return entries;
+}
+
+std::string Field::AsJson() const {
+  const auto quoted = [](std::string_view text) {
+    std::string json = "\"";
+    for (const char letter : AsText(text))
+      json.append(letter == '"' || letter == '\\' ? "\\" : "") += letter;
+    return json + '"';
+  };
+  if (node_->IsNull()) return "null";
+  if (node_->IsScalar()) return quoted(Text());
+  if (node_->size() == 0) return is_map() ? "{}" : "[]";
+  std::string json;
+  for (const Field& part : is_map() ? Entries() : Items())
+    json += (json.empty() ? "" : ",") + (is_map() ? quoted(part.name_) + ":" : "") + part.AsJson();
+  return is_map() ? "{" + json + "}" : "[" + json + "]";
 }
 
 void Field::Reject(const std::string& cause) const {

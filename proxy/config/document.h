@@ -40,6 +40,9 @@ class Field {
   // are left out.
   std::vector<Field> Entries(const std::vector<std::string>& known) const;
 
+  // With every single value as a string.
+  std::string AsJson() const;
+
   [[noreturn]] void Reject(const std::string& cause) const;
   void Check(const ValueError& problem) const {
     if (problem) Reject(*problem);

@@ -4,11 +4,11 @@
 
 #include <algorithm>
 #include <array>
-#include <initializer_list>
 #include <string>
 #include <utility>
 
 #include "protocol/request.h"
+#include "proxy/config/setting_kinds.h"
 
 namespace carpool {
 namespace {
@@ -16,30 +16,17 @@ namespace {
 constexpr size_t kMaxPoolServers = 4096;
 
 using Text = std::string_view;
-using std::chrono::hours;
-using std::chrono::milliseconds;
+template <auto member>
+using ServerSecurity = Member<&PoolConfig::upstream, &UpstreamConfig::security, member>;
 
-template <typename Value>
-ValueError ReadChoice(Text text, std::initializer_list<std::pair<Text, Value>> choices,
-                      Value& value) {
-  std::string names;
-  for (const auto& [name, meaning] : choices) {
-    names.append(names.empty() ? "" : ", ").append(name);
-    if (name != Lower(text)) continue;
-    value = meaning;
-    return {};
-  }
-  return fmt::format("'{}' is not one of {}", text, names);
-}
-
-ValueError ReadPeriod(Text text, Duration& value) {
-  return ReadDuration(text, milliseconds(1), kLongestPeriod, value);
-}
-
-ValueError ReadText(Text text, std::string& value) {
-  value = text;
-  return text.empty() ? ValueError("it is empty") : ValueError();
-}
+constexpr auto kEngineNames = std::to_array<Text>({"auto", "io_uring", "epoll"});
+constexpr auto kTopKeysNames = std::to_array<Text>({"whole", "prefix"});
+constexpr auto kOverflowNames = std::to_array<Text>({"", "flush", "accept_stale"});
+constexpr auto kWritesNames = std::to_array<Text>({"all", "cache_aside"});
+constexpr auto kScoreNames = std::to_array<Text>({"linear", "sqrt", "log", "equal"});
+constexpr auto kScopeNames = std::to_array<Text>({"connection", "key"});
+constexpr auto kLeaseModeNames = std::to_array<Text>({"false", "passive", "true"});
+constexpr int64_t kHourMs = 3'600'000;
 
 ValueError ReadDnsServer(Text text, Config& config) {
   Address address;
@@ -49,112 +36,77 @@ ValueError ReadDnsServer(Text text, Config& config) {
 }
 
 constexpr auto kProxySettings = std::to_array<Setting<Config>>({
-    {"threads", [](Text text, Config& it) { return ReadCount(text, 1, 1024, it.threads); }},
-    {"pin", [](Text text, Config& it) { return ReadBool(text, it.pin); }},
-    {"linger",
-     [](Text text, Config& it) { return ReadDuration(text, {}, milliseconds(100), it.linger); }},
-    {"max_connections",
-     [](Text text, Config& it) { return ReadCount(text, 1, 1 << 30, it.max_connections); }},
-    {"state_dir", [](Text text, Config& it) { return ReadFileName(text, it.state_dir); }},
-    {"dns_server", ReadDnsServer},
-    {"engine",
-     [](Text text, Config& it) {
-       return ReadChoice(text,
-                         {{"auto", EngineKind::kAuto},
-                          {"io_uring", EngineKind::kUring},
-                          {"epoll", EngineKind::kEpoll}},
-                         it.engine);
-     }},
-    {"admin",
-     [](Text text, Config& it) {
-       return ReadTcpAddress(text, kCarpoolPort + 1, it.admin.emplace());
-     }},
-    {"twemproxy_stats",
-     [](Text text, Config& it) {
-       return ReadTcpAddress(text, 22222, it.twemproxy_stats.emplace());
-     }},
-    {"zone", [](Text text, Config& it) { return ReadText(text, it.zone); }},
-    {"tls_cert", [](Text text, Config& it) { return ReadFileName(text, it.security.cert); }},
-    {"tls_key", [](Text text, Config& it) { return ReadFileName(text, it.security.key); }},
-    {"tls_client_ca", [](Text text, Config& it) { return ReadFileName(text, it.security.ca); }},
-    {"auth_file", [](Text text, Config& it) { return ReadFileName(text, it.security.auth_file); }},
-    {"dns_refresh", [](Text text, Config& it) { return ReadPeriod(text, it.dns_refresh); }},
-    {"stats_poll", [](Text text, Config& it) { return ReadPeriod(text, it.stats_poll); }},
-    {"watch", [](Text text, Config& it) { return ReadBool(text, it.watch); }},
-    {"allow_flush", [](Text text, Config& it) { return ReadBool(text, it.allow_flush); }},
-    {"errors_as_misses", [](Text text, Config& it) { return ReadBool(text, it.errors_as_misses); }},
+    Member<&Config::threads>::Count<1, 1024>("threads"),
+    Member<&Config::pin>::Bool("pin"),
+    Member<&Config::linger>::Time<0, 100>("linger"),
+    Member<&Config::max_connections>::Count<1, (1 << 30)>("max_connections"),
+    Member<&Config::state_dir>::File("state_dir"),
+    {"dns_server", ReadDnsServer, Member<&Config::dns_server>::Show},
+    Member<&Config::engine>::Choice<kEngineNames>("engine"),
+    Member<&Config::admin>::TcpAddress<kCarpoolPort + 1>("admin"),
+    Member<&Config::twemproxy_stats>::TcpAddress<22222>("twemproxy_stats"),
+    Member<&Config::top>::Bool("top"),
+    Member<&Config::top_hides_keys>::Choice<kTopKeysNames>("top_keys"),
+    Member<&Config::zone>::Word("zone"),
+    Member<&Config::security, &SecurityConfig::cert>::File("tls_cert"),
+    Member<&Config::security, &SecurityConfig::key>::File("tls_key"),
+    Member<&Config::security, &SecurityConfig::ca>::File("tls_client_ca"),
+    Member<&Config::security, &SecurityConfig::auth_file>::File("auth_file"),
+    Member<&Config::dns_refresh>::Period("dns_refresh"),
+    Member<&Config::stats_poll>::Period("stats_poll"),
+    Member<&Config::watch>::Bool("watch"),
+    Member<&Config::allow_flush>::Bool("allow_flush"),
+    Member<&Config::errors_as_misses>::Bool("errors_as_misses"),
     {"max_value_bytes",
-     [](Text text, Config& it) { return ReadBytes(text, 1024, 1 << 30, it.max_value_bytes); }},
+     [](Text text, Config& it) { return ReadBytes(text, 1024, 1 << 30, it.max_value_bytes); },
+     Member<&Config::max_value_bytes>::Show},
     {"max_buffer_bytes",
-     [](Text text,
-        Config& it) { return ReadBytes(text, 1 << 20, size_t{1} << 40, it.max_buffer_bytes); }},
-    {"max_owed_keys",
-     [](Text text, Config& it) { return ReadCount(text, 0, 100'000'000, it.max_owed_keys); }},
-    {"client_stall_timeout",
-     [](Text text, Config& it) { return ReadPeriod(text, it.client_stall_timeout); }},
-    {"drain_timeout",
-     [](Text text, Config& it) { return ReadDuration(text, {}, hours(1), it.drain_timeout); }},
+     [](Text text, Config& it) {
+       return ReadBytes(text, 1 << 20, size_t{1} << 40, it.max_buffer_bytes);
+     },
+     [](const Config& it) { return std::to_string(it.buffer_cap()); }},
+    Member<&Config::max_owed_keys>::Count<0, 100'000'000>("max_owed_keys"),
+    Member<&Config::client_stall_timeout>::Period("client_stall_timeout"),
+    Member<&Config::drain_timeout>::Time<0, kHourMs>("drain_timeout"),
 });
 
 constexpr auto kPoolSettings = std::to_array<Setting<PoolConfig>>({
-    {"timeout", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.upstream.timeout); }},
-    {"deadline", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.upstream.deadline); }},
-    {"connections",
-     [](Text text, PoolConfig& it) {
-       return ReadCount(text, 1, kMaxConnections, it.upstream.connections);
-     }},
-    {"window",
-     [](Text text, PoolConfig& it) { return ReadCount(text, 0, 65536, it.upstream.window); }},
-    {"udp", [](Text text, PoolConfig& it) { return ReadBool(text, it.upstream.udp); }},
-    {"udp_timeout",
-     [](Text text, PoolConfig& it) { return ReadPeriod(text, it.upstream.udp_timeout); }},
-    {"server_tls",
-     [](Text text, PoolConfig& it) { return ReadBool(text, it.upstream.security.tls); }},
-    {"server_tls_ca",
-     [](Text text, PoolConfig& it) { return ReadFileName(text, it.upstream.security.ca); }},
-    {"server_tls_name",
-     [](Text text, PoolConfig& it) { return ReadText(text, it.upstream.security.name); }},
-    {"server_tls_verify",
-     [](Text text, PoolConfig& it) { return ReadBool(text, it.upstream.security.verify); }},
-    {"server_tls_cert",
-     [](Text text, PoolConfig& it) { return ReadFileName(text, it.upstream.security.cert); }},
-    {"server_tls_key",
-     [](Text text, PoolConfig& it) { return ReadFileName(text, it.upstream.security.key); }},
-    {"server_auth_file",
-     [](Text text, PoolConfig& it) { return ReadFileName(text, it.upstream.security.auth_file); }},
-{"copy_rate", [](Text text, PoolConfig& it) { return ReadCount(text, 1, 1'000'000, it.copy_rate); }},
-{"migrate", [](Text text, PoolConfig& it) { return ReadBool(text, it.migrate.emplace()); }},
-{"migration_delay", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.migration_delay); }},
-    {"debt_overflow",
-     [](Text text, PoolConfig& it) {
-       return ReadChoice(
-           text, {{"flush", DebtOverflow::kFlush}, {"accept_stale", DebtOverflow::kAcceptStale}},
-           it.debt_overflow);
-     }},
+    Member<&PoolConfig::upstream, &UpstreamConfig::timeout>::Period("timeout"),
+    Member<&PoolConfig::upstream, &UpstreamConfig::deadline>::Period("deadline"),
+    Member<&PoolConfig::upstream, &UpstreamConfig::connections>::Count<1, kMaxConnections>(
+        "connections"),
+    Member<&PoolConfig::upstream, &UpstreamConfig::window>::Count<0, 65536>("window"),
+    Member<&PoolConfig::upstream, &UpstreamConfig::udp>::Bool("udp"),
+    Member<&PoolConfig::upstream, &UpstreamConfig::udp_timeout>::Period("udp_timeout"),
+    ServerSecurity<&SecurityConfig::tls>::Bool("server_tls"),
+    ServerSecurity<&SecurityConfig::ca>::File("server_tls_ca"),
+    ServerSecurity<&SecurityConfig::name>::Word("server_tls_name"),
+    ServerSecurity<&SecurityConfig::verify>::Bool("server_tls_verify"),
+    ServerSecurity<&SecurityConfig::cert>::File("server_tls_cert"),
+    ServerSecurity<&SecurityConfig::key>::File("server_tls_key"),
+    ServerSecurity<&SecurityConfig::auth_file>::File("server_auth_file"),
+    Member<&PoolConfig::copy_rate>::Count<1, 1'000'000>("copy_rate"),
+    {"migrate", [](Text text, PoolConfig& it) { return ReadBool(text, it.migrate.emplace()); },
+     [](const PoolConfig& it) { return fmt::format("{}", it.migrates()); }},
+    Member<&PoolConfig::migration_delay>::Period("migration_delay"),
+    Member<&PoolConfig::debt_overflow>::Choice<kOverflowNames>("debt_overflow"),
 });
 
+ValueError ReadScore(Text text, PoolConfig& pool) {
+  size_t place = 0;
+  if (ValueError bad = ReadChoice(text, kScoreNames, place)) return bad;
+  pool.score = std::array{PowerScore(1), PowerScore(0.5), LogScore(), PowerScore(0)}[place];
+  pool.score_name = kScoreNames[place];
+  return {};
+}
+
 constexpr auto kReplicaSettings = std::to_array<Setting<PoolConfig>>({
-    {"writes",
-     [](Text text, PoolConfig& it) {
-       return ReadChoice(text,
-                         {{"all", WritePolicy::kAll}, {"cache_aside", WritePolicy::kCacheAside}},
-                         it.writes);
-     }},
-    {"min_percent",
-     [](Text text, PoolConfig& it) { return ReadNumber(text, 0, 100, it.min_percent); }},
-    {"score",
-     [](Text text, PoolConfig& it) {
-       return ReadChoice<Score>(text,
-                                {{"linear", PowerScore(1)},
-                                 {"sqrt", PowerScore(0.5)},
-                                 {"log", LogScore()},
-                                 {"equal", PowerScore(0)}},
-                                it.score);
-     }},
-    {"refill", [](Text text, PoolConfig& it) { return ReadBool(text, it.refill); }},
-    {"hedge_percent",
-     [](Text text, PoolConfig& it) { return ReadNumber(text, 0, 100, it.hedge_percent); }},
-    {"memory_poll", [](Text text, PoolConfig& it) { return ReadPeriod(text, it.memory_poll); }},
+    Member<&PoolConfig::writes>::Choice<kWritesNames>("writes"),
+    Member<&PoolConfig::min_percent>::Percent("min_percent"),
+    {"score", ReadScore, Member<&PoolConfig::score_name>::Show},
+    Member<&PoolConfig::refill>::Bool("refill"),
+    Member<&PoolConfig::hedge_percent>::Percent("hedge_percent"),
+    Member<&PoolConfig::memory_poll>::Period("memory_poll"),
 });
 
 ValueError ReadLeaseMode(Text text, RouteConfig& route) {
@@ -168,20 +120,27 @@ ValueError ReadLeaseMode(Text text, RouteConfig& route) {
 }
 
 constexpr auto kRouteSettings = std::to_array<Setting<RouteConfig>>({
-    {"leases", ReadLeaseMode},
-    {"lease_scope",
-     [](Text text, RouteConfig& it) {
-       return ReadChoice(text, {{"connection", false}, {"key", true}}, it.leases.by_key);
+    {"leases", ReadLeaseMode,
+     [](const RouteConfig& it) {
+       return std::string(kLeaseModeNames[static_cast<size_t>(it.leases.mode)]);
      }},
-    {"lease_ttl",
-     [](Text text, RouteConfig& it) { return ReadTtl(text, 1, it.leases.ttl_seconds); }},
-    {"lease_wait",
-     [](Text text, RouteConfig& it) { return ReadDuration(text, {}, hours(1), it.leases.wait); }},
-    {"lease_interval",
-     [](Text text, RouteConfig& it) { return ReadTtl(text, 0, it.leases.interval_seconds); }},
+    Member<&RouteConfig::leases, &LeaseConfig::by_key>::Choice<kScopeNames>("lease_scope"),
+    Member<&RouteConfig::leases, &LeaseConfig::ttl_seconds>::Ttl<1>("lease_ttl"),
+    Member<&RouteConfig::leases, &LeaseConfig::wait>::Time<0, kHourMs>("lease_wait"),
+    Member<&RouteConfig::leases, &LeaseConfig::interval_seconds>::Ttl<0>("lease_interval"),
 });
 
 }  // namespace
+
+ValueError ReadChoice(Text text, std::span<const Text> names, size_t& value) {
+  std::string list;
+  for (value = 0; value < names.size(); ++value) {
+    if (names[value].empty()) continue;
+    if (names[value] == Lower(text)) return {};
+    list.append(list.empty() ? "" : ", ").append(names[value]);
+  }
+  return fmt::format("'{}' is not one of {}", text, list);
+}
 
 ValueError CheckUdp(const PoolConfig& pool) {
   const auto local = std::ranges::find(pool.servers, 0, &ServerConfig::port);

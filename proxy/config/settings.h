@@ -18,7 +18,21 @@ template <typename Target>
 struct Setting {
   std::string_view name;
   ValueError (*read)(std::string_view text, Target& target);
+  // What `read` would take. Empty if it is not set.
+  std::string (*show)(const Target& target);
 };
+
+// `value` becomes the place of the text among `names`.
+ValueError ReadChoice(std::string_view text, std::span<const std::string_view> names,
+                      size_t& value);
+template <typename Value>
+ValueError ReadChoice(std::string_view text, std::span<const std::string_view> names,
+                      Value& value) {
+  size_t place = 0;
+  ValueError bad = ReadChoice(text, names, place);
+  if (!bad) value = static_cast<Value>(place);
+  return bad;
+}
 
 std::span<const Setting<Config>> ProxySettings();
 // Those of every pool.

@@ -7,38 +7,21 @@
 #include <set>
 #include <string>
 
+#include "proxy/config/setting_kinds.h"
+
 namespace carpool {
 namespace {
 
-template <typename Enum>
-ValueError ReadName(std::string_view text, std::span<const std::string_view> names, Enum& value) {
-  const auto found = std::ranges::find(names, Lower(text));
-  if (found != names.end()) {
-    value = static_cast<Enum>(found - names.begin());
-    return {};
-  }
-  std::string list;
-  for (const std::string_view name : names) list.append(list.empty() ? "" : ", ").append(name);
-  return fmt::format("'{}' is not one of {}", text, list);
-}
-
 constexpr auto kShardSettings = std::to_array<Setting<PoolConfig>>({
-    {"distribution",
-     [](std::string_view text, PoolConfig& it) {
-       return ReadName(text, kDistributionNames, it.scheme.distribution);
-     }},
-    {"hash",
-     [](std::string_view text, PoolConfig& it) { return ReadKeyHash(text, it.scheme.hash); }},
+    Member<&PoolConfig::scheme, &PlacementScheme::distribution>::Choice<kDistributionNames>(
+        "distribution"),
+    Member<&PoolConfig::scheme, &PlacementScheme::hash>::Choice<kKeyHashNames>("hash"),
     {"hash_tag",
-     [](std::string_view text, PoolConfig& it) { return ReadHashTag(text, it.scheme.hash_tag); }},
-    {"auto_eject",
-     [](std::string_view text, PoolConfig& it) { return ReadBool(text, it.auto_eject); }},
-    {"eject_for",
-     [](std::string_view text, PoolConfig& it) {
-       return ReadDuration(text, {}, kLongestPeriod, it.eject_for);
-     }},
-    {"eject_ttl",
-     [](std::string_view text, PoolConfig& it) { return ReadTtl(text, 1, it.eject_ttl_seconds); }},
+     [](std::string_view text, PoolConfig& it) { return ReadHashTag(text, it.scheme.hash_tag); },
+     [](const PoolConfig& it) { return it.scheme.hash_tag; }},
+    Member<&PoolConfig::auto_eject>::Bool("auto_eject"),
+    Member<&PoolConfig::eject_for>::Time<0>("eject_for"),
+    Member<&PoolConfig::eject_ttl_seconds>::Ttl<1>("eject_ttl"),
 });
 
 }  // namespace
@@ -46,7 +29,7 @@ constexpr auto kShardSettings = std::to_array<Setting<PoolConfig>>({
 std::span<const Setting<PoolConfig>> ShardSettings() { return kShardSettings; }
 
 ValueError ReadKeyHash(std::string_view text, KeyHash& hash) {
-  return ReadName(text, kKeyHashNames, hash);
+  return ReadChoice(text, kKeyHashNames, hash);
 }
 
 ValueError ReadHashTag(std::string_view text, std::string& tag) {

@@ -46,15 +46,17 @@ Control::Control(Engine& engine, SharedState& shared, Resolver& resolver, Journa
   const Journal::Contents contents = journal.Load();
   journal_lost_ = contents.lost;
   saved_histories_ = journal.LoadMemberships();
-  if (!saved_histories_.empty()) {
-    const std::optional<PoolHistories> histories = ReadHistories(saved_histories_);
-    if (!histories)
-      LogError(
-          "the file 'pools' in state_dir is damaged, so no change of servers is seen at this "
-          "start");
-    histories_ = histories.value_or(PoolHistories());
-  }
+  ReadMemberships(saved_histories_);
   for (const Journal::Entry& entry : contents.entries) MonitorOf(entry.server).Restore(entry);
+}
+
+void Control::ReadMemberships(const std::string& text) {
+  if (text.empty()) return;
+  const std::optional<PoolHistories> histories = ReadHistories(text);
+  if (!histories)
+    LogError(
+        "the file 'pools' in state_dir is damaged, so no change of servers is seen at this start");
+  histories_ = histories.value_or(PoolHistories());
 }
 
 bool Control::Step() {
@@ -86,17 +88,22 @@ bool Control::Step() {
   if (std::exchange(context_.usage_changed, false) && !usage_timer_.armed()) {
     usage_timer_.ArmAfter(kUsageDelayPerServer * topology_->servers.size());
   }
-  for (const OwedDeleteAck& ack : std::exchange(context_.acks, {})) {
-    shared_.reactors[ack.reactor].mailbox.Post(ack);
-  }
-  const auto is_clear = [](auto& entry) {
-    return !entry.second.assigned() || entry.second.owed().clear();
-  };
-  if (on_clear_ && std::ranges::all_of(monitors_, is_clear)) std::exchange(on_clear_, nullptr)();
+  Acknowledge();
   return !stopping_ ||
          (stop_deadline_.armed() && std::ranges::any_of(monitors_, [](const auto& entry) {
             return entry.second.replaying();
           }));
+}
+
+void Control::Acknowledge() {
+  for (const OwedDeleteAck& ack : std::exchange(context_.acks, {})) {
+    shared_.reactors[ack.reactor].mailbox.Post(ack);
+  }
+  for (const auto& on_recorded : std::exchange(on_recorded_, {})) on_recorded();
+  const auto is_clear = [](auto& entry) {
+    return !entry.second.assigned() || entry.second.owed().clear();
+  };
+  if (on_clear_ && std::ranges::all_of(monitors_, is_clear)) std::exchange(on_clear_, nullptr)();
 }
 
 bool Control::is_surveying() const {
@@ -128,6 +135,20 @@ void Control::Handle(const TrimMemory& /*trim*/) {
 
 void Control::Handle(const Resolved& resolved) { names_changed_ |= dns_.Record(resolved); }
 
+void Control::Handle(const InheritedDebts& debts) {
+  if (topology_ == nullptr) ReadMemberships(debts.memberships);
+  for (const Journal::Entry& entry : debts.entries) MonitorOf(entry.server).Inherit(entry);
+  if (debts.on_recorded) on_recorded_.push_back(debts.on_recorded);
+}
+
+void Control::Handle(const JournalChange& change) {
+  change.change();
+  RetryJournal();
+  context_.journal.SaveMemberships(saved_histories_);
+}
+
+void Control::Handle(const Warning& warning) { LogWarning(warning.text); }
+
 void Control::Handle(const std::shared_ptr<const Config>& config) {
   next_config_ = config;
   std::set<std::string> hosts = HostNames(*config);
@@ -137,12 +158,12 @@ void Control::Handle(const std::shared_ptr<const Config>& config) {
   names_deadline_.ArmAfter(kNamesPatience);
 }
 
-void Control::Handle(const Stop& /*stop*/) {
+void Control::Handle(const Stop& stop) {
   stopping_ = true;
   stop_deadline_.ArmAfter(kStopPatience);
   // The journal's trouble may have passed, and the next process would flush the servers for it.
   if (journal_timer_.armed()) RetryJournal();
-  if (config_ == nullptr || !config_->state_dir.empty()) return;
+  if (config_ == nullptr || !config_->state_dir.empty() || stop.hand_over) return;
   for (auto& [id, monitor] : monitors_) {
     if (!monitor.assigned() || monitor.replaying() || monitor.owed().clear()) continue;
     LogWarning(

@@ -6,9 +6,9 @@
 #include <memory>
 #include <string>
 
-#include "proxy/control/journal.h"
 #include "proxy/control/rebalancer.h"
 #include "proxy/control/server_monitor.h"
+#include "proxy/core/journal.h"
 #include "proxy/core/shared_state.h"
 #include "proxy/runtime/dns_cache.h"
 #include "proxy/runtime/loop.h"
@@ -25,7 +25,8 @@ class Control {
   bool Step();
 
   bool has_published() const { return table_ != nullptr; }
-  // Whether, just after the start, the table may yet learn what some server lacks.
+  // Whether, just after the start, the table may yet learn what some server lacks, or see one
+  // repaid.
   bool is_surveying() const;
 
  private:
@@ -37,9 +38,14 @@ class Control {
   void Handle(const ReplayWaiter& waiter);
   void Handle(const TrimMemory& trim);
   void Handle(const Resolved& resolved);
+  void Handle(const InheritedDebts& debts);
+  void Handle(const JournalChange& change);
+  static void Handle(const Warning& warning);
   void Handle(const std::shared_ptr<const Config>& config);
   void Handle(const Stop& stop);
 
+  void ReadMemberships(const std::string& text);
+  void Acknowledge();
   ServerMonitor& MonitorOf(const std::string& id);
   void RefreshNames();
   void Rebuild();
@@ -68,6 +74,7 @@ class Control {
   std::shared_ptr<const Topology> topology_;
   std::shared_ptr<const RoutingTable> table_;
   std::function<void()> on_clear_;
+  std::vector<std::function<void()>> on_recorded_;  // called with the acks
   bool names_changed_ = false;
   bool journal_lost_ = false;
   bool stopping_ = false;

@@ -13,6 +13,7 @@ void OwedDeletes::Restore(const Journal::Entry& entry) {
   if (!entry.in_doubt) return;
   doubts_[kInheritedDoubt].push_back(entry.key);
   ++doubted_[entry.key];
+  in_doubt_.reset();
 }
 
 void OwedDeletes::Rewrite() {

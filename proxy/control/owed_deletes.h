@@ -13,7 +13,7 @@
 #include <utility>
 #include <vector>
 
-#include "proxy/control/journal.h"
+#include "proxy/core/journal.h"
 
 namespace carpool {
 

@@ -96,6 +96,15 @@ void ServerMonitor::Restore(const Journal::Entry& entry) {
   if (entry.in_doubt) raced_marks_.emplace(entry.key, "");
 }
 
+void ServerMonitor::Inherit(const Journal::Entry& entry) {
+  if (entry.key.empty()) return assigned_ ? FlushBeforeUse() : OweFlush();
+  context_.journal.Add(entry);
+  Restore(entry);
+  if (!assigned_) return;
+  Owe(entry.key);
+  if (entry.in_doubt && health_.up()) doubt_timer_.ArmAfter(kLongestDoubt);
+}
+
 void ServerMonitor::Owe(const std::string& key) {
   // Until it has been deleted, it must not be copied back to where it came from.
   Record({.key = key, .doubt = OwedDeletes::kSettledDoubt});
@@ -151,7 +160,8 @@ ServerStatus ServerMonitor::Status() {
           .owed_keys = owed_.owed_keys(),
           .traits = traits(),
           .usage = usage_,
-          .notes = notes_};
+          .notes = notes_,
+          .last_outage = last_outage_};
 }
 
 // As a task, so that the owed deletes of one turn share a batch.
@@ -281,6 +291,10 @@ void ServerMonitor::Fail(const std::string& reason) {
     LogWarning(
         fmt::format("server {} {} down: {}", server_.id, health_.up() ? "is" : "stays", reason));
     UpdateNotes();
+  }
+  if (health_.up() || last_outage_ == nullptr) {
+    last_outage_ =
+        std::make_shared<ServerStatus::LastOutage>(context_.loop.engine().UnixSeconds(), reason);
   }
   health_.OnFailure(context_.loop.now());
   ScheduleProbe();

@@ -46,6 +46,8 @@ class ServerMonitor final : Task {
 
   // Takes what an earlier process left.
   void Restore(const Journal::Entry& entry);
+  // The same for an entry that the journal may lack, at any time.
+  void Inherit(const Journal::Entry& entry);
   void OnOutage(const Outage& outage);
   void OnOverflow(const Overflow& overflow);
   void OnOwedDelete(const OwedDelete& owed);
@@ -62,8 +64,11 @@ class ServerMonitor final : Task {
   bool replaying() const { return health_.up() && (connection_.busy() || owed_.due()); }
   const Topology::Server& server() const { return server_; }
   const ServerTraits& traits() const { return survey_.traits(); }
-  // Whether its first survey has yet to succeed or fail.
-  bool is_unknown() const { return !surveyed_ && survey_.busy(); }
+  // Whether its first survey has yet to succeed or fail, or the replay after it.
+  bool is_unknown() const {
+    if (!assigned_ || server_.addresses.empty()) return false;
+    return !surveyed_ || stage_ == Stage::kBacklog || stage_ == Stage::kClosing;
+  }
   bool reachable() const { return health_.up() && answers_; }
   bool is_owed() const { return !owed_.clear(); }
   // It changes whenever the server may have lost its keys.
@@ -107,6 +112,7 @@ class ServerMonitor final : Task {
   bool assigned_ = false;
   bool overflowed_ = false;
   std::string last_reason_;
+  std::shared_ptr<const ServerStatus::LastOutage> last_outage_;
   std::vector<OwedDeleteAck> held_;  // for the next batch
   std::vector<OwedDeleteAck> in_batch_;
   std::multimap<std::string, std::string> raced_marks_;  // by doubted key; see OwedDelete

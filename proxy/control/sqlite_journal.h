@@ -5,7 +5,7 @@
 #include <string>
 
 #include "absl/status/statusor.h"
-#include "proxy/control/journal.h"
+#include "proxy/core/journal.h"
 
 namespace carpool {
 

@@ -2,8 +2,11 @@
 // any thread may read them.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <atomic>
+#include <bit>
+#include <chrono>
 #include <cstdint>
 #include <string_view>
 #include <vector>
@@ -70,6 +73,10 @@ const std::vector<CounterInfo>& AllCounters();
 // For the initializer of a constant.
 Counter RegisterCounter(const CounterInfo& info);
 
+// Bucket i of latencies takes those under 2^(i + kFirstLatencyBit) ns, and the last all.
+inline constexpr int kFirstLatencyBit = 15;
+inline constexpr int kLatencyBuckets = 19;
+
 // Clients' requests count towards the pool that their route names, once for each key.
 // NOLINTNEXTLINE(readability-enum-initial-value): a run of counters takes many values.
 enum class PoolCounter : uint8_t {
@@ -78,20 +85,20 @@ enum class PoolCounter : uint8_t {
   kColdHits,  // these three while it is being warmed
   kColdMisses,
   kCopies,
-  kRequests,  // these two by command
+  kLatencyNanos,
+  kLatencies,                                // by bucket
+  kRequests = kLatencies + kLatencyBuckets,  // these two by command
   kErrors = kRequests + kCommandNames.size(),
   kCount = kErrors + kCommandNames.size(),
 };
-
-// Bucket i of a server's latencies takes those under 2^(i + kFirstLatencyBit) ns, and the last all.
-inline constexpr int kFirstLatencyBit = 15;
-inline constexpr int kLatencyBuckets = 19;
 
 // NOLINTNEXTLINE(readability-enum-initial-value): as above.
 enum class ServerCounter : uint8_t {
   kWindowKeys,
   kOpenRequests,  // queued or in flight
   kKeysInFlight,
+  kRequests,  // keys, as those of a pool
+  kErrors,
   kLatencyNanos,
   kLatencies,  // by bucket
   kCount = kLatencies + kLatencyBuckets,
@@ -114,6 +121,12 @@ class alignas(128) CounterSet {
     values_[static_cast<size_t>(name)].store(value, std::memory_order_relaxed);
   }
   void Add(Name name, uint64_t amount = 1) { Set(name, Get(name) + amount); }
+  void AddLatency(std::chrono::nanoseconds latency) {
+    const auto nanos = static_cast<uint64_t>(latency.count());
+    Add(Nth(Name::kLatencies,
+            std::min<int>(std::bit_width(nanos >> kFirstLatencyBit), kLatencyBuckets - 1)));
+    Add(Name::kLatencyNanos, nanos);
+  }
 
  private:
   std::array<std::atomic<uint64_t>, static_cast<size_t>(Name::kCount)> values_{};

@@ -19,11 +19,18 @@ struct ReactorContext {
       : loop(engine),
         index(number),
         counters(shared.reactors[number].counters),
+        samples(shared.reactors[number].samples),
         control(shared.control),
         last_id(uint64_t{number} << 48) {}
 
   // Never 0, and unique in the process.
   uint64_t NewId() { return ++last_id; }
+  // Logs it, unless it has done so lately by `last_time`.
+  void Warn(Instant& last_time, std::string_view text) {
+    if (last_time != Instant() && loop.now() < last_time + std::chrono::seconds(10)) return;
+    last_time = loop.now();
+    control.Post(Warning{std::string(text)});
+  }
 
   Loop loop;
   Linger linger{{}};
@@ -31,6 +38,7 @@ struct ReactorContext {
   BackgroundWrites background;
   size_t index;
   Counters& counters;
+  RequestSamples& samples;
   Mailbox<ControlMessage>& control;
   const Config* config = nullptr;  // the current one
   uint64_t last_id;

@@ -94,6 +94,11 @@ inline constexpr Duration kLongestDoubt = std::chrono::seconds(10);
 inline constexpr Duration kSlowMargin = std::chrono::milliseconds(10);
 
 struct ServerStatus {
+  struct LastOutage {
+    int64_t began_unix;
+    std::string reason;
+  };
+
   bool up = false;
   uint64_t outages = 0;
   Instant up_since;
@@ -105,6 +110,7 @@ struct ServerStatus {
   ServerUsage usage{};
   // For operators: why it is down, and what its routes must do without. Null if nothing.
   std::shared_ptr<const std::vector<std::string>> notes;
+  std::shared_ptr<const LastOutage> last_outage;  // it stays when the server is up again
 
   bool operator==(const ServerStatus&) const = default;
 };

@@ -14,16 +14,26 @@
 #include "balancer/atomic_snapshot.h"
 #include "proxy/config/config.h"
 #include "proxy/core/counters.h"
+#include "proxy/core/journal.h"
+#include "proxy/core/request_samples.h"
 #include "proxy/core/routing_table.h"
 #include "proxy/runtime/mailbox.h"
 #include "proxy/runtime/resolver.h"
 
 namespace carpool {
 
-// A new client, handed to this reactor by the one that accepted it.
+// What goes with a connection from one process to the next, between two of its requests.
+struct ClientState {
+  bool logged_in = false;
+  std::string input;   // received, and not begun
+  std::string misses;  // see FillTracker::Export()
+};
+
+// A client, handed to this reactor by the one that accepted it or by the last process.
 struct Accepted {
   int descriptor;
   size_t listener;
+  std::shared_ptr<const ClientState> state;  // null if it is new
 };
 
 // The answer to a OwedDelete: no reactor will read the old value any more.
@@ -40,7 +50,26 @@ struct RestoreKeys {
 };
 
 // Finish what has been received, then end.
-struct Stop {};
+struct Stop {
+  std::function<void(Accepted)> hand_over;  // if clients go to a successor
+};
+
+// What the last process owes. Those that come before the first configuration are all that it does.
+struct InheritedDebts {
+  std::vector<Journal::Entry> entries;
+  std::string memberships;
+  std::function<void()> on_recorded;  // once no reactor can read the old values
+};
+
+// Asks for a call on the control thread, after which the journal is written anew.
+struct JournalChange {
+  std::function<void()> change;
+};
+
+// For the log, which reactors do not write.
+struct Warning {
+  std::string text;
+};
 
 // Traffic shows that the server is down.
 struct Outage {
@@ -84,15 +113,16 @@ struct ReplayWaiter {
 struct TrimMemory {};
 
 using ReactorMessage = std::variant<Accepted, OwedDeleteAck, RestoreKeys, Stop>;
-using ControlMessage =
-    std::variant<RestoreKeys, Outage, Overflow, OwedDelete, DoubtSettled, ReplayWaiter, TrimMemory,
-                 Resolved, std::shared_ptr<const Config>, Stop>;
+using ControlMessage = std::variant<RestoreKeys, Outage, Overflow, OwedDelete, DoubtSettled,
+                                    ReplayWaiter, TrimMemory, Resolved, InheritedDebts,
+                                    JournalChange, Warning, std::shared_ptr<const Config>, Stop>;
 
 struct SharedState {
   struct ReactorSlot {
     explicit ReactorSlot(std::function<void()> wake) : mailbox(std::move(wake)) {}
 
     Counters counters;
+    RequestSamples samples;
     // Of the oldest topology whose routes still have operations.
     std::atomic<uint64_t> generation = 0;
     Mailbox<ReactorMessage> mailbox;
@@ -110,6 +140,7 @@ struct SharedState {
   Mailbox<ControlMessage> control;
   std::deque<ReactorSlot> reactors;  // complete before any thread starts
   std::atomic<FileState> config_file = FileState::kInForce;
+  AtomicSnapshot<std::string> config_error;  // while it is refused
   // The totals at the last `stats reset`, which any reactor may take.
   std::array<std::atomic<uint64_t>, static_cast<size_t>(Counter::kCount)> at_reset{};
 };

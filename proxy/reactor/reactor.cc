@@ -1,5 +1,7 @@
 #include "proxy/reactor/reactor.h"
 
+#include <fmt/core.h>
+
 #include <utility>
 #include <variant>
 
@@ -63,7 +65,8 @@ bool Reactor::Step() {
       completions, std::exchange(client_context_.peak_busy_clients, client_context_.busy_clients),
       context_.operations.in_use());
   context_.counters.Set(Counter::kCurrRequests, context_.operations.in_use());
-  return !draining_ || (busy() && drain_timer_.armed());
+  if (!draining_) return true;
+  return !loop.engine().FinishListening() || (busy() && drain_timer_.armed());
 }
 
 void Reactor::AdoptTable() {
@@ -74,7 +77,9 @@ void Reactor::AdoptTable() {
         std::make_unique<RouteTree>(context_, upstreams_, route_state_, table->topology));
     upstreams_.Index(*table->topology);
     client_context_.routes = trees_.back().get();
+    client_context_.routes_since = context_.loop.now();
     context_.config = &table->topology->config;
+    client_context_.sampler.Enable(context_.config->samples_requests(), shared_.reactors.size());
     if (!sweep_timer_.armed()) sweep_timer_.ArmAfter(kSweepInterval);
   }
   table_ = std::move(table);
@@ -94,19 +99,25 @@ void Reactor::Sweep() {
 // The kernel favours one acceptor, so whichever it wakes distributes the connections.
 void Reactor::Distribute(const Accepted& accepted) {
   const size_t reactor = next_reactor_++ % shared_.reactors.size();
-  if (reactor == options_.index) return Handle(accepted);
+  if (reactor == options_.index || draining_) return Handle(accepted);
   shared_.reactors[reactor].mailbox.Post(accepted);
 }
 
 void Reactor::Handle(const Accepted& accepted) {
   Counters& counters = context_.counters;
-  if (clients_.size() >= options_.max_clients) {
+  if (hand_over_) return hand_over_(accepted);
+  if (clients_.size() >= options_.max_clients && accepted.state == nullptr) {
+    context_.Warn(
+        refused_at_,
+        fmt::format("new clients are refused, at the limit of {} connections (max_connections)",
+                    options_.facts.max_connections));
     counters.Add(Counter::kRejectedConnections);
     return context_.loop.engine().Refuse(accepted.descriptor,
                                          "ERROR Too many open connections\r\n");
   }
   const uint64_t id = context_.NewId();
   Client& client = clients_.try_emplace(id, client_context_, id, accepted).first->second;
+  if (accepted.state != nullptr) route_state_.fills.Import(id, accepted.state->misses);
   if (draining_) client.Drain();
   counters.Add(Counter::kTotalConnections);
   counters.Set(Counter::kCurrConnections, clients_.size());
@@ -114,11 +125,18 @@ void Reactor::Handle(const Accepted& accepted) {
 
 void Reactor::Handle(const OwedDeleteAck& ack) { route_state_.unconfirmed.OnAck(ack.number); }
 
-void Reactor::Handle(const Stop& /*stop*/) {
+void Reactor::Handle(const Stop& stop) {
   // Told twice, it stops at once.
   drain_timer_.ArmAfter(std::exchange(draining_, true) ? Duration()
                                                        : context_.config->drain_timeout);
-  context_.loop.engine().StopListening();
+  hand_over_ = stop.hand_over;
+  if (hand_over_) {
+    client_context_.hand_over = [this](uint64_t id, int descriptor, size_t listener,
+                                       ClientState state) {
+      state.misses = route_state_.fills.Export(id);
+      hand_over_({descriptor, listener, std::make_shared<const ClientState>(std::move(state))});
+    };
+  }
   for (auto& [id, client] : clients_) client.Drain();
 }
 

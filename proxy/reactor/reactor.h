@@ -60,6 +60,8 @@ class Reactor {
   Timer sweep_timer_;
   Timer drain_timer_;
   bool draining_ = false;
+  std::function<void(Accepted)> hand_over_;
+  Instant refused_at_;  // by the log
 };
 
 }  // namespace carpool

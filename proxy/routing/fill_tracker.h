@@ -27,6 +27,7 @@ class FillToken {
   bool after_miss = false;  // the replicas have just been asked for the key
 
  private:
+  friend class FillTracker;
   using Part = std::pair<uint64_t, uint64_t>;
 
   absl::InlinedVector<Part, 1> parts_;
@@ -65,7 +66,17 @@ class FillTracker {
   // The client has gone. Returns the operations that give back its unfilled leases.
   std::vector<OperationPtr> Leave(uint64_t client);
 
+  // The client's misses, for the process that its connection goes to.
+  std::string Export(uint64_t client);
+  void Import(uint64_t client, std::string_view misses);
+
  private:
+  struct NotedMiss {
+    uint64_t client;
+    uint64_t hash;
+    uint64_t owner;
+    Miss miss;
+  };
   struct Grant {
     std::string key;
     uint64_t hash;
@@ -80,14 +91,17 @@ class FillTracker {
     Instant wait_end = Instant::min();
   };
 
+  void Remember(const NotedMiss& noted);
   std::optional<Miss> TakeNoted(const Operation& operation, uint64_t owner);
 
   ReactorContext& reactor_;
   // When the young generation is full, the old one is forgotten.
-  absl::flat_hash_map<uint64_t, Miss> young_;
-  absl::flat_hash_map<uint64_t, Miss> old_;
+  absl::flat_hash_map<uint64_t, NotedMiss> young_;
+  absl::flat_hash_map<uint64_t, NotedMiss> old_;
   Instant all_forgotten_at_;
   absl::flat_hash_map<uint64_t, Client> clients_;
+  // The fingerprints by client, from the first Export() on.
+  std::optional<absl::flat_hash_map<uint64_t, std::vector<uint64_t>>> by_client_;
 };
 
 }  // namespace carpool

@@ -52,6 +52,14 @@ class Stream {
   // Gives up the unsent output and tells the peer that no more will come. Receiving goes on.
   virtual void StopSending() = 0;
 
+  // Whether the kernel has all of its state, so that another process could go on with it.
+  virtual bool detachable() const { return false; }
+  // For one that is paused and has no output: gives up its descriptor. Until the kernel has
+  // finished with it, which takes a turn or two, it returns -1.
+  virtual int Detach() { return -1; }
+  // Whether bytes have arrived that OnReceive() has yet to tell of.
+  virtual bool has_partial_input() const { return false; }
+
   // Sends a datagram, or a connection's last words, past output(). It may drop them.
   virtual void SendNow(std::string_view /*bytes*/) {}
   // A count that rises when the network loses packets, either way. It takes a system call.
@@ -95,6 +103,12 @@ class Engine {
   // Refuse(), of this engine or another.
   virtual void Listen(int listener, std::function<void(int descriptor)> on_accept) = 0;
   virtual void StopListening() = 0;
+  // As StopListening(), but still delivers what the kernel has accepted. Returns whether there can
+  // be no more of that; call it again until it does.
+  virtual bool FinishListening() {
+    StopListening();
+    return true;
+  }
   virtual StreamPtr Adopt(int descriptor, Stream::Handler& handler) = 0;
   virtual void Refuse(int descriptor, std::string_view last_reply) = 0;
 

@@ -52,6 +52,8 @@ void EpollStream::StopSending() {
   MarkDue();
 }
 
+int EpollStream::Detach() { return watched_ != 0 ? -1 : std::exchange(descriptor_, -1); }
+
 void EpollStream::SendNow(std::string_view bytes) { SendOrDrop(descriptor_, bytes); }
 
 uint32_t EpollStream::Losses() const { return TcpLosses(descriptor_); }

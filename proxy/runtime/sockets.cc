@@ -8,6 +8,27 @@
 
 namespace carpool {
 
+Peer::Peer(int descriptor) {
+  socklen_t size = sizeof(address_);
+  getpeername(descriptor, reinterpret_cast<sockaddr*>(&address_), &size);
+  if (address_.sin6_family != AF_UNIX) return;
+  ucred credentials{};
+  size = sizeof(credentials);
+  getsockopt(descriptor, SOL_SOCKET, SO_PEERCRED, &credentials, &size);
+  process_ = credentials.pid;
+}
+
+std::string Peer::Host() const {
+  const std::string text = ToString();
+  return text.substr(0, text.rfind(':'));
+}
+
+std::string Peer::ToString() const {
+  if (address_.sin6_family == AF_UNIX) return "process " + std::to_string(process_);
+  if (address_.sin6_family == AF_UNSPEC) return "unknown";
+  return Address(reinterpret_cast<const sockaddr*>(&address_), sizeof(address_)).ToString();
+}
+
 int MakeStreamSocket(const Address& address, int flags) {
   const int descriptor = socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC | flags, 0);
   if (descriptor < 0) return -errno;

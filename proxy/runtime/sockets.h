@@ -1,8 +1,11 @@
 // The socket calls that both engines make in the same way.
 #pragma once
 
+#include <netinet/in.h>
+
 #include <chrono>
 #include <functional>
+#include <string>
 #include <string_view>
 
 #include "proxy/runtime/address.h"
@@ -17,8 +20,24 @@ struct Acceptor {
   int listener;
   std::function<void(int)> on_accept;  // null once stopped
   bool armed = false;
+  bool finishing = false;
   bool ready = false;  // by epoll's report
   std::chrono::steady_clock::time_point paused_until;
+};
+
+// The other end of a connection: an address, or for a Unix socket a process.
+class Peer {
+ public:
+  Peer() = default;
+  explicit Peer(int descriptor);
+
+  std::string Host() const;
+  // With the port, if there is one.
+  std::string ToString() const;
+
+ private:
+  sockaddr_in6 address_{};
+  pid_t process_ = 0;
 };
 
 // These return a descriptor, or an errno value negated.

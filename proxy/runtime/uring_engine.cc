@@ -79,6 +79,14 @@ class UringEngine final : public Engine {
     }
   }
 
+  bool FinishListening() override {
+    for (size_t i = 0; i < acceptors_.size(); ++i) {
+      if (!std::exchange(acceptors_[i].finishing, true) && acceptors_[i].armed)
+        state_.ring.Cancel(kFirstListenerTag + i);
+    }
+    return std::ranges::none_of(acceptors_, &Acceptor::armed);
+  }
+
   StreamPtr Adopt(int descriptor, Stream::Handler& handler) override {
     return StreamPtr(
         new UringStream(state_, accepted_buffers_, descriptor, /*datagrams=*/false, handler));
@@ -151,7 +159,7 @@ class UringEngine final : public Engine {
     Instant next = Instant::max();
     for (size_t i = 0; i < acceptors_.size(); ++i) {
       Acceptor& acceptor = acceptors_[i];
-      if (acceptor.armed || !acceptor.on_accept) continue;
+      if (acceptor.armed || acceptor.finishing || !acceptor.on_accept) continue;
       if (acceptor.paused_until > now_) {
         next = std::min(next, acceptor.paused_until);
         continue;

@@ -54,6 +54,8 @@ void UringStream::StopSending() {
   MarkDue();
 }
 
+int UringStream::Detach() { return receiving_ || sending_ ? -1 : std::exchange(descriptor_, -1); }
+
 void UringStream::SendNow(std::string_view bytes) { SendOrDrop(descriptor_, bytes); }
 
 uint32_t UringStream::Losses() const { return TcpLosses(descriptor_); }

@@ -37,6 +37,8 @@ class UringStream final : public Stream {
   void Flush(Notice notice) override;
   void SetPaused(bool paused) override;
   void StopSending() override;
+  bool detachable() const override { return true; }
+  int Detach() override;
   void SendNow(std::string_view bytes) override;
   uint32_t Losses() const override;
 

@@ -71,13 +71,6 @@ std::optional<double> ReadNanos(std::string_view text) {
   return sum;
 }
 
-std::string Spell(Duration duration) {
-  const auto nanos = static_cast<double>(duration.count());
-  const auto* unit =
-      std::ranges::find_if(kTimeUnits, [&](const Unit& it) { return nanos >= it.second; });
-  return unit == kTimeUnits.end() ? "0" : fmt::format("{:g}{}", nanos / unit->second, unit->first);
-}
-
 constexpr std::string_view kUnixScheme = "unix:";
 
 bool IsPath(std::string_view text) {
@@ -143,6 +136,15 @@ ValueError LookUp(const std::string& host, uint16_t port, Address& address) {
 }
 
 }  // namespace
+
+std::string DurationText(Duration duration) {
+  const auto nanos = static_cast<double>(duration.count());
+  const auto* unit = std::ranges::find_if(kTimeUnits, [&](const Unit& it) {
+    return nanos >= it.second && std::fmod(nanos, it.second) == 0;
+  });
+  if (unit != kTimeUnits.end()) return fmt::format("{}{}", nanos / unit->second, unit->first);
+  return nanos == 0 ? "0" : fmt::format("{}us", nanos / 1e3);
+}
 
 std::string ServerConfig::id() const {
   if (port == 0) return host;
@@ -220,7 +222,8 @@ ValueError ReadDuration(std::string_view text, Duration least, Duration most, Du
   if (!nanos) return fmt::format("'{}' is not a time with a unit, such as 500ms or 2s", text);
   const std::chrono::duration<double, std::nano> duration(*nanos);
   if (duration < least || duration > most) {
-    return fmt::format("'{}' is not between {} and {}", text, Spell(least), Spell(most));
+    return fmt::format("'{}' is not between {} and {}", text, DurationText(least),
+                       DurationText(most));
   }
   value = std::chrono::round<Duration>(duration);
   return {};

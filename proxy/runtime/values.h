@@ -50,6 +50,8 @@ ValueError ReadNumber(std::string_view text, double least, double most, double& 
 ValueError ReadWhole(std::string_view text, int64_t least, int64_t most, int64_t& value);
 // 200us, 500ms, 1.5s, 1m30s or 1h.
 ValueError ReadDuration(std::string_view text, Duration least, Duration most, Duration& value);
+// Exactly, in the largest of those units that allows it.
+std::string DurationText(Duration duration);
 // Bytes, or with k, m or g (also kB, Ki, KiB and so on) for powers of 1024.
 ValueError ReadBytes(std::string_view text, size_t least, size_t most, size_t& value);
 

@@ -21,6 +21,7 @@ class Authenticator {
 
   // Takes what it can off `input`. What follows the login stays there.
   Verdict Read(std::string_view& input, Buffer& output);
+  bool inside_request() const { return parser_.inside_data(); }
 
  private:
   static constexpr size_t kMaxLoginBytes = 1024;

@@ -49,6 +49,7 @@ class TlsStream final : public Stream, public Stream::Handler {
     inner_->StopSending();
   }
 
+  bool has_partial_input() const override { return !established_ || SSL_has_pending(tls_) == 1; }
   uint32_t Losses() const override { return inner_->Losses(); }
 
   std::string Explain(int error) const override {

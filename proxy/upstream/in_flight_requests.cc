@@ -101,6 +101,7 @@ bool InFlightRequests::OnReply(const Reply& reply) {
                 .sent_at = first.attempt.sent_at};
   }
   if (reply.outcome.status == Status::kError) {
+    if (!current_.retrieval) upstream_.NoteError();
     // With this one, memcached discards the replies that it had queued, whatever they were for.
     if (current_.retrieval ||
         (!upstream_.traits().is_proxy && reply.line.ends_with("writing get response")))
@@ -129,6 +130,7 @@ bool InFlightRequests::OnRetrievalRefused(const Reply& reply) {
     return false;
   }
   upstream_.StopMerging();
+  upstream_.NoteError();
   Operation& operation = AsOperation(*in_flight_.front());
   operation.outcome = reply.outcome;
   operation.body.Append(reply.line);
@@ -191,7 +193,7 @@ void InFlightRequests::FinishFront() {
     ++finished_.operations;
     finished_.bytes += operation->data.size();
     if (oversized) {
-      operation->Fail(Failure::kTooLarge);
+      upstream_.Fail(*operation, Failure::kTooLarge);
     } else {
       operation->Finish();
     }

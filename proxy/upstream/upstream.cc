@@ -1,7 +1,6 @@
 #include "proxy/upstream/upstream.h"
 
 #include <algorithm>
-#include <bit>
 
 namespace carpool {
 namespace {
@@ -155,10 +154,7 @@ void Upstream::NoteLatency(Duration latency, const SlidingWindow& window) {
   }
   least_delays_[0] = std::min(least_delays_[0], latency);
   reactor_.linger.OnQueueing(latency - window.path_delay());
-  const auto nanos = static_cast<uint64_t>(latency.count());
-  const int bucket = std::min<int>(std::bit_width(nanos >> kFirstLatencyBit), kLatencyBuckets - 1);
-  counters_.Add(Nth(ServerCounter::kLatencies, bucket));
-  counters_.Add(ServerCounter::kLatencyNanos, nanos);
+  counters_.AddLatency(latency);
 }
 
 }  // namespace carpool

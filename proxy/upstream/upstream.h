@@ -25,12 +25,13 @@ class Upstream final : public Task {
 
   // The operation leaves at the end of this turn, if the window has room.
   void Send(Operation& operation) {
+    counters_.Add(ServerCounter::kRequests);
     if (datagrams_ == nullptr || !up() || !datagrams_->Offer(operation))
       return SendByStream(operation);
     Schedule();
   }
   void SendByStream(Operation& operation) {
-    if (!up()) return operation.Fail(Failure::kUnavailable);
+    if (!up()) return Fail(operation, Failure::kUnavailable);
     Schedule();
     if (operation.context.traffic != TrafficClass::kInteractive) Provide(operation.context.traffic);
     // By key, so that a key's commands keep their order and its gets meet.
@@ -99,6 +100,11 @@ class Upstream final : public Task {
   // For a connection beyond the interactive ones that was closed before its first reply, as
   // memcached does past its limit. Returns whether those will carry its traffic for a while.
   bool ShareConnections();
+  void NoteError() { counters_.Add(ServerCounter::kErrors); }
+  void Fail(Operation& operation, Failure failure) {
+    NoteError();
+    operation.Fail(failure);
+  }
   void NoteLatency(Duration latency, const SlidingWindow& window);
   void NoteHangUp() {
     ++hang_ups_;

@@ -45,7 +45,7 @@ void UpstreamConnection::Add(Operation& operation) {
   if ((load_.operations >= kMaxOperations && !operation.context.follows_earlier) ||
       (load_.bytes >= most_bytes && !operation.data.empty())) {
     reactor_.counters.Add(Counter::kShedRequests);
-    return operation.Fail(Failure::kOverloaded);
+    return upstream_.Fail(operation, Failure::kOverloaded);
   }
   ++load_.operations;
   load_.bytes += operation.data.size();
@@ -229,7 +229,8 @@ void UpstreamConnection::Reset(Failure failure) {
   TakeEach(lost, [&](Operation& operation) {
     if (operation.attempt.sent) operation.attempt.doubt = doubt;
     const bool in_time = ExpiresAt(operation) > reactor_.loop.now();
-    operation.Fail(failure == Failure::kExpired && in_time ? Failure::kTimeout : failure);
+    upstream_.Fail(operation,
+                   failure == Failure::kExpired && in_time ? Failure::kTimeout : failure);
   });
 }
 

@@ -12,11 +12,6 @@ from tools.lab.wire import wait_for
 ADMIN = "--admin=127.0.0.1:0"
 
 
-def metrics(proxy):
-    lines = (line.rsplit(" ", 1) for line in proxy.http("/metrics")[1].splitlines())
-    return {name.removeprefix("carpool_"): float(value) for name, value in lines if name[0] != "#"}
-
-
 def test_the_counters_equal_what_was_sent(lab):
     good, dead = lab.memcacheds(2)
     dead.kill()
@@ -33,6 +28,9 @@ def test_the_counters_equal_what_was_sent(lab):
         'errors_total{pool="main",command="get"}': 0, 'errors_total{pool="main",command="incr"}': 2,
         'errors_total{pool="lost",command="get"}': 2, "batches_total": 2, "batched_keys_total": 6,
         'errors_total{pool="lost",command="delete"}': 2, "collapsed_keys_total": 2,
+        'request_latency_seconds_count{pool="main"}': 12,
+        f'server_requests_total{{server="{good.address}"}}': 12,
+        f'server_errors_total{{server="{good.address}"}}': 2,
         "connections": 2, "open_requests": 0,
         f'server_latency_seconds_count{{server="{good.address}"}}': 6,
         f'server_queued_requests{{server="{good.address}"}}': 0,
@@ -40,8 +38,8 @@ def test_the_counters_equal_what_was_sent(lab):
         f'server_up{{server="{good.address}"}}': 1, f'server_up{{server="{dead.address}"}}': 0,
         f'server_owed_deletes{{server="{dead.address}"}}': 1}
     # Gauges follow a moment behind the replies.
-    wait_for(lambda: expected.items() <= metrics(proxy).items(), "the metrics", 10)
-    assert 64 <= metrics(proxy)[f'server_window_keys{{server="{good.address}"}}'] <= 2 * 65536
+    wait_for(lambda: expected.items() <= proxy.metrics().items(), "the metrics", 10)
+    assert 64 <= proxy.metrics()[f'server_window_keys{{server="{good.address}"}}'] <= 2 * 65536
 
 
 def test_counters_outlive_a_reload_and_a_queue_shows(lab):
@@ -53,11 +51,11 @@ def test_counters_outlive_a_reload_and_a_queue_shows(lab):
     proxy.await_log("in force")
     server.freeze()
     client.send("get a b c\r\n")
-    wait_for(lambda: [metrics(proxy)[f'server_{name}{{server="{server.address}"}}']
+    wait_for(lambda: [proxy.metrics()[f'server_{name}{{server="{server.address}"}}']
                       for name in ("queued_requests", "keys_in_flight")] == [3, 2], "the queue")
     server.thaw()
     assert client.values() == {}
-    assert metrics(proxy)['misses_total{pool="main"}'] == 4
+    assert proxy.metrics()['misses_total{pool="main"}'] == 4
 
 
 def test_promtool_accepts_the_metrics_whatever_the_names(lab):

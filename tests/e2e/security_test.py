@@ -38,8 +38,8 @@ def certs(tmp_path_factory):
                            named=make("named", "DNS:cache.example.com", ca))
 
 
-def guarded(lab, servers, *flags):
-    proxy = lab.sharded(servers, *flags)
+def guarded(lab, servers, *flags, **options):
+    proxy = lab.sharded(servers, *flags, **options)
     proxy.guarded = True
     return proxy
 
@@ -206,3 +206,29 @@ def test_check_refuses_settings_that_would_not_protect(certs, flags, complaint):
                              *(flag.format(**vars(certs)) for flag in flags)],
                             capture_output=True, text=True)
     assert result.returncode == 1 and complaint in result.stderr
+
+
+def test_a_takeover_closes_tls_connections_only_when_idle(lab, certs):
+    server, flags = lab.memcached(), [f"--tls_cert={certs.first}", "--drain_timeout=1h"]
+    old = guarded(lab, [server], *flags)
+    idle, busy = (tls_client(lab, old, certs) for _ in range(2))
+    idle.get("k")
+    busy.ask("version\r\nset k 0 0 4")
+    new = guarded(lab, [server], *flags, "--takeover", listen=old.address)
+    assert idle.rest() == b""
+    assert busy.ask("late") == b"STORED" and busy.rest() == b""
+    assert old.process.wait(30) == 0 and tls_client(lab, new, certs).get("k") == b"late"
+
+
+def test_a_takeover_keeps_logins_and_grants_none(lab):
+    server, logins = lab.memcached(), f"--auth_file={write(lab, 'logins', 'ann:secret')}"
+    unguarded = guarded(lab, [server])
+    early = lab.client(unguarded)
+    early.get("k")
+    old = lab.sharded([server], logins, "--takeover", listen=unguarded.address)
+    member, stranger = lab.client(old), lab.client(old)
+    assert unguarded.process.wait(30) == 0 and member.set("x", b"ann secret") == b"STORED"
+    guarded(lab, [server], logins, "--takeover", listen=old.address)
+    assert old.process.wait(30) == 0
+    assert member.ask("get k") == b"END"
+    assert all(it.ask("get k").startswith(b"CLIENT_ERROR") for it in (early, stranger))

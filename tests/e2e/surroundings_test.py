@@ -1,10 +1,12 @@
-"""What goes on round carpool: pauses, signals, log readers, and other programs' locks."""
+"""What goes on round carpool: pauses, signals, systemd, seccomp, log readers, others' locks."""
 
 import fcntl
 import os
 import signal
+import socket
 import sqlite3
 import subprocess
+import sys
 import time
 from contextlib import closing
 
@@ -30,7 +32,7 @@ def test_a_reply_that_came_while_it_was_stopped_is_no_timeout(lab):
     assert proxy.stats()["upstream_failures"] == 0
 
 
-@pytest.mark.parametrize("name", ["SIGUSR1", "SIGUSR2", "SIGTTIN", "SIGTTOU"])
+@pytest.mark.parametrize("name", ["SIGUSR1", "SIGTTIN", "SIGTTOU"])
 def test_it_serves_on_after_twemproxys_signals(lab, name):
     proxy = lab.sharded([lab.memcached()])
     proxy.process.send_signal(signal.Signals[name])
@@ -92,3 +94,35 @@ def test_memcached_tool_ends_its_dump_at_once(lab):
     assert client.rest() == b"ERROR a proxy has no keys to list; ask each server\r\n"
     assert subprocess.run(["/usr/share/memcached/scripts/memcached-tool", proxy.address, "dump"],
                           capture_output=True, timeout=30).stdout == b""
+
+
+# Runs a command under a seccomp filter that fails io_uring_setup with EPERM, as Docker's does.
+WITHOUT_IO_URING = [sys.executable, "-c", """
+import ctypes, os, struct, sys
+steps = [(0x20, 0, 0, 0), (0x15, 0, 1, 425), (6, 0, 0, 0x50001), (6, 0, 0, 0x7fff0000)]
+code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+libc = ctypes.CDLL(None)
+assert libc.prctl(38, 1, 0, 0, 0) == 0
+assert libc.prctl(22, 2, struct.pack("HP", len(steps), ctypes.addressof(code))) == 0
+os.execv(sys.argv[1], sys.argv[1:])
+"""]
+
+
+def test_it_falls_back_to_epoll_with_one_line_unless_told_not_to(lab):
+    server = lab.memcached()
+    proxy = lab.sharded([server], "--engine=auto", wrapper=WITHOUT_IO_URING)
+    assert lab.client(proxy).set("k", b"v") == b"STORED"
+    assert proxy.log().count("using epoll") == 1 and "reactors on epoll" in proxy.log()
+    with pytest.raises(RuntimeError, match="cannot set up io_uring"):
+        lab.sharded([server], "--engine=io_uring", wrapper=WITHOUT_IO_URING)
+
+
+def test_it_tells_systemd_when_it_is_ready_and_when_it_stops(lab):
+    manager = lab.own(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+    manager.bind(str(lab.folder / "notify"))
+    manager.settimeout(30)
+    proxy = lab.sharded([lab.memcached()], wrapper=["env", f"NOTIFY_SOCKET={lab.folder}/notify"])
+    assert manager.recv(100) == b"READY=1"
+    assert b"SIGUSR2" in manager.recv(100)
+    proxy.stop()
+    assert manager.recv(100) == b"STOPPING=1"

@@ -71,7 +71,7 @@ class Proxy(Carpool):
 
     def notes(self):
         """What the status page says of its servers."""
-        pools = json.loads(self.http("/status.json")[1])["pools"]
+        pools = self.json("/status.json")["pools"]
         return [note for pool in pools for it in pool["members"] for note in it.get("notes", [])]
 
     def await_safety(self):
@@ -79,6 +79,13 @@ class Proxy(Carpool):
 
     def admin_url(self):
         return re.search(r"the admin port is (\S+)", self.log())[1]
+
+    def json(self, path):
+        return json.loads(self.http(path)[1])
+
+    def metrics(self):
+        lines = (line.rsplit(" ", 1) for line in self.http("/metrics")[1].splitlines())
+        return {name.removeprefix("carpool_"): float(it) for name, it in lines if name[0] != "#"}
 
     def http(self, path, method="GET"):
         """The status and the text of a page of the admin port."""

@@ -16,6 +16,7 @@ put etc/carpool $here/carpool.yaml $here/replicator.env
 put usr/share/doc/carpool README.md
 for folder in docs/*/; do put "usr/share/doc/carpool/$folder" "$folder"*; done
 put usr/share/doc/carpool/examples examples/*.y*ml
+install -D $here/upgrade.sh "$root/usr/lib/carpool/upgrade"
 put DEBIAN $here/conffiles
 install --target-directory="$root/DEBIAN" $here/{postinst,prerm,postrm}
 

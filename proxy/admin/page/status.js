@@ -11,10 +11,29 @@ const samples = [];
 
 const sum = (values) => values.reduce((a, b) => a + b, 0);
 const clone = (id) => document.getElementById(id).content.firstElementChild.cloneNode(true);
-const write = (root, selector, text) => { root.querySelector(selector).textContent = text; };
+const make = (tag, properties) => Object.assign(document.createElement(tag), properties);
 const count = new Intl.NumberFormat("en", {notation: "compact", maximumSignificantDigits: 3}).format;
 const percent = (part) => `${(100 * part).toFixed(1)}%`;
+const pools = (sample) => sample.pools;
 const servers = (sample) => sample.pools.flatMap((pool) => pool.members).filter((it) => it.latencies);
+
+// What is selected stays as it is, so that it can be copied.
+function isSelected(element) {
+  const selection = getSelection();
+  return element.isConnected && !selection.isCollapsed && selection.getRangeAt(0).intersectsNode(element);
+}
+
+function write(root, selector, text) {
+  const element = root.querySelector(selector);
+  if (!isSelected(element)) element.textContent = text;
+}
+
+function show(id, cards) {
+  const section = document.getElementById(id);
+  const old = [...section.children];
+  old.forEach((card, i) => isSelected(card) || card.replaceWith(...cards.slice(i, i + 1)));
+  section.append(...cards.slice(old.length));
+}
 
 function duration(nanos) {
   if (nanos < 1e6) return `${Math.round(nanos / 1e3)} µs`;
@@ -26,10 +45,10 @@ function age(seconds) {
   return `${Math.floor(seconds / size)} ${unit}`;
 }
 
-// Each server's replies between two samples, by bucket.
-function latencies(before, now) {
-  const earlier = new Map(before ? servers(before).map((it) => [it.name, it.latencies]) : []);
-  return new Map(servers(now).map(({name, latencies: all}) =>
+// Each server's or pool's replies between two samples, by bucket.
+function latencies(before, now, of = servers) {
+  const earlier = new Map(before ? of(before).map((it) => [it.name, it.latencies]) : []);
+  return new Map(of(now).map(({name, latencies: all}) =>
     [name, all.map((n, i) => Math.max(0, n - (earlier.get(name)?.[i] ?? 0)))]));
 }
 
@@ -49,9 +68,11 @@ const requests = (sample) => sum(sample.pools.map((pool) => pool.requests));
 const CHARTS = [
   {title: "Throughput", unit: "keys/s", format: count,
    value: (a, b) => Math.max(0, requests(b) - requests(a)) / (b.clock - a.clock)},
+  {title: "Client latency", unit: "p99", format: duration,
+   value: (a, b) => quantile(merged([...latencies(a, b, pools).values()]), 0.99)},
   {title: "Server latency", unit: "p99", format: duration,
    value: (a, b) => quantile(merged([...latencies(a, b).values()]), 0.99)},
-  {title: "Merge factor", unit: "gets per request to memcached", format: count,
+  {title: "Merge factor", unit: "gets per request", format: count,
    value: (a, b) => (b.mergedKeys - a.mergedKeys) / (b.batches - a.batches)},
 ];
 
@@ -74,6 +95,12 @@ function drawChart({title, unit, format, value}) {
   card.querySelector(".line").setAttribute("d", `M${line}`);
   card.querySelector(".area").setAttribute("d", `M${known[0].x} 40L${line}V40Z`);
   return card;
+}
+
+function rate(thing, field, of) {
+  const [before, now] = samples.slice(-2);
+  const earlier = now && of(before).find((it) => it.name === thing.name);
+  return earlier ? Math.max(0, thing[field] - earlier[field]) / (now.clock - before.clock) : 0;
 }
 
 function stateOf(member, pool, recent) {
@@ -101,18 +128,19 @@ function drawMember(member, pool, recent, slowest) {
   row.querySelector(".pill").title = member.version;
   const [median, p99] = [0.5, 0.99].map((q) => quantile(recent.get(member.name), q));
   fill(row, ".latency", median / slowest || 0, median ? `${duration(median)}, ${duration(p99)}` : "–");
+  for (const field of ["requests", "errors"]) write(row, `.${field}`, count(rate(member, field, servers)));
   for (const field of ["window", "queued", "owed"]) write(row, `.${field}`, count(member[field]));
   return row;
 }
 
 function poolFigures(pool) {
-  const before = samples.at(-2)?.pools.find((it) => it.name === pool.name);
-  if (!before || pool.requests <= before.requests) return "";
-  const seconds = samples.at(-1).clock - samples.at(-2).clock;
-  const [hits, misses] = [pool.hits - before.hits, pool.misses - before.misses];
-  return [`${count((pool.requests - before.requests) / seconds)} keys/s`,
-          hits + misses > 0 && `${percent(hits / (hits + misses))} hits`,
-          `${count((pool.errors - before.errors) / seconds)} errors/s`].filter(Boolean).join(" · ");
+  const [keys, errors, hits, misses] = ["requests", "errors", "hits", "misses"].map((it) => rate(pool, it, pools));
+  if (keys === 0) return "";
+  const recent = latencies(samples.at(-1 - LATENCY_POLLS), samples.at(-1), pools).get(pool.name);
+  return [`${count(keys)} keys/s`, hits + misses > 0 && `${percent(hits / (hits + misses))} hits`,
+          `${count(errors)} errors/s`,
+          sum(recent) > 0 && `clients wait ${duration(quantile(recent, 0.5))}, p99 ${duration(quantile(recent, 0.99))}`,
+  ].filter(Boolean).join(" · ");
 }
 
 function drawPool(pool, recent, slowest) {
@@ -126,14 +154,38 @@ function drawPool(pool, recent, slowest) {
   write(card, ".figures", poolFigures(pool));
   card.querySelector("tbody").append(...pool.members.map((it) => drawMember(it, pool, recent, slowest)));
   card.querySelector(".notes").append(...pool.members.flatMap(({name, notes = []}) =>
-    notes.map((note) => Object.assign(document.createElement("li"), {textContent: `${name} ${note}`}))));
+    notes.map((note) => make("li", {textContent: `${name} ${note}`}))));
   return card;
 }
 
+const rateCells = (it) => [it.key ?? it.client, `${count(it.per_second)}/s`, percent(it.share)];
+const requestCells = (it) => [`${it.command} ${it.key}`, `${count(it.bytes)}B`, duration(1e3 * it.microseconds),
+                              `${it.seconds_ago} s ago`];
+
+function drawRanking([title, period, list, cells]) {
+  const card = clone("ranking");
+  write(card, "h2", title);
+  write(card, ".figures", period);
+  for (const item of list.slice(0, 10)) {
+    const row = card.querySelector("tbody").appendChild(make("tr", {title: item.client ?? ""}));
+    row.append(...cells(item).map((textContent, i) => make("td", {textContent, className: i ? "" : "name"})));
+  }
+  return card;
+}
+
+function drawTop(top) {
+  const clients = top.busiest_hosts.length > 1 ? top.busiest_hosts : top.busiest_connections;
+  show("top", !top.enabled ? [] : [
+    ["Hottest keys", "last seconds, sampled", top.hottest_keys, rateCells],
+    ["Busiest clients", "last seconds, sampled", clients, rateCells],
+    ["Largest values", "last minute", top.largest_values, requestCells],
+    ["Slowest requests", "last minute", top.slowest_requests, requestCells],
+  ].map(drawRanking));
+}
+
 function showVerdict(state, text) {
-  const verdict = document.getElementById("verdict");
-  verdict.className = `pill ${state}`;
-  verdict.textContent = text;
+  document.getElementById("verdict").className = `pill ${state}`;
+  write(document, "#verdict", text);
 }
 
 function draw() {
@@ -142,11 +194,13 @@ function draw() {
   const slowest = Math.max(QUICK_NANOS, ...[...recent.values()].map((it) => quantile(it, 0.5) || 0));
   write(document, "#facts", [now.version, `${now.reactors} × ${now.engine}`, `${count(now.connections)} clients`,
                              `${count(now.memory / 1e6)} MB`, `up ${age(now.uptime)}`].join(" · "));
-  document.getElementById("charts").replaceChildren(...CHARTS.map(drawChart));
-  document.getElementById("pools").replaceChildren(...now.pools.map((it) => drawPool(it, recent, slowest)));
+  write(document, "#reload", now.reloadError ? `The last reload failed, and the old configuration stays. ${now.reloadError}` : "");
+  show("charts", CHARTS.map(drawChart));
+  show("pools", now.pools.map((it) => drawPool(it, recent, slowest)));
 
   const troubles = ["down", "slow"].flatMap((state) => {
-    const names = [...new Set([...document.querySelectorAll(`tr.${state} .name`)].map((it) => it.textContent))];
+    const names = [...new Set(now.pools.flatMap((pool) =>
+      pool.members.filter((it) => stateOf(it, pool, recent) === state).map((it) => it.name)))];
     if (names.length === 0) return [];
     return {state, text: names.length === 1 ? `${names[0]} is ${state}` : `${names.length} servers are ${state}`};
   });
@@ -154,8 +208,9 @@ function draw() {
 }
 
 async function poll() {
+  let sample, top;
   try {
-    const sample = await (await fetch("status.json")).json();
+    [sample, top] = await Promise.all(["status.json", "top"].map(async (path) => (await fetch(path)).json()));
     if (sample.uptime < samples.at(-1)?.uptime) samples.length = 0;
     samples.push(sample);
     while (samples[1]?.clock < sample.clock - CHART_SECONDS) samples.shift();
@@ -168,6 +223,7 @@ async function poll() {
     setTimeout(poll, 1000);
   }
   draw();
+  drawTop(top);
 }
 
 poll();

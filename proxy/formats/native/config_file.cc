@@ -213,6 +213,7 @@ class FileReader {
     double exponent = 1;
     power[0].Check(ReadNumber(power[0].Text(), 0, 16, exponent));
     pool.score = PowerScore(exponent);
+    pool.score_name = fmt::format("{}", exponent);
   }
 
   void ReadMembers(const Field& item, PoolConfig& pool) {

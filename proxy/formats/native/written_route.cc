@@ -82,6 +82,7 @@ std::string PoolName(const Field& field, const std::vector<std::string>& names) 
 void ReadWrittenRoute(const Field& field, const std::vector<std::string>& other_keys,
                       const std::vector<std::string>& pool_names, PoolConfig& pool) {
   pool.route = WrittenRouteReader(field, other_keys, pool_names, pool).Read();
+  pool.route_json = field.AsJson();
 }
 
 }  // namespace carpool

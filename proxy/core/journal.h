@@ -1,4 +1,4 @@
-// Where owed deletes are kept for the next process. This one keeps nothing; sqlite_journal.h does.
+// Where owed deletes are kept for the next process. This one keeps nothing; SQLite's does.
 #pragma once
 
 #include <string>

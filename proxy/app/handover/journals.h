@@ -1,0 +1,73 @@
+// Keeps owed deletes recorded while `state_dir` passes from one process to the next.
+#pragma once
+
+#include <memory>
+#include <utility>
+
+#include "proxy/app/handover/channel.h"
+#include "proxy/core/shared_state.h"
+#include "proxy/runtime/record.h"
+
+namespace carpool {
+
+// Once the control thread runs, only it may call Replace().
+class ReplaceableJournal final : public Journal {
+ public:
+  void Replace(std::shared_ptr<Journal> journal) { inner_ = std::move(journal); }
+
+  Contents Load() override { return inner_->Load(); }
+  void Add(const Entry& entry) override { inner_->Add(entry); }
+  void Remove(const std::string& server, const std::string& key) override {
+    inner_->Remove(server, key);
+  }
+  bool Commit() override { return inner_->Commit(); }
+  bool postponed() const override { return inner_->postponed(); }
+  void Restart() override { inner_->Restart(); }
+  std::string LoadMemberships() override { return inner_->LoadMemberships(); }
+  void SaveMemberships(const std::string& text) override { inner_->SaveMemberships(text); }
+
+ private:
+  std::shared_ptr<Journal> inner_ = std::make_shared<Journal>();
+};
+
+// A commit returns when the successor has recorded the entries, and avoids their keys.
+class ForwardingJournal final : public Journal {
+ public:
+  explicit ForwardingJournal(int descriptor) : channel_(descriptor) {
+    channel_.SetTimeout(std::chrono::seconds(30));
+  }
+
+  static InheritedDebts Decode(std::string_view body) {
+    RecordReader record(body);
+    InheritedDebts debts{.memberships = std::string(record.Text())};
+    for (RecordReader entries(record.Text()); !entries.empty();) {
+      debts.entries.push_back(
+          {std::string(entries.Text()), std::string(entries.Text()), entries.Number() != 0});
+    }
+    return debts;
+  }
+
+  void Add(const Entry& entry) override {
+    entries_.Add(entry.server).Add(entry.key).Add(entry.in_doubt ? 1 : 0);
+  }
+  void SaveMemberships(const std::string& text) override { memberships_ = text; }
+
+  bool Commit() override {
+    using Kind = HandoverChannel::Kind;
+    if (std::exchange(begun_, true) && entries_.bytes().empty()) return !failed_;
+    RecordWriter record;
+    record.Add(std::exchange(memberships_, {})).Add(std::exchange(entries_, {}).bytes());
+    failed_ = failed_ || !channel_.Send(Kind::kDebts, record.bytes()) ||
+              channel_.Receive().kind != Kind::kRecorded;
+    return !failed_;
+  }
+
+ private:
+  HandoverChannel channel_;
+  RecordWriter entries_;
+  std::string memberships_;
+  bool begun_ = false;
+  bool failed_ = false;
+};
+
+}  // namespace carpool

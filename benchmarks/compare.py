@@ -67,7 +67,7 @@ def draw(path: Path, results: Results) -> None:
 def main() -> None:
     parser = make_parser("compare", __doc__, seconds=1)
     parser.epilog = ("The other benchmarks are tools/bench limit, trips, isolation, latency, "
-                     "incast and scaling.")
+                     "incast, scaling and refill.")
     parser.add_argument("--workloads", nargs="+", default=[], metavar="SHAPE",
                         help=f"of {', '.join(ROWS)} (the default), meta, or one of your own, such "
                         "as servers=8,round_trip_us=500,connections=14,keys_per_get=40")

@@ -8,6 +8,7 @@
 #include <variant>
 
 #include "proxy/control/topology.h"
+#include "proxy/core/marks.h"
 #include "proxy/runtime/log.h"
 
 namespace carpool {
@@ -76,6 +77,7 @@ bool Control::Step() {
   if (topology_ == nullptr) return !stopping_;
 
   InvalidateCopies();
+  for (const std::string& server : std::exchange(context_.flushed, {})) AllowCopies(server);
   ReviewPools();
   // An ack promises that the owed delete is stored, and that the table keeps reactors from the key.
   if (!context_.journal.Commit() && !journal_timer_.armed()) journal_timer_.ArmAfter(kJournalRetry);
@@ -322,6 +324,20 @@ void Control::InvalidateCopies() {
   for (const auto& [server, key] : std::exchange(context_.doubts_ended, {})) {
     for (const size_t other : OtherReplicas(*topology_, server, key))
       MonitorOf(topology_->servers[other].id).Owe(key);
+  }
+}
+
+// A client's flush that this server missed has left a mark on the other replicas.
+void Control::AllowCopies(const std::string& flushed) {
+  for (size_t i = 0; i < topology_->pools.size(); ++i) {
+    if (!topology_->config.pools[i].replicated) continue;
+    std::vector<ServerMonitor*> others;
+    for (const size_t server : topology_->pools[i].all_servers)
+      others.push_back(&MonitorOf(topology_->servers[server].id));
+    if (std::erase(others, &MonitorOf(flushed)) == 0 ||
+        std::ranges::any_of(others, [](ServerMonitor* it) { return it->owed().owes_flush(); }))
+      continue;
+    for (ServerMonitor* other : others) other->Owe(std::string(kFlushingKey));
   }
 }
 

@@ -56,6 +56,7 @@ class Control {
   void Reassign(const Topology* previous);
   void FlushRemovedReplicas(const Topology& previous);
   void InvalidateCopies();
+  void AllowCopies(const std::string& flushed);
   void DropIdleMonitors();
   void RetryJournal();
   void Publish();

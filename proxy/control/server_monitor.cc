@@ -233,6 +233,7 @@ bool ServerMonitor::NoteRefusals(const ControlConnection::Result& result) {
   }
   const bool flush_refused = batch.flush && owed_.refuses_flush();
   incarnation_ += static_cast<int>(batch.flush);
+  if (batch.flush && !flush_refused) context_.flushed.push_back(server_.id);
   for (size_t i = 0; i < checked_marks_.size(); ++i) {
     const auto& [key, mark] = checked_marks_[i];
     if (mark.empty() ||

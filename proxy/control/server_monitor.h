@@ -32,6 +32,7 @@ struct MonitorContext {
   std::set<std::string> dead_leavers;  // to be flushed, should they ever return
   std::vector<std::pair<std::string, std::string>> replayed;  // replicas and keys
   std::vector<OwedDeleteAck> acks;
+  std::vector<std::string> flushed;  // servers
   // Servers and keys whose doubt has just ended, with a late write perhaps copied meanwhile.
   std::vector<std::pair<std::string, std::string>> doubts_ended;
 };

@@ -61,6 +61,7 @@ RouteSpec ReadHashRoute(RouteReader& reader) {
     for (const Field& item : weights->Items())
       item.Check(ReadNumber(item.Text(), 0, 1, hash.weights.emplace_back()));
     if (hash.function != "ch3") weights->Reject("only ch3 takes them");
+    if (std::ranges::max(hash.weights) == 0) weights->Reject("they are all 0");
     if (hash.weights.size() != children.size()) weights->Reject("give one for each child");
   }
   return {

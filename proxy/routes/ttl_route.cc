@@ -42,8 +42,9 @@ class TtlRoute final : public ParentRoute {
 RouteSpec ReadTtlRoute(RouteReader& reader) {
   const std::vector<Field> fields = reader.Keys({"children", "max", "set"});
   const bool caps = Find(fields, "set") == nullptr;
+  if (caps == (Find(fields, "max") == nullptr))
+    Require(fields, "type").Reject("give either 'set' or 'max'");
   const Field& field = Require(fields, caps ? "max" : "set");
-  if (!caps && Find(fields, "max") != nullptr) field.Reject("give either 'set' or 'max'");
   int32_t ttl_seconds = 0;
   field.Check(ReadTtl(field.Text(), caps ? 1 : 0, ttl_seconds));
   return {.summary = fmt::format("with a TTL of {}{} s", caps ? "at most " : "", ttl_seconds),

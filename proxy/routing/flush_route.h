@@ -20,11 +20,10 @@ class FlushRoute final : public ParentRoute {
  private:
   Coroutine Flush(Operation& operation) {
     context_.state.fills.OnFlush(operation);
-    if (spec_.restores && operation.request.command == Command::kFlushAll) {
+    const bool announces = spec_.restores && operation.request.command == Command::kFlushAll;
+    if (announces) {
       const int32_t delay = std::clamp(operation.request.ttl, 0, INT32_MAX - kMarkSeconds);
-      const OperationPtr mark = Spawn(
-          operation, {.command = Command::kSet, .key = kFlushingKey, .ttl = delay + kMarkSeconds});
-      co_await Ask(*this, *mark);
+      co_await Announce(operation, delay + kMarkSeconds);
     }
     std::vector<OperationPtr> copies(children_.size());
     WaitGroup group;
@@ -36,6 +35,10 @@ class FlushRoute final : public ParentRoute {
     }
     co_await group;
     std::erase(copies, nullptr);
+    // Other proxies may still read one that is owed the flush, until the control thread has paid
+    // it.
+    if (announces && spec_.redundant && std::ranges::any_of(copies, &Operation::failed))
+      co_await Announce(operation, kLongMarkSeconds);
     // A server that refuses is owed nothing, and so keeps its values.
     auto decisive = std::ranges::find(copies, true, &Operation::refused);
     if (decisive == copies.end())
@@ -43,6 +46,12 @@ class FlushRoute final : public ParentRoute {
     if (!copies.empty())
       operation.TakeOutcome(decisive == copies.end() ? *copies.front() : **decisive);
     operation.Finish();
+  }
+
+  Coroutine Announce(const Operation& flush, int32_t seconds) {
+    const OperationPtr mark =
+        Spawn(flush, {.command = Command::kSet, .key = kFlushingKey, .ttl = seconds});
+    co_await Ask(*this, *mark);
   }
 
   const RouteSpec& spec_;

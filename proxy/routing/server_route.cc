@@ -93,7 +93,11 @@ void ServerRoute::Send(Operation& operation) {
   }
   if (operation.context.unresponsive && upstream_->up()) return operation.Fail(Failure::kTimeout);
   if (!upstream_->InDoubt(operation.hash) || !upstream_->up() || IsUnconditional(request)) {
-    if (operation.context.marking == Marking::kNone || !upstream_->traits().has_cas)
+    // One without cas values is never copied to, but may be copied from while it awaits a flush.
+    const Marking marking = operation.context.marking;
+    const ServerTraits& traits = upstream_->traits();
+    if (marking == Marking::kNone ||
+        (!traits.has_cas && (marking != Marking::kCheck || traits.is_proxy)))
       return SendInDialect(*upstream_, operation);
     return SendWithMarks(*upstream_, operation).Start();
   }

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.harness.client import store_line
+from tests.harness.lab import needs_memcached
 from tools.lab.wire import wait_for
 
 POLICIES = ["--writes=all", "--writes=cache_aside"]
@@ -219,3 +220,39 @@ def test_cache_aside_leaves_no_older_copy_after_any_other_write(lab, write, left
     assert client.get("k") == b"old"
     client.talk(write)
     assert set(copies(lab, servers, "k")) == left
+
+
+@needs_memcached(1, 6, 10)
+@pytest.mark.parametrize("dies", [True, False])
+@pytest.mark.parametrize("write, reply, result", [
+    ("incr k 2", b"42", b"42"), ("append k 0 0 1\r\nx", b"STORED", b"40x")])
+def test_a_change_outlives_a_primary_that_loses_it_at_once(lab, dies, write, reply, result):
+    proxy, first, second = ranked_pair(lab)
+    writer = lab.client(proxy)
+    writer.set("k", b"40")
+    hold = second.hold_request(b"mg k c")
+    writer.send(write + "\r\n")
+    hold.await_catch()
+    first.cut() if dies else lab.client(first).ask("delete k")
+    hold.release()
+    assert writer.line() == reply
+    assert writer.get("k") == lab.client(second).get("k") == result
+    assert dies or lab.client(first).get("k") == result
+
+
+@needs_memcached(1, 6, 10)
+def test_another_proxy_copies_nothing_from_a_replica_that_missed_a_flush(lab):
+    near, far = lab.memcacheds(2)
+    relay = lab.relay(far)
+    flusher, other = lab.replicated([near, relay], "--norefill"), lab.replicated([near, far])
+    keys = [f"k{number}" for number in range(20)]
+    lab.client(other).set_many(dict.fromkeys(keys, b"old"))
+    relay.cut()
+    assert lab.client(flusher).ask("flush_all") == b"OK"
+    reader = lab.client(other)
+    for key in keys:
+        reader.ask(f"touch {key} 0")
+    relay.mend()
+    flusher.await_up(relay)
+    assert reader.get_many(keys) == {}
+    wait_for(lambda: lab.client(near).get("carpool:flushing") is None, "copies to be allowed")

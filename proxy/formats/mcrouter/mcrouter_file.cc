@@ -37,8 +37,10 @@ std::map<std::string, std::string> ReadTopRoutes(const JsonField& root, const st
     }
   }
   if (!routes.contains(usual)) {
-    list->Reject(fmt::format(
-        "none has the default prefix {}; name one of theirs with --route-prefix", usual));
+    list->Reject(
+        fmt::format("none has the default prefix {}; name one of theirs with --route_prefix, or as "
+                    "mcrouter with --route-prefix",
+                    usual));
   }
   return routes;
 }

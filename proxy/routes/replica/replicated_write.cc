@@ -2,8 +2,8 @@
 
 #include <utility>
 
-#include "balancer/hash.h"
 #include "proxy/routes/lease/placeholders.h"
+#include "proxy/routes/replica/repair.h"
 #include "proxy/routes/replica/restore.h"
 #include "proxy/routes/replica/stale_marks.h"
 #include "proxy/routing/fill_tracker.h"
@@ -11,21 +11,18 @@
 namespace carpool {
 namespace {
 
-class ReplicatedWrite : SubRequests {
+class ReplicatedWrite : RepairingWrite {
  public:
-  ReplicatedWrite(ReactorContext& reactor, const Operation& operation, Replicas replicas,
+  ReplicatedWrite(ReactorContext& reactor, const Operation& operation, const Replicas& replicas,
                   const WriteTerms& terms)
-      : SubRequests(reactor, operation),
-        all_(replicas),
-        followers_(std::move(replicas)),
-        terms_(terms) {}
+      : RepairingWrite(reactor, operation, replicas, terms) {}
 
   // The primary's answer, or the last failure. Null if no replica serves the key.
   const Operation* decision() const { return decision_.get(); }
 
   Coroutine Run() {
     if (terms_.restores && Creates()) co_await LocateIfAnyHolds();
-    if (primary_lacked_ && request().command == Command::kMetaSet && request().mode == 'E') {
+    if (held_ && request().command == Command::kMetaSet && request().mode == 'E') {
       decision_ = Spawn(request());
       decision_->outcome.status = Status::kNotStored;
       co_return;
@@ -41,10 +38,13 @@ class ReplicatedWrite : SubRequests {
            tries < 3 && terms_.restores && (!located_ || primary_lacked_) && MayLackKey();
            ++tries) {
         followers_.insert(followers_.begin(), std::exchange(primary_, nullptr));
+        decision_.reset();
         co_await Locate();
         co_await Decide();
       }
       co_await Propagate();
+      if (terms_.primaries_may_differ && request().command != Command::kMetaGet)
+        co_await Reconcile();
     } while (HandOver() || StartOver());
     if (request().command == Command::kMetaDelete && AnyHasReturned()) co_await Invalidate(all_);
     if (Removes()) co_await ProlongTombstones();
@@ -144,10 +144,6 @@ class ReplicatedWrite : SubRequests {
     return true;
   }
 
-  bool HasOwnValue() const {
-    return request().command == Command::kMetaSet && !Extends() && !is_copy() &&
-           !request().meta.HasAny("EI");
-  }
   // Whether it succeeds on a primary that has lost the key.
   bool Creates() const {
     if (write().context.token != nullptr && write().context.token->after_miss) return false;
@@ -166,14 +162,6 @@ class ReplicatedWrite : SubRequests {
     return status == Status::kMiss || status == Status::kNotStored ||
            (status == Status::kExists && request().guard_is_optional);
   }
-  bool Removes() const {
-    const int32_t ttl = request().ttl;
-    return terms_.restores &&
-           (request().command == Command::kMetaDelete || primary_lost_ || ttl < 0 ||
-            (ttl > kMaxRelativeTtl && ttl <= reactor().loop.engine().UnixSeconds()));
-  }
-  Marking marking() const { return Removes() ? Marking::kTombstone : Marking::kNone; }
-
   // One that lacks the key gets a guard first, since nothing could be swapped over an absence.
   void LookAtFollowers(WaitGroup& group) {
     const Replicas serving = Serving(followers_);
@@ -207,6 +195,7 @@ class ReplicatedWrite : SubRequests {
     co_await Restore(*this, followers_, restored);
     located_ = true;
     primary_lacked_ = restored.first_lacked;
+    held_ = restored.holder != nullptr;
     looks_.clear();
     if (restored.holder == nullptr) co_return;
     // Other writers still take those before it for the primary, so they get no copy.
@@ -249,11 +238,6 @@ class ReplicatedWrite : SubRequests {
       co_await SendToEach(serving, Look(0), nullptr, marks, nullptr, Marking::kLongTombstone);
   }
 
-  Purpose purpose() const { return write().context.purpose; }
-  bool is_copy() const { return purpose() == Purpose::kFill || purpose() == Purpose::kRepair; }
-  bool minds_placeholders() const {
-    return purpose() == Purpose::kFill || purpose() == Purpose::kLease;
-  }
   bool reserves() const { return terms_.restores && write().context.token != nullptr; }
 
   // Notes what each follower holds at a miss, so that the fill is copied over that alone. The
@@ -331,8 +315,6 @@ class ReplicatedWrite : SubRequests {
     return located_ && request().command == Command::kMetaArithmetic;
   }
 
-  bool Extends() const { return request().mode == 'A' || request().mode == 'P'; }
-
   // Whoever sent the swap takes it that the winner has done the job, which may be true of the
   // primary alone so far.
   bool LostToCopy() const { return is_copy() && decision_->outcome.status == Status::kExists; }
@@ -358,31 +340,12 @@ class ReplicatedWrite : SubRequests {
     co_await DeleteFrom(absent, deletes);
   }
 
-  Coroutine Invalidate(const Replicas& replicas) {
-    // A key that any replica had was there to delete.
-    const bool may_find = primary_ != nullptr && request().command == Command::kMetaDelete &&
-                          IsUnconditional(request()) && !decision_->ok();
-    Operations looks;
-    if (may_find && minds_placeholders()) {
-      co_await SendToEach(replicas, Look(field::kSize), nullptr, looks);
-    }
-    Operations deletes;
-    co_await DeleteFrom(replicas, deletes, marking());
-    unconfirmed_ |= std::ranges::any_of(deletes, &Operation::failed);
-    for (size_t i = 0; may_find && i < deletes.size(); ++i) {
-      if (deletes[i]->ok() && (looks.empty() || !IsPlaceholder(*looks[i])))
-        decision_->outcome.status = Status::kOk;
-    }
-  }
-
   Coroutine Touch() {
-    Request touch = MetaRequest(Command::kMetaGet, request().key, "Tsf");
-    touch.ttl = request().ttl;
     Replicas touched = followers_;
     Replicas others = followers_;
     others.insert(others.end(), passed_over_.begin(), passed_over_.end());
     Operations touches;
-    co_await SendToEach(others, touch, nullptr, touches, nullptr, marking());
+    co_await SendToEach(others, TouchRequest(), nullptr, touches, nullptr, marking());
     // A placeholder would outlive its lease, or be filled with a copy that has the old TTL.
     Replicas filling;
     followers_.clear();
@@ -426,147 +389,13 @@ class ReplicatedWrite : SubRequests {
               Orphans(*check);
   }
 
-  bool Orphans(const Operation& look) {
-    const bool lost =
-        look.failed() || IsOfNewProcess(look) || (terms_.restores && !Removes() && !Holds(look));
-    primary_answers_ = !look.failed();
-    orphaned_ = lost && IsUnconditional(request()) && decision_->ok();
-    return orphaned_;
-  }
-
-  // Such a primary may have been given the old value again.
-  bool IsOfNewProcess(const Operation& look) const {
-    return terms_.restores && look.attempt.cas_domain != decision_->attempt.cas_domain;
-  }
-
-  bool IsOwn(const Operation& look) const {
-    return look.has_token() && look.outcome.cas == decision_->outcome.cas;
-  }
-
-  // A swap can lose to a repair that read the primary before this write. If it loses again, the
-  // winner read the primary after this write, and has done the job.
-  Coroutine Repair() {
-    for (int round = 0; round < 2 && !followers_.empty() && !orphaned_; ++round) {
-      co_await RepairRound(/*may_hand_over=*/round == 0);
-    }
-  }
-
-  // Leaves in `followers_` those whose swap lost. A replica without the key gets a guard or, for a
-  // fill, a placeholder to swap with. Where replicas do not restore each other, it stays without.
-  Coroutine RepairRound(bool may_hand_over) {
-    Operations looks;
-    // A refused write has no value of its own to spread, and the primary's may be one that another
-    // proxy has replaced on the others. So it only removes what differs.
-    const bool spreads = decision_->ok();
-    Request look = Look(spreads ? field::kCas : field::kCas | field::kValue);
-    if (spreads && purpose() == Purpose::kFill) look = MakePlaceholder(look, kPlaceholderSeconds);
-    co_await SendToEach(followers_, look, nullptr, looks);
-    bool guards = false;
-    if (terms_.restores && spreads) co_await GuardWhereMissing(looks, guards);
-    OperationPtr latest;
-    co_await ReadPrimary(guards, latest);
-    if (may_hand_over && Orphans(*latest)) co_return;
-    if (terms_.restores && (latest->failed() || (IsOfNewProcess(*latest) && !IsOwn(*latest)))) {
-      primary_lost_ = true;
-      followers_.push_back(primary_);
-      co_await Invalidate(followers_);
-      co_return followers_.clear();
-    }
-
-    Operations swaps(followers_.size());
-    WaitGroup group;
-    for (size_t i = 0; i < followers_.size(); ++i) {
-      if (!spreads && AreAlike(*looks[i], *latest)) continue;
-      swaps[i] = SwapFor(*looks[i], *latest);
-      Send(group, *followers_[i], *swaps[i]);
-    }
-    co_await group;
-    const Replicas strayed = KeepLosers(looks, swaps);
-    co_await Invalidate(strayed);
-  }
-
-  Coroutine GuardWhereMissing(Operations& looks, bool& any) {
-    Operations guards(looks.size());
-    WaitGroup group;
-    for (size_t i = 0; i < looks.size(); ++i) {
-      if (looks[i]->outcome.status != Status::kMiss || looks[i]->attempt.without_cas) continue;
-      guards[i] = Spawn(MakeGuard(request().key));
-      Send(group, *followers_[i], *guards[i]);
-    }
-    co_await group;
-    for (size_t i = 0; i < looks.size(); ++i) {
-      if (!guards[i] || !guards[i]->has_token()) continue;
-      looks[i] = std::move(guards[i]);
-      any = true;
-    }
-  }
-
-  Coroutine ReadPrimary(bool for_guards, OperationPtr& latest) {
-    latest = Spawn(Look(field::kAll));
-    if (for_guards) latest->context.marking = Marking::kCheck;
-    co_await Ask(*primary_, *latest);
-    const bool flushing = latest->attempt.flushing;
-    // It may be a write that another proxy has given up on, which must then know of the copy.
-    uint64_t marked = 0;
-    for (int tries = 0; tries < 3 && terms_.restores && HasOwnValue() && decision_->ok() &&
-                        IsCopiable(*latest) && !IsOwn(*latest);
-         ++tries) {
-      const uint64_t value_hash = Hash(latest->body.ToString());
-      if (std::exchange(marked, value_hash) == value_hash) break;
-      latest = Spawn(Look(field::kAll));
-      latest->context.marking = Marking::kRaced;
-      latest->context.value_hash = value_hash;
-      co_await Ask(*primary_, *latest);
-    }
-    latest->attempt.flushing = flushing;
-  }
-
-  OperationPtr SwapFor(const Operation& look, const Operation& latest) const {
-    // It removes nothing from a server. A pool whose first replica missed clears the others.
-    if (look.outcome.status == Status::kMiss) return Spawn(DeleteIfCas(request().key, 0));
-    if (!look.has_token() || latest.outcome.status == Status::kError)
-      return Spawn(DeleteRequest(request().key));
-    OperationPtr swap = decision_->ok() && !latest.attempt.flushing
-                            ? SpawnCopy(reactor(), look, latest)
-                            : Spawn(DeleteIfCas(request().key, look.outcome.cas));
-    if (!is_copy()) swap->context.purpose = Purpose::kRepair;
-    return swap;
-  }
-
-  // A pool may give the look to one server and the swap to another. Then nobody has won, and that
-  // follower is returned.
-  Replicas KeepLosers(const Operations& looks, const Operations& swaps) {
-    Replicas lost;
-    Replicas strayed;
-    for (size_t i = 0; i < followers_.size(); ++i) {
-      if (!swaps[i]) continue;
-      // What it looked at may have been a guard, which its maker has taken back.
-      const bool gone = terms_.restores && swaps[i]->outcome.status == Status::kMiss &&
-                        IsStore(swaps[i]->request.command);
-      if (swaps[i]->outcome.status != Status::kExists && !gone) continue;
-      const bool raced = swaps[i]->attempt.cas_domain == looks[i]->attempt.cas_domain;
-      (raced ? lost : strayed).push_back(followers_[i]);
-    }
-    followers_ = std::move(lost);
-    return strayed;
-  }
-
-  const Replicas all_;
   absl::InlinedVector<std::pair<Route*, OperationPtr>, 3> looks_;  // at followers, before the copy
   Operations guards_;
   bool located_ = false;
   bool primary_lacked_ = false;
-  bool primary_lost_ = false;  // with a change that cannot be made again
-  bool unconfirmed_ = false;   // some replica may still have the key
+  bool held_ = false;  // by some replica, when they were asked
   Replicas passed_over_;
   Replicas missed_;  // those of them that were not serving
-  Route* primary_ = nullptr;
-  Replicas followers_;
-  WriteTerms terms_;
-  OperationPtr decision_;
-  bool marked_ = false;  // the decision left an item that is stale or emptied
-  bool orphaned_ = false;
-  bool primary_answers_ = false;
   int repeats_ = 0;
 };
 
@@ -574,7 +403,7 @@ class ReplicatedWrite : SubRequests {
 
 Coroutine WriteToReplicas(ReactorContext& reactor, Operation& operation, Replicas replicas,
                           WriteTerms terms) {
-  ReplicatedWrite write(reactor, operation, std::move(replicas), terms);
+  ReplicatedWrite write(reactor, operation, replicas, terms);
   co_await write.Run();
   if (write.decision() == nullptr) {
     operation.Fail(Failure::kUnavailable);

@@ -1,0 +1,230 @@
+#include "proxy/routes/replica/repair.h"
+
+#include <utility>
+
+#include "balancer/hash.h"
+#include "proxy/routes/replica/restore.h"
+#include "proxy/routes/replica/salvage.h"
+
+namespace carpool {
+
+// A swap can lose to a repair that read the primary before this write. If it loses again, the
+// winner read the primary after this write, and has done the job.
+Coroutine RepairingWrite::Repair() {
+  const Replicas followers = followers_;
+  for (int round = 0, losses = 0; round < 5 && losses < 2 && !followers_.empty() && !orphaned_;
+       ++round) {
+    co_await RepairRound(followers);
+    // A guard that comes or goes has done nobody's job.
+    losses += std::exchange(lost_guard_, false) ? 0 : 1;
+  }
+  if (orphaned_) followers_ = followers;
+}
+
+// While the replicas change, another proxy may have another primary. Each looks again after its
+// own swaps, so whichever swapped last sees what the two have left.
+Coroutine RepairingWrite::Reconcile() {
+  if (primary_ == nullptr || !decision_->ok() || Removes() || marked_) co_return;
+  for (int tries = 0; tries < 3 && !orphaned_; ++tries) {
+    followers_ = Serving(all_);
+    Operations looks;
+    co_await SendToEach(followers_, Look(field::kValue), nullptr, looks);
+    const auto* first =
+        std::ranges::find_if(looks, [](const OperationPtr& it) { return IsSettled(*it); });
+    const auto agrees = [&](const OperationPtr& it) {
+      return !IsSettled(*it) || AreAlike(*it, **first);
+    };
+    if (std::ranges::all_of(looks, agrees)) break;
+    followers_.erase(std::ranges::remove(followers_, primary_).begin(), followers_.end());
+    co_await Repair();
+  }
+}
+
+Coroutine RepairingWrite::Invalidate(const Replicas& replicas) {
+  // A key that any replica had was there to delete.
+  const bool may_find = primary_ != nullptr && request().command == Command::kMetaDelete &&
+                        IsUnconditional(request()) && !decision_->ok();
+  Operations looks;
+  if (may_find && minds_placeholders()) {
+    co_await SendToEach(replicas, Look(field::kSize), nullptr, looks);
+  }
+  Operations deletes;
+  co_await DeleteFrom(replicas, deletes, marking());
+  unconfirmed_ |= std::ranges::any_of(deletes, &Operation::failed);
+  for (size_t i = 0; may_find && i < deletes.size(); ++i) {
+    if (deletes[i]->ok() && (looks.empty() || !IsPlaceholder(*looks[i])))
+      decision_->outcome.status = Status::kOk;
+  }
+}
+
+bool RepairingWrite::Orphans(const Operation& look) {
+  const bool lost =
+      look.failed() || IsOfNewProcess(look) || (terms_.restores && !Removes() && !Holds(look));
+  primary_answers_ = !look.failed();
+  orphaned_ = lost && IsUnconditional(request()) && decision_->ok();
+  return orphaned_;
+}
+
+bool RepairingWrite::IsOwn(const Operation& look) const {
+  return look.has_token() && look.outcome.cas == decision_->outcome.cas;
+}
+
+bool RepairingWrite::Removes() const {
+  const int32_t ttl = request().ttl;
+  return terms_.restores &&
+         (request().command == Command::kMetaDelete || primary_lost_ || ttl < 0 ||
+          (ttl > kMaxRelativeTtl && ttl <= reactor().loop.engine().UnixSeconds()));
+}
+
+Request RepairingWrite::TouchRequest() const {
+  Request touch = MetaRequest(Command::kMetaGet, request().key, "Tsfc");
+  touch.ttl = request().ttl;
+  return touch;
+}
+
+// Such a primary may have been given the old value again.
+bool RepairingWrite::IsOfNewProcess(const Operation& look) const {
+  return terms_.restores && look.attempt.cas_domain != decision_->attempt.cas_domain;
+}
+
+bool RepairingWrite::IsGone(const Operation& latest) const {
+  return terms_.restores && (latest.failed() || (IsOfNewProcess(latest) && !IsOwn(latest)));
+}
+
+// For a primary that has nothing to bring the followers in line with. Leaves no followers if it
+// has dealt with them.
+Coroutine RepairingWrite::DoWithoutPrimary(const Replicas& followers, bool gone) {
+  bool saved = false;
+  if (decision_->ok() && !is_copy() && !Removes() && !std::exchange(salvaged_, true))
+    co_await Salvage(*this, *decision_, *primary_, followers, saved);
+  if (saved) {
+    Restored restored;
+    co_await Restore(*this, all_, restored);
+  } else if (gone) {
+    primary_lost_ = true;
+    Replicas everyone(followers.begin(), followers.end());
+    everyone.push_back(primary_);
+    co_await Invalidate(everyone);
+  }
+  if (saved || gone) followers_.clear();
+}
+
+// For a touch whose primary has failed. A copy with the old TTL has come, or must not.
+Coroutine RepairingWrite::TouchAgain() {
+  const Replicas followers(followers_.begin(), followers_.end());
+  followers_.clear();
+  Operations touches;
+  co_await SendToEach(followers, TouchRequest(), nullptr, touches, nullptr, marking());
+  for (size_t i = 0; i < followers.size(); ++i) {
+    if (!IsGuard(*touches[i])) continue;
+    const OperationPtr removal = Spawn(DeleteIfCas(request().key, touches[i]->outcome.cas));
+    co_await Ask(*followers[i], *removal);
+    if (removal->outcome.status != Status::kExists) continue;
+    const OperationPtr touch = Spawn(TouchRequest());
+    co_await Ask(*followers[i], *touch);
+  }
+}
+
+// Leaves in `followers_` those whose swap lost. A replica without the key gets a guard or, for a
+// fill, a placeholder to swap with. Where replicas do not restore each other, it stays without.
+Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
+  Operations looks;
+  // A refused write has no value of its own to spread, and the primary's may be one that another
+  // proxy has replaced on the others. So it only removes what differs.
+  const bool spreads = decision_->ok();
+  Request look = Look(spreads ? field::kCas : field::kCas | field::kValue);
+  if (spreads && purpose() == Purpose::kFill) look = MakePlaceholder(look, kPlaceholderSeconds);
+  co_await SendToEach(followers_, look, nullptr, looks);
+  bool guards = false;
+  if (terms_.restores && spreads) co_await GuardWhereMissing(looks, guards);
+  OperationPtr latest;
+  co_await ReadPrimary(guards, latest);
+  if (Orphans(*latest)) co_return;
+  const bool gone = IsGone(*latest);
+  const auto holds = [](const OperationPtr& it) { return Holds(*it); };
+  if (request().command == Command::kMetaGet) {
+    if (gone) co_return co_await TouchAgain();
+  } else if (gone || (terms_.restores && !holds(latest) && std::ranges::any_of(looks, holds))) {
+    co_await DoWithoutPrimary(all_followers, gone);
+  }
+
+  Operations swaps(followers_.size());
+  WaitGroup group;
+  for (size_t i = 0; i < followers_.size(); ++i) {
+    if (!spreads && AreAlike(*looks[i], *latest)) continue;
+    swaps[i] = SwapFor(*looks[i], *latest);
+    Send(group, *followers_[i], *swaps[i]);
+  }
+  co_await group;
+  const Replicas strayed = KeepLosers(looks, swaps);
+  co_await Invalidate(strayed);
+}
+
+Coroutine RepairingWrite::GuardWhereMissing(Operations& looks, bool& any) {
+  Operations guards(looks.size());
+  WaitGroup group;
+  for (size_t i = 0; i < looks.size(); ++i) {
+    if (looks[i]->outcome.status != Status::kMiss || looks[i]->attempt.without_cas) continue;
+    guards[i] = Spawn(MakeGuard(request().key));
+    Send(group, *followers_[i], *guards[i]);
+  }
+  co_await group;
+  for (size_t i = 0; i < looks.size(); ++i) {
+    if (!guards[i] || !guards[i]->has_token()) continue;
+    looks[i] = std::move(guards[i]);
+    any = true;
+  }
+}
+
+Coroutine RepairingWrite::ReadPrimary(bool for_guards, OperationPtr& latest) {
+  latest = Spawn(Look(field::kAll));
+  if (for_guards) latest->context.marking = Marking::kCheck;
+  co_await Ask(*primary_, *latest);
+  const bool flushing = latest->attempt.flushing;
+  // It may be a write that another proxy has given up on, which must then know of the copy.
+  uint64_t marked = 0;
+  for (int tries = 0; tries < 3 && terms_.restores && HasOwnValue() && decision_->ok() &&
+                      IsCopiable(*latest) && !IsOwn(*latest);
+       ++tries) {
+    const uint64_t value_hash = Hash(latest->body.ToString());
+    if (std::exchange(marked, value_hash) == value_hash) break;
+    latest = Spawn(Look(field::kAll));
+    latest->context.marking = Marking::kRaced;
+    latest->context.value_hash = value_hash;
+    co_await Ask(*primary_, *latest);
+  }
+  latest->attempt.flushing = flushing;
+}
+
+OperationPtr RepairingWrite::SwapFor(const Operation& look, const Operation& latest) const {
+  // It removes nothing from a server. A pool whose first replica missed clears the others.
+  if (look.outcome.status == Status::kMiss) return Spawn(DeleteIfCas(request().key, 0));
+  if (!look.has_token() || latest.outcome.status == Status::kError)
+    return Spawn(DeleteRequest(request().key));
+  OperationPtr swap = decision_->ok() && !latest.attempt.flushing
+                          ? SpawnCopy(reactor(), look, latest)
+                          : Spawn(DeleteIfCas(request().key, look.outcome.cas));
+  if (!is_copy()) swap->context.purpose = Purpose::kRepair;
+  return swap;
+}
+
+// A pool may give the look to one server and the swap to another. Then nobody has won, and that
+// follower is returned.
+Replicas RepairingWrite::KeepLosers(const Operations& looks, const Operations& swaps) {
+  Replicas lost;
+  Replicas strayed;
+  for (size_t i = 0; i < followers_.size(); ++i) {
+    if (!swaps[i]) continue;
+    // What it looked at may have been a guard, which its maker has taken back.
+    const bool gone = terms_.restores && swaps[i]->outcome.status == Status::kMiss &&
+                      IsStore(swaps[i]->request.command);
+    if (swaps[i]->outcome.status != Status::kExists && !gone) continue;
+    const bool raced = swaps[i]->attempt.cas_domain == looks[i]->attempt.cas_domain;
+    lost_guard_ |= terms_.restores && (gone || looks[i]->outcome.status == Status::kMiss);
+    (raced ? lost : strayed).push_back(followers_[i]);
+  }
+  followers_ = std::move(lost);
+  return strayed;
+}
+
+}  // namespace carpool

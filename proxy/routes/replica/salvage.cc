@@ -1,0 +1,71 @@
+#include "proxy/routes/replica/salvage.h"
+
+#include <optional>
+#include <string>
+
+#include "protocol/tokens.h"
+
+namespace carpool {
+namespace {
+
+// What the follower that gave `look` should hold. Null if that cannot be known.
+std::optional<std::string> Reapply(const SubRequests& write, const Operation& decision,
+                                   const Operation& look) {
+  const Request& request = write.request();
+  const std::string value = look.body.ToString();
+  // It may be a placeholder of some route below.
+  if (value.empty()) return {};
+  if (request.command == Command::kMetaArithmetic) {
+    uint64_t base = 0;
+    if (request.meta.Has('T') || !ParseExact(value.substr(0, value.find(' ')), base)) return {};
+    const bool lowers = request.mode == 'D' || request.mode == '-';
+    const std::string result = std::to_string(lowers ? base - request.delta : base + request.delta);
+    return result == decision.body.ToString() ? std::optional(result) : std::nullopt;
+  }
+  const std::string own = write.write().data.ToString();
+  if (request.mode == 'A' || request.mode == 'P') {
+    if (request.meta.Has('C') || value.find(own) != std::string::npos) return {};
+    return request.mode == 'A' ? value + own : own + value;
+  }
+  // Only a replace may follow whatever else has been stored meanwhile.
+  const bool replaces = request.mode == 'R' && !request.meta.Has('C');
+  return replaces || value == own ? std::optional(own) : std::nullopt;
+}
+
+}  // namespace
+
+Coroutine Salvage(const SubRequests& write, const Operation& decision, Route& primary,
+                  const Replicas& followers, bool& saved) {
+  Operations looks;
+  co_await write.SendToEach(followers, write.Look(field::kAll), nullptr, looks);
+  const auto* look = std::ranges::find_if(
+      looks, [](const OperationPtr& it) { return IsCopiable(*it) && it->has_token(); });
+  const std::optional<std::string> value =
+      look == looks.end() ? std::nullopt : Reapply(write, decision, **look);
+  if (!value) co_return;
+
+  const Request& request = write.request();
+  const bool in_place =
+      request.command != Command::kMetaSet || request.mode == 'A' || request.mode == 'P';
+  Request store =
+      in_place ? StoreOf(**look, write.reactor().loop.engine().UnixSeconds()) : write.OwnStore();
+  store.value_bytes = value->size();
+  store.meta.Add('c');
+  Buffer data;
+  data.Append(*value);
+  Replicas others = followers;
+  Route& keeper = *std::exchange(others[look - looks.begin()], &primary);
+
+  const OperationPtr swap = write.Spawn(StoreIfCas(store, (*look)->outcome.cas), &data);
+  co_await Ask(keeper, *swap);
+  if (!swap->has_token()) co_return;
+  // The old value may be on its way to the others, and a write that builds on it on its way back.
+  // The deletes stop the first, and a new cas value the second.
+  Operations deletes;
+  co_await write.DeleteFrom(others, deletes);
+  const OperationPtr again = write.Spawn(StoreIfCas(store, swap->outcome.cas), &data);
+  co_await Ask(keeper, *again);
+  saved = again->ok();
+}
+
+}  // namespace carpool

@@ -1,0 +1,15 @@
+// Saves a key whose primary has carried out a write that cannot be repeated, such as an incr, and
+// has then died or lost the key before the result was copied.
+//
+// The result is worked out again from a follower's value, where that shows that it lacks the write.
+#pragma once
+
+#include "proxy/routes/replica/sub_requests.h"
+
+namespace carpool {
+
+// Unless it sets `saved`, the followers must lose the key.
+Coroutine Salvage(const SubRequests& write, const Operation& decision, Route& primary,
+                  const Replicas& followers, bool& saved);
+
+}  // namespace carpool

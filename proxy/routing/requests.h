@@ -43,6 +43,9 @@ OperationPtr SpawnCopy(ReactorContext& reactor, const Operation& look, const Ope
 // A copy's placeholder lives for one round trip, unless its proxy dies.
 inline constexpr int32_t kPlaceholderSeconds = 10;
 
+// Whether it is an append or a prepend, as a meta command.
+inline bool Extends(const Request& meta) { return meta.mode == 'A' || meta.mode == 'P'; }
+
 // For the answer to a probe with the size.
 inline bool IsPlaceholder(const Operation& look) {
   return look.ok() && look.outcome.size == 0 && look.outcome.meta.HasAny("WZ");

@@ -129,8 +129,8 @@ void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
   const Request meta = AsMeta(operation.request);
   if (is_replica_ && operation.attempt.doubt != 0 && meta.command != Command::kMetaDelete &&
       meta.command != Command::kMetaGet) {
-    const bool known = meta.command == Command::kMetaSet && meta.mode != 'A' && meta.mode != 'P' &&
-                       upstream_->traits().has_cas;
+    const bool known =
+        meta.command == Command::kMetaSet && !Extends(meta) && upstream_->traits().has_cas;
     owed.raced_mark = known ? RacedKey(operation.hash, Hash(operation.data.ToString())) : "";
   }
   unconfirmed_.Owe(std::move(owed), operation);

@@ -115,6 +115,12 @@ class Change {
   }
 
   Coroutine Swap() {
+    // A route above may have taken a placeholder for a value to append to.
+    if (Extends(request_)) {
+      co_await Look();
+      if (look_->failed()) co_return co_await GiveUp();
+      if (is_placeholder_(*look_)) co_await Remove(look_->outcome.cas);
+    }
     co_await Send(request_);
     if (status() != Status::kExists) co_return;
     co_await Look();
@@ -186,9 +192,9 @@ class Change {
 
 void HidePlaceholdersRoute::Send(Operation& operation) {
   const Request meta = AsMeta(operation.request);
-  const bool builds_on_item =
-      meta.command == Command::kMetaArithmetic ||
-      (meta.command == Command::kMetaSet && !IsUnconditional(meta) && !meta.meta.Has('C'));
+  const bool builds_on_item = meta.command == Command::kMetaArithmetic ||
+                              (meta.command == Command::kMetaSet && !IsUnconditional(meta) &&
+                               (!meta.meta.Has('C') || Extends(meta)));
   if (!builds_on_item) return children_[0]->Send(operation);
   ChangeAndFinish(operation).Start();
 }

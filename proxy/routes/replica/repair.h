@@ -26,9 +26,8 @@ class RepairingWrite : protected SubRequests {
   bool minds_placeholders() const {
     return purpose() == Purpose::kFill || purpose() == Purpose::kLease;
   }
-  bool Extends() const { return request().mode == 'A' || request().mode == 'P'; }
   bool HasOwnValue() const {
-    return request().command == Command::kMetaSet && !Extends() && !is_copy() &&
+    return request().command == Command::kMetaSet && !Extends(request()) && !is_copy() &&
            !request().meta.HasAny("EI");
   }
 

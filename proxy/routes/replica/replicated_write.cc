@@ -368,12 +368,12 @@ class ReplicatedWrite : RepairingWrite {
     Request store = OwnStore();
     const Buffer* value = &write().data;
     OperationPtr fetched;
-    if (request().command != Command::kMetaSet || Extends()) {
+    if (request().command != Command::kMetaSet || Extends(request())) {
       if (!request().meta.Has('N')) co_return;
       fetched = Spawn(Look(field::kAll));
       co_await Ask(*primary_, *fetched);
       const std::string made =
-          Extends() ? write().data.ToString() : std::to_string(request().initial);
+          Extends(request()) ? write().data.ToString() : std::to_string(request().initial);
       if (!IsOwn(*fetched) || fetched->body.ToString() != made) co_return;
       store = StoreOf(*fetched, reactor().loop.engine().UnixSeconds());
       value = &fetched->body;

@@ -23,7 +23,7 @@ std::optional<std::string> Reapply(const SubRequests& write, const Operation& de
     return result == decision.body.ToString() ? std::optional(result) : std::nullopt;
   }
   const std::string own = write.write().data.ToString();
-  if (request.mode == 'A' || request.mode == 'P') {
+  if (Extends(request)) {
     if (request.meta.Has('C') || value.find(own) != std::string::npos) return {};
     return request.mode == 'A' ? value + own : own + value;
   }
@@ -45,8 +45,7 @@ Coroutine Salvage(const SubRequests& write, const Operation& decision, Route& pr
   if (!value) co_return;
 
   const Request& request = write.request();
-  const bool in_place =
-      request.command != Command::kMetaSet || request.mode == 'A' || request.mode == 'P';
+  const bool in_place = request.command != Command::kMetaSet || Extends(request);
   Request store =
       in_place ? StoreOf(**look, write.reactor().loop.engine().UnixSeconds()) : write.OwnStore();
   store.value_bytes = value->size();

@@ -1,4 +1,4 @@
-"""Measures carpool-replicator's lag and its bootstrap. docs/guides/replicator.md explains the method."""
+"""Measures carpool-replicator's lag and its bootstrap."""
 
 import argparse
 import json

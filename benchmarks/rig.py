@@ -1,4 +1,4 @@
-"""The servers, proxies and load of a measurement, each on its core. See docs/reference/performance.md."""
+"""The servers, proxies and load of a measurement, each on its core."""
 
 import argparse
 import json

@@ -82,7 +82,8 @@ AdminJson ByName(const AdminJson& list) {
     const AdminJson& name =
         item.is_object() ? item.value("address", item.value("prefix", AdminJson())) : item;
     if (!name.is_string() || map.contains(name)) return list;
-    map[name == "" ? "(no prefix)" : name.get<std::string>()] = item;
+    const auto text = name.get<std::string>();
+    map[text.empty() ? "(no prefix)" : text] = item;
   }
   return map;
 }

@@ -1,4 +1,4 @@
-// The counters and the table, as Prometheus reads them. docs/reference/monitoring.md is the reference.
+// The counters and the table, as Prometheus reads them. See docs/reference/monitoring.md.
 #pragma once
 
 #include <string>

@@ -92,8 +92,10 @@ Lines StatusLines(const AdminJson& before, const AdminJson& now) {
 }
 
 void AddTop(const AdminJson& top, size_t rows, Lines& lines) {
-  if (!top.value("enabled", false))
-    return lines.push_back("Requests are not sampled, since 'top' is off.");
+  if (!top.value("enabled", false)) {
+    lines.emplace_back("Requests are not sampled, since 'top' is off.");
+    return;
+  }
   const auto table = [&](const char* list, const char* heading,
                          const std::function<std::string(const AdminJson&)>& row) {
     lines.insert(lines.end(), {"", heading});

@@ -1,4 +1,4 @@
-// carpool's figures in the shape of twemproxy's statistics. docs/guides/twemproxy.md lists the fields.
+// carpool's figures in the shape of twemproxy's statistics. See docs/guides/twemproxy.md.
 #pragma once
 
 #include <chrono>

@@ -279,6 +279,20 @@ absl::StatusOr<CommandLine> ParseAsMcrouter(std::span<const std::string> argumen
   return line;
 }
 
+// `wait` or `top`, and perhaps an address.
+absl::StatusOr<CommandLine> ParseAdminCommand(std::span<char*> words) {
+  const std::string_view verb = words[0];
+  if (words.size() > 2)
+    return absl::InvalidArgumentError(
+        fmt::format("`carpool {}` takes a proxy's admin address", verb));
+  CommandLine line;
+  Address& admin = (verb == "wait" ? line.admin_to_wait_for : line.admin_to_watch).emplace();
+  if (const ValueError bad =
+          ReadTcpAddress(words.size() == 2 ? words[1] : "127.0.0.1", kCarpoolPort + 1, admin))
+    return absl::InvalidArgumentError(*bad);
+  return line;
+}
+
 absl::StatusOr<Config> ReadSource(const std::string& file_bytes) {
   McrouterOptions options = mcrouter_line ? mcrouter_line->options : McrouterOptions();
   if (GivenFlag("route_prefix")) options.route_prefix = FLAGS_route_prefix;
@@ -306,21 +320,13 @@ absl::StatusOr<CommandLine> ParseCommandLine(int argc, char** argv) {
                    .help = GivenFlag("help").has_value(),
                    .version = GivenFlag("version").has_value()};
   if (line.help || line.version) return line;
-  if (const std::string_view verb = argc > 1 ? argv[1] : ""; verb == "wait" || verb == "top") {
-    if (argc > 3)
-      return absl::InvalidArgumentError(
-          fmt::format("`carpool {}` takes a proxy's admin address", verb));
-    Address& admin = (verb == "wait" ? line.admin_to_wait_for : line.admin_to_watch).emplace();
-    if (const ValueError bad =
-            ReadTcpAddress(argc == 3 ? argv[2] : "127.0.0.1", kCarpoolPort + 1, admin))
-      return absl::InvalidArgumentError(*bad);
-    return line;
-  }
-  line.invalidate = argc > 1 && std::string_view(argv[1]) == "invalidate";
-  line.convert = argc > 1 && std::string_view(argv[1]) == "convert";
+  const std::string_view verb = argc > 1 ? argv[1] : "";
+  if (verb == "wait" || verb == "top") return ParseAdminCommand(std::span(argv, argc).subspan(1));
+  line.invalidate = verb == "invalidate";
+  line.convert = verb == "convert";
   line.echo = FLAGS_echo;
   line.takeover = FLAGS_takeover;
-  const bool routes = argc > 1 && std::string_view(argv[1]) == "route";
+  const bool routes = verb == "route";
   if (routes && argc < 3) return absl::InvalidArgumentError("`carpool route` needs a key");
   if (routes) line.key_to_route = argv[2];
   if (const int extra = 1 + (line.invalidate || line.convert ? 1 : 0) + (routes ? 2 : 0);

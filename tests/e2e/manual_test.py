@@ -44,4 +44,5 @@ def test_every_link_between_pages_has_its_page_and_heading():
 
 def test_the_runbook_has_every_alert():
     alerts = re.findall(r"alert: (\w+)", Path("examples/alerts.yml").read_text())
-    assert alerts == re.findall(r"^\| `(Carpool\w+)`", Path("docs/guides/runbook.md").read_text(), re.M)
+    runbook = Path("docs/guides/runbook.md").read_text()
+    assert alerts == re.findall(r"^\| `(Carpool\w+)`", runbook, re.M)

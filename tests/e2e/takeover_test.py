@@ -15,6 +15,7 @@ from tests.harness.lab import CARPOOL, ENGINE, Proxy, needs_memcached
 from tools.lab import wire
 from tools.lab.servers import Carpool
 
+
 @pytest.mark.parametrize("unix", [False, True])
 def test_a_new_process_serves_while_the_old_one_drains_and_no_connection_is_refused(lab, unix):
     server, admin = lab.memcached(), lab.own(wire.Port())

@@ -1,4 +1,4 @@
-// Turns mcrouter's route handles into carpool's routes. docs/guides/mcrouter.md says what each becomes.
+// Turns mcrouter's route handles into carpool's routes. See docs/guides/mcrouter.md.
 #pragma once
 
 #include "proxy/formats/mcrouter/mcrouter_pool.h"

@@ -96,7 +96,7 @@ bool ReplicaReads::Decide(OpenRead& open) {
   if (answers.hit != nullptr) return TakeHit(open, answers);
   if (answers.miss != nullptr) return AskTheRest(open, answers);
   if (answers.open != nullptr) return Hedge(open);
-  Check(answers.error != nullptr);
+  if (answers.error == nullptr) std::abort();
   if (answers.error->copy->worth_retrying() && std::exchange(open.may_retry, false)) {
     const auto pick = [&](uint32_t avoided) {
       return open.needs_primary ? replicas_.First(*open.read, avoided)

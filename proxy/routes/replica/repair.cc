@@ -132,11 +132,12 @@ Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
   // A refused write has no value of its own to spread, and the primary's may be one that another
   // proxy has replaced on the others. So it only removes what differs.
   const bool spreads = decision_->ok();
-  Request look = Look(spreads ? field::kCas : field::kCas | field::kValue);
+  Request look =
+      Look(field::kCas | (spreads ? 0U : field::kValue) | (stands_in_ ? field::kSize : 0U));
   if (spreads && purpose() == Purpose::kFill) look = MakePlaceholder(look, kPlaceholderSeconds);
   co_await SendToEach(followers_, look, nullptr, looks);
   bool guards = false;
-  if (terms_.restores && spreads) co_await GuardWhereMissing(looks, guards);
+  if (terms_.restores && spreads && !stands_in_) co_await GuardWhereMissing(looks, guards);
   OperationPtr latest;
   co_await ReadPrimary(guards, latest);
   if (Orphans(*latest)) co_return;
@@ -201,7 +202,7 @@ OperationPtr RepairingWrite::SwapFor(const Operation& look, const Operation& lat
   if (look.outcome.status == Status::kMiss) return Spawn(DeleteIfCas(request().key, 0));
   if (!look.has_token() || latest.outcome.status == Status::kError)
     return Spawn(DeleteRequest(request().key));
-  OperationPtr swap = decision_->ok() && !latest.attempt.flushing
+  OperationPtr swap = decision_->ok() && !latest.attempt.flushing && !(stands_in_ && IsGuard(look))
                           ? SpawnCopy(reactor(), look, latest)
                           : Spawn(DeleteIfCas(request().key, look.outcome.cas));
   if (!is_copy()) swap->context.purpose = Purpose::kRepair;

@@ -37,6 +37,9 @@ class RepairingWrite : protected SubRequests {
   Replicas followers_;
   OperationPtr decision_;
   bool marked_ = false;  // the decision left an item that is stale or emptied
+  // It decides only because the key could not be copied to the usual one, which may be for a delete
+  // that has yet to reach it. So a replica that lacks the key gets no copy.
+  bool stands_in_ = false;
   bool orphaned_ = false;
   bool primary_answers_ = false;
   bool primary_lost_ = false;  // with a change that cannot be made again

@@ -201,6 +201,7 @@ class ReplicatedWrite : RepairingWrite {
     // Other writers still take those before it for the primary, so they get no copy.
     const Replicas before(followers_.begin(), std::ranges::find(followers_, restored.holder));
     for (Route* lacking : Serving(before)) {
+      stands_in_ = true;
       passed_over_.push_back(lacking);
       followers_.erase(std::ranges::find(followers_, lacking));
     }

@@ -48,6 +48,20 @@ void EjectionState::Review(Instant now) {
   if (now >= view_.review_at) Revise(now);
 }
 
+std::vector<std::vector<bool>> EjectionState::RecentAbsences() {
+  const std::scoped_lock lock(mutex_);
+  std::vector<std::vector<bool>> absences;
+  absences.reserve(detours_.size());
+  for (const auto& [absent, detour] : detours_) absences.push_back(absent);
+  return absences;
+}
+
+void EjectionState::RememberAbsence(const std::vector<bool>& absent, Instant now) {
+  const std::scoped_lock lock(mutex_);
+  if (PlaceAround(absent) != whole_) detours_[absent].forget_at = now + terms_.aftermath;
+  Revise(now);
+}
+
 void EjectionState::Revise(Instant now) {
   // Each thread reads the clock for itself.
   now_ = std::max(now_, now);

@@ -61,6 +61,10 @@ class EjectionState {
   // Due at the view's `review_at`.
   void Review(Instant now);
 
+  // The sets of absentees under which values may be stored, and how another process takes one on.
+  std::vector<std::vector<bool>> RecentAbsences();
+  void RememberAbsence(const std::vector<bool>& absent, Instant now);
+
   // As AtomicSnapshot::Poll(). There is a view from the start.
   std::shared_ptr<const View> Poll(uint64_t& seen_version) const {
     return published_.Poll(seen_version);

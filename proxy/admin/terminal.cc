@@ -65,7 +65,7 @@ std::string Traffic(const AdminJson& now, const AdminJson& earlier_ones, double 
 
 Lines StatusLines(const AdminJson& before, const AdminJson& now) {
   const double seconds = now.at("clock").get<double>() - before.at("clock").get<double>();
-  Lines lines = {fmt::format("carpool {}, {} x {}, {} clients, {}B resident",
+  Lines lines = {fmt::format("carpool {}, {} x {}, clients: {}, resident: {}B",
                              TextAt(now, "version"), now.value("reactors", 0),
                              TextAt(now, "engine"), now.value("connections", 0),
                              Compact(now.at("memory")))};
@@ -111,10 +111,12 @@ void AddTop(const AdminJson& top, size_t rows, Lines& lines) {
                        Compact(it.at("bytes")), it.value("seconds_ago", 0), TextAt(it, "client"),
                        TextAt(it, "command"), TextAt(it, "key"));
   };
-  table("hottest_keys", "  KEYS/S    SHARE  HOTTEST KEYS", rate);
-  table("busiest_connections", "  KEYS/S    SHARE  BUSIEST CONNECTIONS", rate);
-  if (top.at("busiest_hosts").size() > 1)
-    table("busiest_hosts", "  KEYS/S    SHARE  BUSIEST HOSTS", rate);
+  table("hottest_keys", "  KEYS/S    SHARE  HOTTEST KEYS, LAST 5 S", rate);
+  if (top.at("busiest_hosts").size() > 1) {
+    table("busiest_hosts", "  KEYS/S    SHARE  BUSIEST HOSTS, LAST 5 S", rate);
+  } else {
+    table("busiest_connections", "  KEYS/S    SHARE  BUSIEST CONNECTIONS, LAST 5 S", rate);
+  }
   table("largest_values", "    TOOK    BYTES  AGO  CLIENT                 LARGEST VALUES", request);
   table("slowest_requests", "    TOOK    BYTES  AGO  CLIENT                 SLOWEST REQUESTS",
         request);
@@ -145,7 +147,13 @@ absl::StatusOr<Lines> Frame(const Address& admin, AdminJson& last, size_t height
   if (before.is_null()) return Lines();
   Lines lines = StatusLines(before, last);
   constexpr size_t kTables = 4;
-  AddTop(*top, std::max<size_t>((height - std::min(height, lines.size())) / kTables, 3) - 2, lines);
+  // Each has a heading, a blank line and at least one row, and the cursor needs a line too.
+  const size_t room = std::max(height, 3 * kTables + 5) - 1;
+  if (lines.size() > room - 3 * kTables) {
+    lines.resize(room - 3 * kTables);
+    lines.back() = "      (more than this window has room for)";
+  }
+  AddTop(*top, (room - lines.size()) / kTables - 2, lines);
   return lines;
 } catch (const AdminJson::exception&) {
   return absl::UnavailableError(admin.ToString() + " answers as no carpool of this release does");

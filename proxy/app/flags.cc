@@ -369,8 +369,8 @@ std::string Usage() {
          "  carpool mcrouter -p 5000 -f config.json         with mcrouter's own flags\n"
          "  carpool convert --twemproxy_config=FILE         print it as a carpool file\n"
          "  carpool convert --mcrouter_config=FILE\n"
-         "  carpool wait 127.0.0.1:11312                    wait until the next restart is safe\n"
-         "  carpool top 127.0.0.1:11312                     show hot keys, slow requests and more\n"
+         "  carpool wait [127.0.0.1:11312]                  wait until the next restart is safe\n"
+         "  carpool top [127.0.0.1:11312]                   show hot keys, slow requests and more\n"
          "  carpool invalidate --config=carpool.yaml        delete the keys on standard input\n"
          "  carpool route KEY --config=carpool.yaml         say where a key goes, and why\n\n"
          "Flags override the file. Defaults are in brackets.\n\n" +

@@ -33,7 +33,7 @@ std::string Successor::Predecessor() {
 }
 
 void Successor::Start(const std::string& name) {
-  if (child_ != 0) return;
+  if (child_ != 0) return LogWarning("SIGUSR2 is ignored, since a new process is starting already");
   const std::string assignment = std::string(kPredecessorVariable) + "=";
   std::vector<std::string> environment = {assignment + name};
   for (char** variable = environ; *variable != nullptr; ++variable) {

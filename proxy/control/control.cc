@@ -7,6 +7,7 @@
 #include <utility>
 #include <variant>
 
+#include "proxy/control/ejection_history.h"
 #include "proxy/control/topology.h"
 #include "proxy/core/marks.h"
 #include "proxy/runtime/log.h"
@@ -139,6 +140,7 @@ void Control::Handle(const Resolved& resolved) { names_changed_ |= dns_.Record(r
 
 void Control::Handle(const InheritedDebts& debts) {
   if (topology_ == nullptr) ReadMemberships(debts.memberships);
+  inherited_ejections_ += debts.ejections;
   for (const Journal::Entry& entry : debts.entries) MonitorOf(entry.server).Inherit(entry);
   if (debts.on_recorded) on_recorded_.push_back(debts.on_recorded);
 }
@@ -147,6 +149,7 @@ void Control::Handle(const JournalChange& change) {
   change.change();
   RetryJournal();
   context_.journal.SaveMemberships(saved_histories_);
+  context_.journal.PassOnEjections(WriteEjections(*topology_));
 }
 
 void Control::Handle(const Warning& warning) { LogWarning(warning.text); }
@@ -206,6 +209,7 @@ void Control::Rebuild() {
   const auto previous = std::exchange(
       topology_, BuildTopology(PlanMigrations(), dns_, topology_.get(), shared_.reactors.size()));
   Reassign(previous.get());
+  AdoptEjections(std::exchange(inherited_ejections_, {}), *topology_, loop_.now());
   if (next_config_ == nullptr) dns_.Follow(HostNames(*config_));
   if (!refresh_timer_.armed()) RefreshNames();
   if (previous != nullptr) {

@@ -69,6 +69,7 @@ class Control {
   std::map<std::string, ServerMonitor> monitors_;
   PoolHistories histories_;
   std::string saved_histories_;
+  std::string inherited_ejections_;  // until the first topology
   std::map<std::string, Rebalancer> rebalancers_;
   std::shared_ptr<const Config> config_;
   std::shared_ptr<const Config> next_config_;  // waits for its names

@@ -13,6 +13,7 @@ void OwedDeletes::Restore(const Journal::Entry& entry) {
   if (!entry.in_doubt) return;
   doubts_[kInheritedDoubt].push_back(entry.key);
   ++doubted_[entry.key];
+  written_late_.insert(entry.key);
   in_doubt_.reset();
 }
 
@@ -20,7 +21,8 @@ void OwedDeletes::Rewrite() {
   if (flush_ || batch_.flush) journal_.Add({server_, ""});
   for (const std::string& key : keys_) journal_.Add({server_, key});
   for (const std::string& key : batch_.keys) journal_.Add({server_, key});
-  for (const auto& [key, count] : doubted_) journal_.Add({server_, key, /*in_doubt=*/true});
+  for (const auto& [key, count] : doubted_)
+    journal_.Add({server_, key, written_late_.contains(key)});
 }
 
 void OwedDeletes::Inherit(const OwedDeletes& other) {
@@ -54,7 +56,8 @@ void OwedDeletes::Doubt(const std::string& key, uint64_t doubt) {
   doubts_[doubt].push_back(key);
   ++doubted_[key];
   in_doubt_.reset();
-  journal_.Add({server_, key, /*in_doubt=*/true});
+  if (doubt != kSettledDoubt) written_late_.insert(key);
+  journal_.Add({server_, key, written_late_.contains(key)});
 }
 
 void OwedDeletes::Settle(uint64_t doubt) {
@@ -82,11 +85,23 @@ void OwedDeletes::EndBatch(bool confirmed, bool flush_refused) {
   flush_ |= flush_refused;
   if (ended.flush && !flush_) journal_.Remove(server_, "");
   for (const std::string& key : ended.doubted_keys) {
-    if (--doubted_[key] == 0) doubted_.erase(key);
+    if (--doubted_[key] == 0) {
+      doubted_.erase(key);
+      written_late_.erase(key);
+    }
     in_doubt_.reset();
     RemoveIfClear(key);
   }
   for (const std::string& key : ended.keys) RemoveIfClear(key);
+}
+
+std::vector<std::string> OwedDeletes::DoubtsThatBatchEnds() const {
+  std::vector<std::string> keys;
+  std::unordered_map<std::string_view, int> counts;
+  for (const std::string& key : batch_.doubted_keys) {
+    if (++counts[key] == doubted_.at(key)) keys.push_back(key);
+  }
+  return keys;
 }
 
 void OwedDeletes::RemoveIfClear(const std::string& key) {

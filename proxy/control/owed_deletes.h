@@ -57,6 +57,7 @@ class OwedDeletes {
   // One batch at a time, of `max_keys` keys and those whose doubt is settled.
   const DeleteBatch& BeginBatch(size_t max_keys);
   const DeleteBatch& batch() const { return batch_; }
+  std::vector<std::string> DoubtsThatBatchEnds() const;
   // With `flush_refused`, only its deletes were confirmed.
   void EndBatch(bool confirmed, bool flush_refused = false);
 
@@ -87,6 +88,8 @@ class OwedDeletes {
   std::vector<std::string> settled_;
   // How often each key stands in `doubts_`, `settled_` and the batch.
   std::unordered_map<std::string, int> doubted_;
+  std::unordered_set<std::string>
+      written_late_;  // those of them that the next process must doubt too
   std::shared_ptr<const std::unordered_set<uint64_t>> in_doubt_;  // null when out of date
   DeleteBatch batch_;
 };

@@ -196,7 +196,8 @@ void ServerMonitor::Replay() {
     for (const std::string& key : *keys) requests.push_back(DeleteFor(traits(), key, source));
   }
   checked_marks_.clear();
-  for (const std::string& key : batch.doubted_keys) {
+  // No sooner, or two replicas that both doubt a key would owe each other deletes without end.
+  for (const std::string& key : owed_.DoubtsThatBatchEnds()) {
     const auto [first, end] = raced_marks_.equal_range(key);
     checked_marks_.insert(checked_marks_.end(), first, end);
   }

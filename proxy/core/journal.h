@@ -39,6 +39,8 @@ class Journal {
   // The pools' lists of servers, so that the next process can tell what has changed.
   virtual std::string LoadMemberships() { return ""; }
   virtual void SaveMemberships(const std::string& /*text*/) {}
+  // Only a process that follows at once has any use for these.
+  virtual void PassOnEjections(const std::string& /*record*/) {}
 };
 
 }  // namespace carpool

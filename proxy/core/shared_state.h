@@ -58,6 +58,7 @@ struct Stop {
 struct InheritedDebts {
   std::vector<Journal::Entry> entries;
   std::string memberships;
+  std::string ejections;
   std::function<void()> on_recorded;  // once no reactor can read the old values
 };
 

@@ -38,6 +38,9 @@ Reactor::Reactor(Engine& engine, SharedState& shared, const Options& options)
 // Every operation is finished, so that no job is left suspended and every owed delete is reported.
 Reactor::~Reactor() {
   context_.loop.engine().StopListening();
+  if (!clients_.empty())
+    context_.control.Post(Warning{
+        fmt::format("connections cut off in the middle of a request: {}", clients_.size())});
   for (auto& [id, client] : clients_) client.Disconnect();
   upstreams_.FailAll();
   while (busy()) {

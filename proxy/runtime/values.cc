@@ -143,7 +143,7 @@ std::string DurationText(Duration duration) {
     return nanos >= it.second && std::fmod(nanos, it.second) == 0;
   });
   if (unit != kTimeUnits.end()) return fmt::format("{}{}", nanos / unit->second, unit->first);
-  return nanos == 0 ? "0" : fmt::format("{}us", nanos / 1e3);
+  return nanos == 0 ? "0s" : fmt::format("{}us", nanos / 1e3);
 }
 
 std::string ServerConfig::id() const {

@@ -269,3 +269,35 @@ def test_it_follows_a_release_that_passes_on_only_its_listeners(lab):
         new = replace(lab, port, [lab.memcached()])
         offered.result()
     assert pid_behind(waiting) == new.process.pid
+
+
+def test_writes_still_reach_where_an_earlier_ejection_put_keys(lab):
+    stays, relay = lab.memcached(), lab.relay(lab.memcached())
+    old = lab.sharded([stays, relay], "--auto_eject")
+    client = lab.client(old)
+    [key] = lab.keys_on(old, relay)
+    relay.cut()
+    wire.wait_for(lambda: client.set(key, b"away") == b"STORED", "the ejection")
+    relay.mend()
+    old.await_up(relay)
+    replace(lab, old, [stays, relay], "--auto_eject")
+    assert old.process.wait(30) == 0 and lab.client(stays).get(key) == b"away"
+    assert client.set(key, b"home") == b"STORED" and lab.client(stays).get(key) is None
+
+
+@needs_memcached(1, 6, 10)
+def test_a_doubt_that_is_handed_over_stays_with_its_replica(lab):
+    healthy, frozen = servers = lab.memcacheds(2)
+    flags = ["--timeout=1s", "--admin=127.0.0.1:0"]
+    old = lab.replicated(servers, *flags)
+    client, keys = lab.client(old), [f"k{number}" for number in range(20)]
+    client.set_many(dict.fromkeys(keys, 1))
+    frozen.freeze()
+    client.talk("".join(f"incr {key} 1\r\n" for key in keys))
+    client.set_many(dict.fromkeys(keys, 5))
+    new = lab.carpool(f"--replicas={healthy.address},{frozen.address}", *flags, "--takeover",
+                      listen=old.address)
+    assert new.metrics()[f'server_keys_in_doubt{{server="{healthy.address}"}}'] == 0
+    assert new.metrics()[f'server_keys_in_doubt{{server="{frozen.address}"}}'] > 0
+    assert client.get_many(keys) == dict.fromkeys(keys, b"5")
+    frozen.thaw()

@@ -66,5 +66,13 @@ TEST_F(OwedDeletesTest, ADoubtEndsOnlyWithADeleteSentAfterItsConnectionEnded) {
   EXPECT_EQ(stored, Keys());
 }
 
+TEST_F(OwedDeletesTest, ABatchDoesNotEndTheDoubtOfAKeyThatHasAnother) {
+  owed.Doubt("a", 7);
+  for (const char* key : {"a", "b", "b"}) owed.Doubt(key, OwedDeletes::kSettledDoubt);
+  owed.Settle(OwedDeletes::kSettledDoubt);
+  owed.BeginBatch(100);
+  EXPECT_EQ(owed.DoubtsThatBatchEnds(), std::vector<std::string>{"b"});
+}
+
 }  // namespace
 }  // namespace carpool

@@ -30,7 +30,8 @@ absl::Status HandoverClient::Call() {
   if (message.kind == kNoMore) return absl::OkStatus();
   return absl::PermissionDeniedError(
       "the process on " + name_ +
-      " does not hand over its sockets; is it another user's, or in the midst of a takeover?");
+      " does not hand over its sockets; is it another user's? If the one before it is still "
+      "draining, try again when that has ended");
 }
 
 HandoverClient::~HandoverClient() {

@@ -100,7 +100,7 @@ void HandoverServer::SendClients() {
       close(client->descriptor);
     }
   }
-  LogInfo(fmt::format("{} connections were handed over{}", sent,
+  LogInfo(fmt::format("connections handed over: {}{}", sent,
                       failed ? "; the new process did not take the rest" : ""));
 }
 

@@ -25,6 +25,7 @@ class ReplaceableJournal final : public Journal {
   void Restart() override { inner_->Restart(); }
   std::string LoadMemberships() override { return inner_->LoadMemberships(); }
   void SaveMemberships(const std::string& text) override { inner_->SaveMemberships(text); }
+  void PassOnEjections(const std::string& record) override { inner_->PassOnEjections(record); }
 
  private:
   std::shared_ptr<Journal> inner_ = std::make_shared<Journal>();
@@ -44,6 +45,7 @@ class ForwardingJournal final : public Journal {
       debts.entries.push_back(
           {std::string(entries.Text()), std::string(entries.Text()), entries.Number() != 0});
     }
+    debts.ejections = record.Text();
     return debts;
   }
 
@@ -51,12 +53,14 @@ class ForwardingJournal final : public Journal {
     entries_.Add(entry.server).Add(entry.key).Add(entry.in_doubt ? 1 : 0);
   }
   void SaveMemberships(const std::string& text) override { memberships_ = text; }
+  void PassOnEjections(const std::string& record) override { ejections_ = record; }
 
   bool Commit() override {
     using Kind = HandoverChannel::Kind;
     if (std::exchange(begun_, true) && entries_.bytes().empty()) return !failed_;
     RecordWriter record;
     record.Add(std::exchange(memberships_, {})).Add(std::exchange(entries_, {}).bytes());
+    record.Add(std::exchange(ejections_, {}));
     failed_ = failed_ || !channel_.Send(Kind::kDebts, record.bytes()) ||
               channel_.Receive().kind != Kind::kRecorded;
     return !failed_;
@@ -66,6 +70,7 @@ class ForwardingJournal final : public Journal {
   HandoverChannel channel_;
   RecordWriter entries_;
   std::string memberships_;
+  std::string ejections_;
   bool begun_ = false;
   bool failed_ = false;
 };

@@ -132,8 +132,10 @@ Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
   // A refused write has no value of its own to spread, and the primary's may be one that another
   // proxy has replaced on the others. So it only removes what differs.
   const bool spreads = decision_->ok();
-  Request look =
-      Look(field::kCas | (spreads ? 0U : field::kValue) | (stands_in_ ? field::kSize : 0U));
+  unsigned fields = field::kCas;
+  if (!spreads) fields |= field::kValue;
+  if (stands_in_) fields |= field::kSize;
+  Request look = Look(fields);
   if (spreads && purpose() == Purpose::kFill) look = MakePlaceholder(look, kPlaceholderSeconds);
   co_await SendToEach(followers_, look, nullptr, looks);
   bool guards = false;

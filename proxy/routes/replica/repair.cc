@@ -95,8 +95,15 @@ bool RepairingWrite::IsGone(const Operation& latest) const {
 // has dealt with them.
 Coroutine RepairingWrite::DoWithoutPrimary(const Replicas& followers, bool gone) {
   bool saved = false;
-  if (decision_->ok() && !is_copy() && !Removes() && !std::exchange(salvaged_, true))
-    co_await Salvage(*this, *decision_, *primary_, followers, saved);
+  bool salvages = decision_->ok() && !is_copy() && !Removes() && !std::exchange(salvaged_, true);
+  if (salvages && !gone) {
+    // A client may have deleted it, and another may be storing it anew.
+    Operations looks;
+    const Replicas primary(1, primary_);
+    co_await SendToEach(primary, Look(field::kSize), nullptr, looks, nullptr, Marking::kCheck);
+    salvages = !looks[0]->attempt.tombstone && !looks[0]->attempt.flushing;
+  }
+  if (salvages) co_await Salvage(*this, *decision_, *primary_, followers, saved);
   if (saved) {
     Restored restored;
     co_await Restore(*this, all_, restored);

@@ -54,12 +54,15 @@ def test_a_key_called_noreply_is_deleted_with_an_answer(lab):
 
 @pytest.mark.parametrize("kind, leases", ROUTES)
 def test_a_conditional_store_that_is_too_large_leaves_the_old_value(lab, kind, leases):
-    client = through(lab, kind, leases, lab.memcacheds(3))
+    servers = lab.memcacheds(3)
+    client, direct = through(lab, kind, leases, servers), [lab.client(it) for it in servers]
     for command in "add", "replace", "append", "prepend", "cas":
         client.set("k", b"a")
+        holders = [it for it in direct if it.get("k") == b"a"]
         suffix = f" {client.gets('k')[1]}" if command == "cas" else ""
         assert client.store(command, "k", bytes(1_100_000), suffix=suffix) == (
             b"SERVER_ERROR object too large for cache")
+        assert {it.get("k") for it in holders} == {b"a"}, command
         assert {client.get("k") for _ in range(10)} == {b"a"}, command
 
 

@@ -22,11 +22,8 @@ class ReplicatedWrite : RepairingWrite {
 
   Coroutine Run() {
     if (terms_.restores && Creates()) co_await LocateIfAnyHolds();
-    if (held_ && request().command == Command::kMetaSet && request().mode == 'E') {
-      decision_ = Spawn(request());
-      decision_->outcome.status = Status::kNotStored;
-      co_return;
-    }
+    if (held_ && request().command == Command::kMetaSet && request().mode == 'E')
+      co_return co_await RefuseAdd();
     do {
       WaitGroup group;
       if (terms_.restores && !located_ && HasOwnValue()) LookAtFollowers(group);
@@ -51,6 +48,20 @@ class ReplicatedWrite : RepairingWrite {
   }
 
  private:
+  // It goes to no replica, since one that lost the key just now would take it. But memcached
+  // complains of a value's size before it looks for the key.
+  Coroutine RefuseAdd() {
+    constexpr uint32_t kFitsAnyServer = 512;  // -I is at least 1k
+    if (request().value_bytes > kFitsAnyServer) {
+      decision_ = Spawn(StoreIfCas(OwnStore(), kVoidCas), &write().data);
+      decision_->request.spares_item = true;
+      co_await Ask(*followers_.front(), *decision_);
+      if (decision_->refused()) co_return;
+    }
+    decision_ = Spawn(request());
+    decision_->outcome.status = Status::kNotStored;
+  }
+
   Coroutine Decide() {
     Replicas absent;
     while (!followers_.empty()) {

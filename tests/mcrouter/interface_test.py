@@ -71,6 +71,13 @@ def test_check_takes_its_extensions_and_says_what_has_no_effect_or_a_better_way(
         assert warning in done.stderr
 
 
+@pytest.mark.parametrize("route, lacking", [("PoolRoute|A", "servers"),
+                                            ("FailoverRoute|Pool|A", "children")])
+def test_a_route_that_comes_to_nothing_is_pointed_out(lab, route, lacking):
+    done = with_file(lab, config(pools={"A": {"servers": []}}, route=route), "--check")
+    assert f"this has no {lacking}, so it stores nothing" in done.stderr
+
+
 def test_a_converted_file_is_the_same_graph(lab):
     text = config(pools=POOLS, routes={"/a/b/": "PoolRoute|A", "/a/c/": "LatestRoute|Pool|A"})
     own = lab.folder / "own.yaml"

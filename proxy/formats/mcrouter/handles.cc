@@ -10,6 +10,11 @@ constexpr int kMaxHandleDepth = 60;
 constexpr size_t kMaxHandleChildren = 4096;
 constexpr const char* kDiscard = "type: discard";
 
+const char* Discard(const JsonField& field, std::string_view lacking) {
+  field.Warn(fmt::format("this has no {}, so it stores nothing, as a NullRoute", lacking));
+  return kDiscard;
+}
+
 std::string_view AdviceForHandle(std::string_view type) {
   static const std::map<std::string_view, std::string_view> kAdvice = {
       {"AsynclogRoute", "use its target, as carpool replays failed deletes by itself"},
@@ -77,7 +82,7 @@ void HandleReader::Advise(const std::string& advice) {
 std::string HandleReader::Route(const JsonField& field) {
   const ChildList routes = Routes(field);
   if (routes.size() > 1) field.Reject("this stands for several handles, where one is needed");
-  return routes.empty() ? Inline(kDiscard) : routes[0];
+  return routes.empty() ? Inline(Discard(field, "handles")) : routes[0];
 }
 
 ChildList HandleReader::Routes(const JsonField& field) {
@@ -193,7 +198,7 @@ std::string HandleReader::OverChildren(const std::string& type, const JsonField&
     handle.Reject(fmt::format("'{}' is neither a type of handle nor the name of one", type));
   }
   const ChildList children = Routes(handle.Get("children"));
-  if (children.empty()) return kDiscard;
+  if (children.empty()) return Discard(handle, "children");
   if (route == "hash") keys = HashKeys(handle, {}, children.size());
   if (route == "fan_out" && children.size() > 1) {
     Advise(type +
@@ -215,7 +220,7 @@ McrouterPool HandleReader::Pool(const JsonField& field) {
 std::string HandleReader::PoolRoute(const JsonField& handle) {
   handle.Takes({"pool", "hash", "shadows", "rates", "asynclog"});
   const McrouterPool pool = Pool(handle.Get("pool"));
-  if (pool.size() == 0) return Inline(kDiscard);
+  if (pool.size() == 0) return Inline(Discard(handle, "servers"));
   const std::optional<JsonField> hash = handle.Find("hash");
   if (hash && hash->value().is_object()) hash->Takes({"hash_func", "salt", "weights"});
   const std::string hash_keys = HashKeys(hash, pool.weights(), pool.size());

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.harness.lab import CARPOOL
+from tests.harness.lab import CARPOOL, needs_memcached
 from tools.lab import wire
 from tools.lab.wire import wait_for
 
@@ -105,6 +105,7 @@ def test_a_proxy_takes_charge_of_a_broadcast_that_its_own_server_missed(lab):
     assert near.stats("servers")[f"{far.address}:outages"] == 0
 
 
+@needs_memcached(1, 6, 14)
 def test_invalidate_deletes_from_the_pool_and_the_targets(lab):
     server = lab.memcached()
     proxy = broadcasting(lab, {"west": {"servers": server}}, state_dir="state", max_owed_keys=100)
@@ -167,6 +168,7 @@ class Region:
         self.writer, self.reader = map(lab.client, self.proxies)
 
 
+@needs_memcached(1, 6, 14)
 def test_only_the_invalidation_after_replication_clears_a_marker(lab):
     region = Region(lab)
     assert region.writer.set("marker:user:1", b"1") == b"STORED"

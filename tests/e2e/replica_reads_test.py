@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.harness.lab import needs_memcached
 from tools.lab.wire import wait_for
 
 
@@ -53,6 +54,7 @@ def test_a_restarted_replica_warms_up_gradually(lab):
     await_percent(25)
 
 
+@needs_memcached(1, 6, 10)
 def test_a_wide_get_stays_on_one_replica(lab):
     servers = lab.memcacheds(3)
     keys = [f"k{i}" for i in range(500)]
@@ -72,6 +74,7 @@ def test_a_failed_read_is_retried_exactly_once_on_another_replica(lab):
     assert proxy.stats()["retries"] == 1
 
 
+@needs_memcached(1, 6, 10)
 def test_retries_are_merged(lab):
     frozen, healthy = lab.memcacheds(2)
     proxy = lab.replicated([frozen, healthy], "--threads=1", "--score=equal", "--hedge_percent=0",

@@ -16,6 +16,7 @@ def copies(lab, servers, key):
     return [lab.client(server).get(key) for server in servers]
 
 
+@needs_memcached(1, 6, 10)
 def test_a_store_reaches_every_replica_with_its_flags_and_ttl(lab):
     servers = lab.memcacheds(3)
     client = lab.client(lab.replicated(servers))
@@ -82,6 +83,7 @@ def is_follower(relay):
     return re.search(rb"ms k .* C\d", b"".join(relay.requests))
 
 
+@needs_memcached(1, 6, 10)
 def test_a_copy_that_is_overtaken_does_not_stay(lab):
     servers = lab.memcacheds(2)
     relays = [lab.relay(server) for server in servers]
@@ -139,6 +141,7 @@ def test_a_refused_add_leaves_the_key_on_an_absent_replica(lab):
     assert client.store("add", "k", b"mine") == b"NOT_STORED"
 
 
+@needs_memcached(1, 6, 10)
 def test_a_swap_that_a_pool_gives_to_another_replica_does_not_pass_for_a_lost_race(lab):
     warm = lab.relay(lab.memcached())
     proxy, first, second = ranked_pair(lab, {"warm": {"servers": [warm]}}, warm_from="warm")
@@ -165,6 +168,7 @@ def test_a_swap_that_a_pool_gives_to_another_replica_does_not_pass_for_a_lost_ra
     assert lab.client(second).get("k") != b"old"
 
 
+@needs_memcached(1, 6, 10)
 def test_a_set_whose_primary_dies_after_storing_it_is_kept_by_the_others(lab):
     servers = lab.memcacheds(3)
     relays = [lab.relay(server) for server in servers]

@@ -4,6 +4,8 @@ import time
 
 import pytest
 
+from tests.harness.lab import needs_memcached
+
 
 class Pools:
     def __init__(self, lab, **route):
@@ -40,6 +42,7 @@ def test_ttls_that_are_unlimited_or_over_30_days_are_kept(pools):
     assert abs(pools.cold.ttl("year") - year) < 100
 
 
+@needs_memcached(1, 6, 10)
 def test_a_miss_in_both_leaves_nothing_and_an_empty_value_is_a_hit(pools):
     pools.warm.set("empty", b"")
     for _ in range(2):
@@ -66,6 +69,7 @@ def test_writes_reach_both_and_the_warm_pool_first(pools):
     assert pools.warm.get("k") is pools.cold.get("k") is None
 
 
+@needs_memcached(1, 6, 10)
 def test_conditional_writes_see_what_only_the_warm_pool_has(pools):
     pools.warm.set_many({"count": b"41", "lock": b"mine", "swap": b"a"})
     assert pools.client.ask("incr count 1") == pools.client.get("count") == b"42"
@@ -90,6 +94,7 @@ def test_copying_with_add_restores_a_deleted_value(lab):
 @pytest.mark.parametrize("write, left", [("delete k", None), ("flush_all", None),
                                          ("set k 0 0 3\r\nnew", b"new"), ("touch k -1", None),
                                          ("append k 0 0 1\r\n!", b"old!")])
+@needs_memcached(1, 6, 10)
 def test_a_copy_that_races_a_write_does_not_restore_the_old_value(pools, write, left):
     pools.warm.set("k", b"old")
     hold = pools.warm_relay.hold_reply(b"old")
@@ -125,6 +130,7 @@ def test_either_pool_may_fail(pools):
 
 @pytest.mark.parametrize("cold", [{"replicas": [0, 1]}, {"servers": [0], "gutter": "spare"},
                                   {"replicas": [0, 1], "writes": "cache_aside", "score": "equal"}])
+@needs_memcached(1, 6, 10)
 def test_every_kind_of_pool_can_be_warmed(lab, cold):
     servers, warm = lab.memcacheds(2), lab.memcacheds(2)
     pools = {"new": {name: [servers[i] for i in value] if isinstance(value, list) else value

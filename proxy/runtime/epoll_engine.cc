@@ -1,6 +1,5 @@
 #include "proxy/runtime/epoll_engine.h"
 
-#include <fcntl.h>
 #include <sys/epoll.h>
 #include <unistd.h>
 
@@ -53,7 +52,7 @@ class EpollEngine final : public Engine {
   void Listen(int listener, std::function<void(int)> on_accept) override {
     Check(kFirstAcceptorMark + acceptors_.size() < kFirstStreamMark);
     // Another thread may take the connection that woke this one.
-    fcntl(listener, F_SETFL, fcntl(listener, F_GETFL) | O_NONBLOCK);
+    SetNonblocking(listener);
     acceptors_.push_back({.listener = listener, .on_accept = std::move(on_accept)});
   }
 
@@ -62,6 +61,14 @@ class EpollEngine final : public Engine {
       Unwatch(acceptor);
       acceptor.on_accept = nullptr;
     }
+  }
+
+  bool FinishListening() override {
+    for (Acceptor& acceptor : acceptors_) {
+      Unwatch(acceptor);
+      AcceptQueued(acceptor);
+    }
+    return Engine::FinishListening();
   }
 
   StreamPtr Adopt(int descriptor, Stream::Handler& handler) override {

@@ -1,5 +1,6 @@
 #include "proxy/runtime/sockets.h"
 
+#include <fcntl.h>
 #include <linux/tcp.h>
 #include <netinet/in.h>
 #include <unistd.h>
@@ -50,6 +51,22 @@ int ConnectDatagramSocket(const Address& address) {
   const int error = errno;
   close(descriptor);
   return -error;
+}
+
+void SetNonblocking(int descriptor) {
+  fcntl(descriptor, F_SETFL, fcntl(descriptor, F_GETFL) | O_NONBLOCK);
+}
+
+void AcceptQueued(const Acceptor& acceptor) {
+  // Those that arrive meanwhile wake somebody else, so a flood need not be outrun.
+  constexpr int kLongestQueue = 65'535;
+  if (!acceptor.on_accept) return;
+  SetNonblocking(acceptor.listener);
+  for (int count = 0; count < kLongestQueue; ++count) {
+    const int descriptor = accept4(acceptor.listener, nullptr, nullptr, SOCK_CLOEXEC);
+    if (descriptor < 0) return;
+    acceptor.on_accept(descriptor);
+  }
 }
 
 uint32_t TcpLosses(int descriptor) {

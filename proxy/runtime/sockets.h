@@ -25,6 +25,10 @@ struct Acceptor {
   std::chrono::steady_clock::time_point paused_until;
 };
 
+// For an acceptor that has stopped waiting. The kernel wakes one waiter for each connection, so if
+// that was this one, a process that shares the listener would not notice until the next came.
+void AcceptQueued(const Acceptor& acceptor);
+
 // The other end of a connection: an address, or for a Unix socket a process.
 class Peer {
  public:
@@ -45,6 +49,8 @@ class Peer {
 // Not connected yet. Closing it resets the connection. `flags` are those of socket().
 int MakeStreamSocket(const Address& address, int flags);
 int ConnectDatagramSocket(const Address& address);
+
+void SetNonblocking(int descriptor);
 
 // Segments sent again, and segments that came after a gap. 0 for a Unix socket.
 uint32_t TcpLosses(int descriptor);

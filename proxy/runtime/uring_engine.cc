@@ -84,7 +84,10 @@ class UringEngine final : public Engine {
       if (!std::exchange(acceptors_[i].finishing, true) && acceptors_[i].armed)
         state_.ring.Cancel(kFirstListenerTag + i);
     }
-    return std::ranges::none_of(acceptors_, &Acceptor::armed);
+    if (std::ranges::any_of(acceptors_, &Acceptor::armed)) return false;
+    std::ranges::for_each(acceptors_, AcceptQueued);
+    StopListening();
+    return true;
   }
 
   StreamPtr Adopt(int descriptor, Stream::Handler& handler) override {

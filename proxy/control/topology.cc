@@ -73,7 +73,6 @@ class Builder {
     pool.servers.push_back(index);
     pool.members.push_back({PlacedAs(server, config.scheme.distribution), server.weight});
     pool.deletes_only.push_back(false);
-    pool.tiers.push_back(0);
   }
 
   void AddOldMembers(const Migration& migration, const PoolConfig& config, Topology::Pool& pool) {
@@ -86,17 +85,14 @@ class Builder {
     }
     if (!config.replicated)
       pool.old_placement = std::make_shared<Placement>(members, migration.old_scheme);
-    // While one proxy sends a replica only deletes, a proxy in the next or the previous phase must
-    // not take it for the primary, or those deletes would cost the key.
-    using enum Migration::Phase;
+    // A key's primary changes in the same step as one of the two starts or stops getting copies.
+    // Proxies that disagree on it then delete each other's writes, where they would otherwise
+    // overwrite them.
     for (size_t i = 0; i < pool.servers.size(); ++i) {
-      if (i >= staying_or_new) {
-        pool.deletes_only[i] = migration.phase == kHandedOver;
-        pool.tiers[i] = migration.phase == kAnnounced ? 0 : 1;
-      } else if (std::ranges::count(pool.old_servers, pool.servers[i]) == 0) {
-        pool.deletes_only[i] = migration.phase == kAnnounced;
-        pool.tiers[i] = migration.phase == kHandedOver ? 0 : 2;
-      }
+      pool.deletes_only[i] = i >= staying_or_new
+                                 ? migration.phase == Migration::Phase::kHandedOver
+                                 : migration.phase == Migration::Phase::kAnnounced &&
+                                       std::ranges::count(pool.old_servers, pool.servers[i]) == 0;
     }
   }
 

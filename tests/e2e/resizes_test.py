@@ -212,12 +212,3 @@ def test_the_wait_command_knows_of_an_edit_that_is_not_in_force(lab):
     subprocess.run([CARPOOL, "wait", proxy.admin_url().split("/")[2]], check=True, timeout=60)
     servers[1].kill()
     application.work()
-
-
-def test_a_replica_that_joins_is_the_primary_of_no_key_before_it_is_handed_over(lab):
-    servers = lab.memcacheds(3)
-    proxy = lab.configured({"main": {"replicas": servers[:2], "migration_delay": "1h"}}, *FLAGS)
-    lab.reconfigure(proxy, {"main": {"replicas": servers, "migration_delay": "1h"}})
-    for key in KEYS[:30]:
-        route = proxy.http(f"/route?key={key}")[1]
-        assert max(servers, key=lambda server: route.index(server.address)) is servers[2]

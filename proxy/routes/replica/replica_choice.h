@@ -2,7 +2,6 @@
 #pragma once
 
 #include <span>
-#include <utility>
 #include <vector>
 
 #include "balancer/hash.h"
@@ -15,17 +14,9 @@ class ReplicaChoice {
  public:
   static constexpr uint32_t kNone = UINT32_MAX;
 
-  // Those of a lower tier come first for every key. Replicas past the end of `tiers` are of tier 0.
-  ReplicaChoice(Routes replicas, std::vector<uint8_t> tiers)
-      : replicas_(std::move(replicas)), tiers_(std::move(tiers)) {
-    tiers_.resize(replicas_.size());
-  }
-
-  // The lowest is the primary.
-  using Rank = std::pair<uint8_t, uint64_t>;
-  static Rank RankOf(uint8_t tier, uint64_t name_hash, uint64_t key_hash) {
-    return {tier, ~RendezvousScore(name_hash, key_hash)};
-  }
+  // `in_order` ranks them as listed, for every key.
+  ReplicaChoice(Routes replicas, bool in_order)
+      : replicas_(std::move(replicas)), in_order_(in_order) {}
 
   void set_shares(std::vector<double> shares) { shares_ = std::move(shares); }
   uint32_t size() const { return replicas_.size(); }
@@ -33,23 +24,24 @@ class ReplicaChoice {
 
   // In an order that all proxies agree on.
   Replicas Ranked(const Operation& operation) const {
-    absl::InlinedVector<std::pair<Rank, Route*>, 4> ranks;
-    for (uint32_t i = 0; i < size(); ++i) ranks.emplace_back(RankOf(operation, i), replicas_[i]);
-    std::ranges::sort(ranks);
-    Replicas ranked;
-    for (const auto& [rank, replica] : ranks) ranked.push_back(replica);
+    Replicas ranked(replicas_.begin(), replicas_.end());
+    if (!in_order_)
+      std::ranges::sort(ranked, std::greater(), [&](const Route* it) {
+        return RendezvousScore(it->name_hash, operation.hash);
+      });
     return ranked;
   }
 
   // The first of that order that serves the key and is not `avoided`.
   uint32_t First(const Operation& operation, uint32_t avoided = kNone) const {
     uint32_t first = kNone;
-    Rank lowest{UINT8_MAX, 0};
+    uint64_t highest = 0;
     for (uint32_t i = 0; i < size(); ++i) {
-      const Rank rank = RankOf(operation, i);
-      if (i == avoided || rank > lowest || !replicas_[i]->Serves(operation)) continue;
+      const uint64_t score =
+          in_order_ ? size() - i : RendezvousScore(replicas_[i]->name_hash, operation.hash);
+      if (i == avoided || score < highest || !replicas_[i]->Serves(operation)) continue;
       first = i;
-      lowest = rank;
+      highest = score;
     }
     return first;
   }
@@ -91,12 +83,9 @@ class ReplicaChoice {
 
  private:
   static double Fraction(uint32_t draw) { return draw * 0x1p-32; }
-  Rank RankOf(const Operation& operation, uint32_t replica) const {
-    return RankOf(tiers_[replica], replicas_[replica]->name_hash, operation.hash);
-  }
 
   Routes replicas_;
-  std::vector<uint8_t> tiers_;
+  bool in_order_;
   std::vector<double> shares_ = std::vector<double>(replicas_.size());
 };
 

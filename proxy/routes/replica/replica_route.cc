@@ -20,9 +20,8 @@ void WalkReplicas(RouteWalk& walk, const RouteSpec& self) {
   const size_t servers = pool.servers.size();
   std::vector<size_t> ranked(servers + self.children.size());
   std::iota(ranked.begin(), ranked.end(), 0);
-  std::ranges::sort(ranked, {}, [&](size_t i) {
-    return ReplicaChoice::RankOf(
-        i < servers ? pool.tiers[i] : 0,
+  std::ranges::sort(ranked, std::greater(), [&](size_t i) {
+    return RendezvousScore(
         Hash(i < servers ? pool.members[i].name : self.children[i - servers].pool),
         Hash(walk.key()));
   });
@@ -66,8 +65,7 @@ ReplicaRoute::ReplicaRoute(RouteContext& context, const Routes& homes, const std
                            const std::vector<bool>& deletes_only)
     : ParentRoute(context, homes),
       pool_(context.topology.config.PoolIndex(pool)),
-      replicas_(Members(deletes_only), config_.replicated ? context.topology.pools[pool_].tiers
-                                                          : std::vector<uint8_t>{0, 1}) {}
+      replicas_(Members(deletes_only), /*in_order=*/!config_.replicated) {}
 
 Routes ReplicaRoute::Members(const std::vector<bool>& deletes_only) {
   Routes members = children_;

@@ -162,8 +162,9 @@ class BigValueRoute final : public ParentRoute, Continuation {
       if (bad != chunks.end()) store.TakeOutcome(**bad);
     }
     if (!store.ok()) {
-      // Like memcached, it does not let the old value outlive a store that fails.
-      if (ClassicCommand(store.request) != Command::kAdd)
+      // As in memcached, the old value outlives no refused store but an add. Not even that if it
+      // failed, since a route above may then store it elsewhere.
+      if (store.failed() || ClassicCommand(store.request) != Command::kAdd)
         co_await InvalidateOthers(reactor_, store, children_, nullptr);
       co_return store.Finish();
     }

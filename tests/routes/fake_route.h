@@ -25,7 +25,7 @@ class FakeRoute final : public Route {
     WriteRequest(open_.front()->request, line);
     return std::string(line.view().substr(0, line.view().size() - 2));
   }
-  const Operation& front() const { return *open_.front(); }
+  Operation& front() const { return *open_.front(); }
 
   // Each of these finishes the oldest.
   void Answer(const Outcome& outcome, std::string_view value = {}) {

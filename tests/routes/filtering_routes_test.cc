@@ -60,6 +60,15 @@ TEST_F(FilteringRouteTest, ABigValuesIndexIsStoredOnlyAfterAllOfItsChunks) {
   EXPECT_EQ(reply(), "SERVER_ERROR server timed out");
 }
 
+TEST_F(FilteringRouteTest, ABigAddThatFailsLeavesNoOldValueForAFailoverToReturnTo) {
+  BuildPool("{type: big_values, children: a, chunk_bytes: 2}", 1);
+  Send({.command = Command::kAdd}, "new");
+  first_.Fail();
+  first_.Ok();
+  ASSERT_EQ(first_.asked(), "delete k");
+  first_.Ok();
+}
+
 TEST_F(FilteringRouteTest, ABigValueIsJoinedWithoutItsFlag) {
   BuildPool("{type: big_values, children: a}", 1);
   Get();

@@ -69,7 +69,7 @@ TEST_F(ReplicaRouteTest, ARacedCopyIsRepairedBySwap) {
   second_.Hit("old", 9);
   second_.Ok();
   first_.Hit("newer", 6);
-  ASSERT_EQ(second_.asked(), "mg k c u");
+  ASSERT_EQ(second_.asked(), "mg k s f c u");
   second_.Hit("new", 10);
   first_.Hit("newer", 6);
   ASSERT_EQ(first_.front().context.marking, Marking::kRaced);
@@ -77,6 +77,17 @@ TEST_F(ReplicaRouteTest, ARacedCopyIsRepairedBySwap) {
   ASSERT_EQ(second_.asked(), "ms k 5 F0 T100 C10");
   second_.Ok();
   EXPECT_EQ(reply(), "ok");
+}
+
+TEST_F(ReplicaRouteTest, ARepairCopiesNothingOverAnothersGuardDuringAFlush) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Hit("2", 5);
+  second_.Guard(9);
+  ASSERT_EQ(first_.front().context.marking, Marking::kCheck);
+  first_.front().attempt.flushing = true;
+  first_.Hit("2", 5);
+  ASSERT_EQ(second_.asked(), "md k C9");
+  second_.Ok();
 }
 
 TEST_F(ReplicaRouteTest, WithCacheAsideAFillGoesToTheReplicaThatMissed) {

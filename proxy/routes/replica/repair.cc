@@ -141,12 +141,15 @@ Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
   const bool spreads = decision_->ok();
   unsigned fields = field::kCas;
   if (!spreads) fields |= field::kValue;
-  if (stands_in_) fields |= field::kSize;
+  if (terms_.restores) fields |= field::kSize;
   Request look = Look(fields);
   if (spreads && purpose() == Purpose::kFill) look = MakePlaceholder(look, kPlaceholderSeconds);
   co_await SendToEach(followers_, look, nullptr, looks);
-  bool guards = false;
-  if (terms_.restores && spreads && !stands_in_) co_await GuardWhereMissing(looks, guards);
+  if (terms_.restores && spreads && !stands_in_) co_await GuardWhereMissing(looks);
+  // Whoever made a guard, it may stand where a flush has already been.
+  const bool guards = std::ranges::any_of(looks, [](const OperationPtr& it) {
+    return IsGuard(*it) || it->request.flags == kGuardFlags;
+  });
   OperationPtr latest;
   co_await ReadPrimary(guards, latest);
   if (Orphans(*latest)) co_return;
@@ -170,7 +173,7 @@ Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
   co_await Invalidate(strayed);
 }
 
-Coroutine RepairingWrite::GuardWhereMissing(Operations& looks, bool& any) {
+Coroutine RepairingWrite::GuardWhereMissing(Operations& looks) {
   Operations guards(looks.size());
   WaitGroup group;
   for (size_t i = 0; i < looks.size(); ++i) {
@@ -180,9 +183,7 @@ Coroutine RepairingWrite::GuardWhereMissing(Operations& looks, bool& any) {
   }
   co_await group;
   for (size_t i = 0; i < looks.size(); ++i) {
-    if (!guards[i] || !guards[i]->has_token()) continue;
-    looks[i] = std::move(guards[i]);
-    any = true;
+    if (guards[i] && guards[i]->has_token()) looks[i] = std::move(guards[i]);
   }
 }
 

@@ -51,7 +51,7 @@ class RepairingWrite : protected SubRequests {
   Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
   Coroutine TouchAgain();
   Coroutine RepairRound(const Replicas& all_followers);
-  Coroutine GuardWhereMissing(Operations& looks, bool& any);
+  Coroutine GuardWhereMissing(Operations& looks);
   Coroutine ReadPrimary(bool for_guards, OperationPtr& latest);
   OperationPtr SwapFor(const Operation& look, const Operation& latest) const;
   Replicas KeepLosers(const Operations& looks, const Operations& swaps);

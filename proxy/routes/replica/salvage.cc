@@ -55,14 +55,20 @@ Coroutine Salvage(const SubRequests& write, const Operation& decision, Route& pr
   Replicas others = followers;
   Route& keeper = *std::exchange(others[look - looks.begin()], &primary);
 
-  const OperationPtr swap = write.Spawn(StoreIfCas(store, (*look)->outcome.cas), &data);
+  const auto swap_over = [&](const Operation& held) {
+    OperationPtr swap = write.Spawn(StoreIfCas(store, held.outcome.cas), &data);
+    // The value is partly older than this write, so a route below must not copy it blindly.
+    swap->context.purpose = Purpose::kRepair;
+    return swap;
+  };
+  const OperationPtr swap = swap_over(**look);
   co_await Ask(keeper, *swap);
   if (!swap->has_token()) co_return;
   // The old value may be on its way to the others, and a write that builds on it on its way back.
   // The deletes stop the first, and a new cas value the second.
   Operations deletes;
   co_await write.DeleteFrom(others, deletes);
-  const OperationPtr again = write.Spawn(StoreIfCas(store, swap->outcome.cas), &data);
+  const OperationPtr again = swap_over(*swap);
   co_await Ask(keeper, *again);
   saved = again->ok();
 }

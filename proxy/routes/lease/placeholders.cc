@@ -40,7 +40,10 @@ class Change {
   Coroutine Send(Request request) {
     const OperationPtr attempt = Spawn(request);
     attempt->data.Append(operation_.data);
-    attempt->request.guard_is_optional |= request.meta.Has('C') && !request_.meta.Has('C');
+    // An append that goes without its cas value leaves it to a route below to mind placeholders.
+    attempt->request.guard_is_optional |=
+        (request.meta.Has('C') || (Extends(request) && is_placeholder_ == IsPlaceholder)) &&
+        !request_.meta.Has('C');
     co_await Ask(route_, *attempt);
     operation_.TakeOutcome(*attempt);
   }

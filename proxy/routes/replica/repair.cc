@@ -116,10 +116,8 @@ Coroutine RepairingWrite::DoWithoutPrimary(const Replicas& followers, bool gone)
   if (saved || gone) followers_.clear();
 }
 
-// For a touch whose primary has failed. A copy with the old TTL has come, or must not.
-Coroutine RepairingWrite::TouchAgain() {
-  const Replicas followers(followers_.begin(), followers_.end());
-  followers_.clear();
+// For a touch that has no value to give these. A copy with the old TTL has come, or must not.
+Coroutine RepairingWrite::TouchAgain(const Replicas& followers) {
   Operations touches;
   co_await SendToEach(followers, TouchRequest(), nullptr, touches, nullptr, marking());
   for (size_t i = 0; i < followers.size(); ++i) {
@@ -156,7 +154,10 @@ Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
   const bool gone = IsGone(*latest);
   const auto holds = [](const OperationPtr& it) { return Holds(*it); };
   if (request().command == Command::kMetaGet) {
-    if (gone) co_return co_await TouchAgain();
+    if (gone) {
+      co_await TouchAgain(followers_);
+      co_return followers_.clear();
+    }
   } else if (gone || (terms_.restores && !holds(latest) && std::ranges::any_of(looks, holds))) {
     co_await DoWithoutPrimary(all_followers, gone);
   }
@@ -183,7 +184,9 @@ Coroutine RepairingWrite::GuardWhereMissing(Operations& looks) {
   }
   co_await group;
   for (size_t i = 0; i < looks.size(); ++i) {
-    if (guards[i] && guards[i]->has_token()) looks[i] = std::move(guards[i]);
+    if (!guards[i]) continue;
+    if (guards[i]->outcome.status == Status::kNotStored) contended_.push_back(followers_[i]);
+    if (guards[i]->has_token()) looks[i] = std::move(guards[i]);
   }
 }
 
@@ -212,7 +215,9 @@ OperationPtr RepairingWrite::SwapFor(const Operation& look, const Operation& lat
   if (look.outcome.status == Status::kMiss) return Spawn(DeleteIfCas(request().key, 0));
   if (!look.has_token() || latest.outcome.status == Status::kError)
     return Spawn(DeleteRequest(request().key));
-  OperationPtr swap = decision_->ok() && !latest.attempt.flushing && !(stands_in_ && IsGuard(look))
+  const bool withheld =
+      latest.attempt.flushing || (stands_in_ && (IsGuard(look) || !HasOwnValue()));
+  OperationPtr swap = decision_->ok() && !withheld
                           ? SpawnCopy(reactor(), look, latest)
                           : Spawn(DeleteIfCas(request().key, look.outcome.cas));
   if (!is_copy()) swap->context.purpose = Purpose::kRepair;
@@ -226,15 +231,18 @@ Replicas RepairingWrite::KeepLosers(const Operations& looks, const Operations& s
   Replicas strayed;
   for (size_t i = 0; i < followers_.size(); ++i) {
     if (!swaps[i]) continue;
-    // What it looked at may have been a guard, which its maker has taken back.
-    const bool gone = terms_.restores && swaps[i]->outcome.status == Status::kMiss &&
-                      IsStore(swaps[i]->request.command);
+    // What it looked at, or what kept its own guard out, may have been a guard that its maker has
+    // taken back.
+    const bool gone =
+        terms_.restores && swaps[i]->outcome.status == Status::kMiss &&
+        (IsStore(swaps[i]->request.command) || std::ranges::count(contended_, followers_[i]) > 0);
     if (swaps[i]->outcome.status != Status::kExists && !gone) continue;
     const bool raced = swaps[i]->attempt.cas_domain == looks[i]->attempt.cas_domain;
     lost_guard_ |= terms_.restores && (gone || looks[i]->outcome.status == Status::kMiss);
     (raced ? lost : strayed).push_back(followers_[i]);
   }
   followers_ = std::move(lost);
+  contended_.clear();
   return strayed;
 }
 

@@ -15,6 +15,7 @@ class RepairingWrite : protected SubRequests {
   Coroutine Repair();
   Coroutine Reconcile();
   Coroutine Invalidate(const Replicas& replicas);
+  Coroutine TouchAgain(const Replicas& followers);
   bool Orphans(const Operation& look);
   bool IsOwn(const Operation& look) const;
   bool Removes() const;
@@ -38,7 +39,8 @@ class RepairingWrite : protected SubRequests {
   OperationPtr decision_;
   bool marked_ = false;  // the decision left an item that is stale or emptied
   // It decides only because the key could not be copied to the usual one, which may be for a delete
-  // that has yet to reach it. So a replica that lacks the key gets no copy.
+  // that has yet to reach it. So a replica that lacks the key gets no copy, and none gets one of a
+  // value that is partly older than this write.
   bool stands_in_ = false;
   bool orphaned_ = false;
   bool primary_answers_ = false;
@@ -49,14 +51,14 @@ class RepairingWrite : protected SubRequests {
   bool IsOfNewProcess(const Operation& look) const;
   bool IsGone(const Operation& latest) const;
   Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
-  Coroutine TouchAgain();
   Coroutine RepairRound(const Replicas& all_followers);
   Coroutine GuardWhereMissing(Operations& looks);
   Coroutine ReadPrimary(bool for_guards, OperationPtr& latest);
   OperationPtr SwapFor(const Operation& look, const Operation& latest) const;
   Replicas KeepLosers(const Operations& looks, const Operations& swaps);
 
-  bool lost_guard_ = false;  // in this round of repair
+  Replicas contended_;       // those that refused a guard in this round of repair
+  bool lost_guard_ = false;  // in the same
   bool salvaged_ = false;    // or tried to
 };
 

@@ -11,6 +11,8 @@
 namespace carpool {
 namespace {
 
+bool IsGuardOrPlaceholder(const Operation& look) { return IsGuard(look) || IsPlaceholder(look); }
+
 class ReplicatedWrite : RepairingWrite {
  public:
   ReplicatedWrite(ReactorContext& reactor, const Operation& operation, const Replicas& replicas,
@@ -298,7 +300,8 @@ class ReplicatedWrite : RepairingWrite {
       if (request().command == Command::kMetaGet) decision_->request.meta.Add('f');
       if (Removes()) decision_->context.marking = Marking::kTombstone;
       if (MustMindGuard()) {
-        co_await ChangeAsIfAbsent(reactor(), replica, *decision_, IsGuard);
+        co_await ChangeAsIfAbsent(reactor(), replica, *decision_,
+                                  request().guard_is_optional ? IsGuardOrPlaceholder : IsGuard);
       } else {
         co_await Ask(replica, *decision_);
       }
@@ -360,15 +363,17 @@ class ReplicatedWrite : RepairingWrite {
     co_await SendToEach(others, TouchRequest(), nullptr, touches, nullptr, marking());
     // A placeholder would outlive its lease, or be filled with a copy that has the old TTL.
     Replicas filling;
+    Replicas guarded;  // others may take these for the primary, so they get no copy
     followers_.clear();
     for (size_t i = 0; i < others.size(); ++i) {
       if (IsGuard(*touches[i]) && primary_ != nullptr) {
-        followers_.push_back(others[i]);
+        (i < touched.size() && !stands_in_ ? followers_ : guarded).push_back(others[i]);
       } else if (IsPlaceholder(*touches[i]) || IsGuard(*touches[i])) {
         filling.push_back(others[i]);
       }
     }
     co_await Invalidate(filling);
+    co_await TouchAgain(guarded);
     co_await Repair();
     followers_ = std::move(touched);
   }

@@ -38,7 +38,6 @@ class Layout {
   int reactors;
   // Instead of a storm there are restarts, freezes and resizes, one at a time, which must lose
   // nothing.
-  std::string DrawOuterPool(World& world, int depth);
   bool routine;
   bool replicated = false;  // a routine run's pool
   bool udp;
@@ -51,6 +50,7 @@ class Layout {
 
  private:
   std::string DrawPool(World& world, int depth, bool cold);
+  std::string DrawOuterPool(World& world, int depth);
   std::string DrawMainPool(World& world);
   std::string DrawRoutinePool(World& world);
   std::string NewServers(int count, bool cold, bool may_resize = false);

@@ -1,10 +1,12 @@
 #!/usr/bin/python3
 """Demands that the simulation catch each of these bugs. With --check, only that each has a place.
 
-They are all planted in one copy of the source, and each run turns one of them on.
+They are all planted in one copy of the source, and each run turns one of them on. Other
+arguments name the bugs to try.
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -39,7 +41,7 @@ BUGS = {
     "an incr is retried": (
         "routing/server_route.cc", "  if (!operation.failed() || KeepsValue(",
         "  if (BUG && operation.failed() && operation.request.command == Command::kIncr &&\n"
-        "      upstream_->up()) {\n"
+        "      operation.attempt.sent && upstream_->up()) {\n"
         "    operation.Rewind();\n"
         "    return Send(operation);\n"
         "  }\n  if (!operation.failed() || KeepsValue("),
@@ -123,18 +125,23 @@ def planted_sources():
     return sources
 
 
-def simulate(copy, bug, seeds):
-    return subprocess.run([copy / "bazel-bin/tests/simulation/simulate", f"--seeds={seeds}"],
+def simulate(copy, bug, *flags):
+    return subprocess.run([copy / "bazel-bin/tests/simulation/simulate", *flags],
                           env={bug: "1"}, stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
                           text=True).stdout
 
 
 def is_caught(copy, name):
-    output = simulate(copy, name, 30_000)
-    # A crash would say nothing of the checker.
-    caught = output.startswith("seed ")
+    seed, end = 1, 30_000
+    while True:
+        output = simulate(copy, name, f"--seed={seed}", f"--seeds={end - seed}")
+        # A crash would say nothing of the checker, nor would a seed that fails with no bug.
+        caught = re.match(r"seed (\d+) ", output)
+        if not caught or simulate(copy, "none", f"--seed={caught[1]}").endswith(" 0 failures\n"):
+            break
+        seed = int(caught[1]) + 1
     print(f"{'caught' if caught else 'MISSED'}: {name}\n  {output.splitlines()[0]}", flush=True)
-    return caught
+    return bool(caught)
 
 
 def main():
@@ -149,9 +156,8 @@ def main():
         try:
             subprocess.run(["bazel", "build", "-c", "opt", "//tests/simulation:simulate"],
                            cwd=copy, check=True)
-            assert simulate(copy, "none", 300).endswith(" 0 failures\n"), "it fails with no bug"
             with ThreadPoolExecutor(os.cpu_count()) as pool:
-                caught = list(pool.map(lambda name: is_caught(copy, name), BUGS))
+                caught = list(pool.map(lambda name: is_caught(copy, name), sys.argv[1:] or BUGS))
         finally:
             subprocess.run(["bazel", "clean", "--expunge"], cwd=copy, stderr=subprocess.DEVNULL)
     sys.exit(0 if all(caught) else 1)

@@ -137,6 +137,9 @@ def test_an_empty_value_is_a_hit(lab, kind):
     client = lab.client(start(lab, kind))
     while client.get("k") is None:
         assert client.set("k", b"") == b"STORED"
+    # The primary decides an add. With cache_aside, only a read with `c` is sure to ask that one.
+    while kind == "cache_aside" and client.ask("mg k c") == b"EN":
+        assert client.set("k", b"") == b"STORED"
     assert client.store("add", "k", b"v") == b"NOT_STORED"
 
 

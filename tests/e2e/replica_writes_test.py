@@ -234,7 +234,7 @@ def test_a_change_outlives_a_primary_that_loses_it_at_once(lab, dies, write, rep
     proxy, first, second = ranked_pair(lab)
     writer = lab.client(proxy)
     writer.set("k", b"40")
-    hold = second.hold_request(b"mg k c")
+    hold = second.hold_request(b"mg k s f c")
     writer.send(write + "\r\n")
     hold.await_catch()
     first.cut() if dies else lab.client(first).ask("delete k")

@@ -41,6 +41,13 @@ def needs_memcached(*version):
     return pytest.mark.skipif(found < version, reason=f"it needs memcached {version}")
 
 
+def is_at_rest(proxy):
+    try:
+        return proxy.stats()["curr_requests"] <= 1  # the `stats` that asks
+    except (ConnectionResetError, BrokenPipeError):
+        return False  # at its connection limit, until it has seen the clients go
+
+
 def addresses(servers):
     return [server.address for server in servers]
 
@@ -200,9 +207,7 @@ class Lab(ExitStack):
         for proxy in self._proxies:
             if proxy.process.returncode is not None:
                 continue
-            # The one is the `stats` that asks.
-            wait_for(lambda: proxy.guarded or proxy.stats()["curr_requests"] <= 1,
-                     "every request to end")
+            wait_for(lambda: proxy.guarded or is_at_rest(proxy), "every request to end")
             # The sanitizers look for leaks at exit.
             proxy.stop()
 

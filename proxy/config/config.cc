@@ -84,4 +84,8 @@ std::string Describe(const Config& config) {
   return text;
 }
 
+std::string Migration::Mark(std::string_view step) const {
+  return fmt::format("carpool:pool:{}:{:x}:{:x}", step, old_id, new_id);
+}
+
 }  // namespace carpool

@@ -74,7 +74,25 @@ struct Migration {
     kSweeping,    // they hear of nothing
   };
 
+  // What it does to one of a key's servers.
+  enum class Change : uint8_t { kStays, kJoins, kLeaves };
+
+  static bool OnlyDeletes(Change change, Phase phase) {
+    return change == Change::kJoins ? phase == Phase::kAnnounced
+                                    : change == Change::kLeaves && phase >= Phase::kHandedOver;
+  }
+  // Whether this is the first phase in which the server is, or no longer is, a replica.
+  static bool SwitchesIn(Change change, Phase phase) {
+    return change == Change::kJoins ? phase == Phase::kCopying
+                                    : change == Change::kLeaves && phase == Phase::kHandedOver;
+  }
+
+  // The key of an item by which proxies coordinate this step.
+  std::string Mark(std::string_view step) const;
+
   Phase phase = Phase::kAnnounced;
+  uint64_t old_id = 0;  // of the two lists, and the same in all proxies
+  uint64_t new_id = 0;
   std::vector<ServerConfig> old_servers;
   PlacementScheme old_scheme;
   std::set<std::string> dead;  // old servers whose keys are handed over at once

@@ -25,6 +25,8 @@ struct FlowLimits {
   size_t flood_allowance_bytes = size_t{16} << 10;
   // What must have come beyond that, for a connection to count as flooded.
   size_t flood_bytes = size_t{2} << 20;
+  // With fewer times as much to come, a new connection would cost more than it saves.
+  size_t floods_to_come = 8;
 };
 
 }  // namespace carpool

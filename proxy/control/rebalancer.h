@@ -57,7 +57,6 @@ class Rebalancer {
   // Whether the key moves, from and to these servers. Null is any.
   bool Moves(std::string_view key, const std::string* from, const std::string* to) const;
   void FindGainers(const Migration& migration);
-  std::string MarkFor(std::string_view step, const Migration& migration) const;
 
   ScanJob::Context context_;
   Loop& loop_ = context_.monitors.loop;

@@ -17,10 +17,6 @@ namespace {
 // A proxy that still needs the mark renews it.
 constexpr int32_t kStepMarkSeconds = 600;
 
-uint64_t OldId(const Membership& current, const Migration& migration) {
-  return Membership{current.replicated, migration.old_scheme, migration.old_servers}.Id();
-}
-
 // It stays for a proxy that was off while the pool came to have this list.
 std::string SettledMark(uint64_t id) { return fmt::format("carpool:pool:at:{:x}", id); }
 
@@ -64,6 +60,11 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
   unreachable_.clear();
   pool.servers.insert(pool.servers.begin(), current.servers.begin(), current.servers.end());
   pool.scheme = current.scheme;
+  if (migration) {
+    migration->old_id =
+        Membership{current.replicated, migration->old_scheme, migration->old_servers}.Id();
+    migration->new_id = current.Id();
+  }
   if (migration && migration->phase != Phase::kSweeping) pool.migration = migration;
 }
 
@@ -126,7 +127,7 @@ void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
   const bool copied = CopyFromOldHomes(migration, may_copy, known);
   const bool settled = SweepOldHomes(migration, /*may_run=*/false);
   known &= std::ranges::none_of(jobs_, [&](const auto& job) {
-    return job.first.first == SettledMark(history_.current.Id()) &&
+    return job.first.first == SettledMark(migration.new_id) &&
            job.second.state() == ScanJob::State::kUnknown &&
            monitor_of_(job.first.second).reachable();
   });
@@ -187,11 +188,6 @@ bool Rebalancer::Moves(std::string_view key, const std::string* from, const std:
   return old != now && (from == nullptr || old == *from) && (to == nullptr || now == *to);
 }
 
-std::string Rebalancer::MarkFor(std::string_view step, const Migration& migration) const {
-  return fmt::format("carpool:pool:{}:{:x}:{:x}", step, OldId(history_.current, migration),
-                     history_.current.Id());
-}
-
 // Whatever a new home holds of the keys that it is to get is from some earlier time.
 bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
   bool done = may_run;
@@ -203,7 +199,7 @@ bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
     };
     const ScanJob& job = Job(server,
                              {.what = "is ready for new keys",
-                              .mark = MarkFor("ready", migration),
+                              .mark = migration.Mark("ready"),
                               .mark_ttl_seconds = kStepMarkSeconds,
                               .deletes = true,
                               .may_flush = joins,
@@ -223,9 +219,9 @@ bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool
     };
     const ScanJob& job = Job(*server,
                              {.what = "has handed over its keys",
-                              .mark = MarkFor("copied", migration),
+                              .mark = migration.Mark("copied"),
                               .mark_ttl_seconds = kStepMarkSeconds,
-                              .outdated_marks = {SettledMark(OldId(history_.current, migration))},
+                              .outdated_marks = {SettledMark(migration.old_id)},
                               .wants = wants},
                              Itself(*server, may_run, !config().replicated && layout().routed));
     known &= !server->is_unknown();
@@ -245,9 +241,9 @@ bool Rebalancer::SweepOldHomes(const Migration& migration, bool may_run) {
     const ScanJob& job =
         Job(*server,
             {.what = "has dropped the keys that moved",
-             .mark = SettledMark(history_.current.Id()),
-             .outdated_marks = {MarkFor("ready", migration), MarkFor("copied", migration),
-                                SettledMark(OldId(history_.current, migration))},
+             .mark = SettledMark(migration.new_id),
+             .outdated_marks = {migration.Mark("ready"), migration.Mark("copied"),
+                                SettledMark(migration.old_id)},
              .deletes = true,
              .wants = wants},
             Itself(*server, may_run, !config().replicated && Lists(migration.old_servers, id)));

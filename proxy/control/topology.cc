@@ -85,14 +85,12 @@ class Builder {
     }
     if (!config.replicated)
       pool.old_placement = std::make_shared<Placement>(members, migration.old_scheme);
-    // A key's primary changes in the same step as one of the two starts or stops getting copies.
-    // Proxies that disagree on it then delete each other's writes, where they would otherwise
-    // overwrite them.
     for (size_t i = 0; i < pool.servers.size(); ++i) {
-      pool.deletes_only[i] = i >= staying_or_new
-                                 ? migration.phase == Migration::Phase::kHandedOver
-                                 : migration.phase == Migration::Phase::kAnnounced &&
-                                       std::ranges::count(pool.old_servers, pool.servers[i]) == 0;
+      using enum Migration::Change;
+      const bool is_new = std::ranges::count(pool.old_servers, pool.servers[i]) == 0;
+      pool.changes.push_back(is_new ? kJoins : kStays);
+      if (i >= staying_or_new) pool.changes[i] = kLeaves;
+      pool.deletes_only[i] = Migration::OnlyDeletes(pool.changes[i], migration.phase);
     }
   }
 

@@ -18,15 +18,23 @@ inline constexpr std::string_view kFlushingKey = "carpool:flushing";
 inline std::string RacedKey(uint64_t key_hash, uint64_t value_hash) {
   return fmt::format("carpool:raced:{:x}", key_hash ^ value_hash);
 }
+// It says that a client stored this value here while the key's usual primary was out, so that it
+// includes no write which that primary has decided for another proxy.
+inline std::string BypassKey(uint64_t key_hash, uint64_t value_hash) {
+  return fmt::format("carpool:bypass:{:x}", key_hash ^ value_hash);
+}
 
 // Such a key is about one server, and is never copied or swept.
 inline bool IsMark(std::string_view key) {
   return key.starts_with("carpool:deleted:") || key.starts_with("carpool:raced:") ||
-         key.starts_with("carpool:pool:") || key == kFlushingKey;
+         key.starts_with("carpool:bypass:") || key.starts_with("carpool:pool:") ||
+         key == kFlushingKey;
 }
 
 // It outlasts a delete's way to the other replicas, and the time that proxies may differ on a list.
 inline constexpr int32_t kMarkSeconds = 60;
+// A write that has waited longer for its primary is past any deadline.
+inline constexpr int32_t kBypassSeconds = 10;
 // For when a replica has not confirmed, and other proxies may still read it.
 inline constexpr int32_t kLongMarkSeconds = 600;
 

@@ -65,8 +65,17 @@ enum class Purpose : uint8_t {
   kRepair,   // a store of an older value over another
 };
 
-// What a request does about the marks beside its key, on its server. See marks.h.
-enum class Marking : uint8_t { kNone, kCheck, kTombstone, kLongTombstone, kRaced };
+// What a request does about the marks beside its key, on its server. See marks.h. A check ignores a
+// tombstone that is older than its request's cas value.
+enum class Marking : uint8_t {
+  kNone,
+  kCheck,
+  kTombstone,
+  kLongTombstone,
+  kRaced,
+  kBypass,
+  kCheckBypass
+};
 
 class Continuation {
  public:
@@ -85,7 +94,7 @@ class Operation : public QueuedRequest {
     bool sent = false;         // a failed write may have been applied
     bool lost = false;         // a miss only because no datagram came
     bool without_cas = false;  // the server cannot swap by cas values, so it holds no leases
-    bool tombstone = false;    // these two for Marking::kCheck
+    bool marked = false;       // these two for a Marking that checks
     bool flushing = false;
     int batch_keys = 0;       // of the request that this operation leads
     uint32_t cas_domain = 0;  // tells apart the servers and processes of a key's homes
@@ -110,7 +119,7 @@ class Operation : public QueuedRequest {
     bool unresponsive = false;  // its server has just timed out, so it fails without another wait
     // The route that has it straight from its client, with nothing in between that waits for it.
     const Route* direct_to = nullptr;
-    uint64_t value_hash = 0;  // for Marking::kRaced
+    uint64_t value_hash = 0;  // for the marks that are about one value
     // Of a lease attempt, for routes to add to, or of its fill. Whoever sets it keeps it alive.
     FillToken* token = nullptr;
   };

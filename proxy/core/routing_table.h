@@ -70,7 +70,8 @@ struct Topology {
     // During a migration. A replicated pool has its old servers among `servers` too.
     std::vector<size_t> old_servers;
     std::shared_ptr<const Placement> old_placement;
-    std::vector<bool> deletes_only;   // parallel to a replicated pool's `servers`
+    std::vector<Migration::Change> changes;  // these two are parallel to its `servers`
+    std::vector<bool> deletes_only;
     std::vector<size_t> draining;     // the servers that are listed, and are to have no keys
     bool routed = false;              // clients' requests reach it, and not only broadcasts
     std::vector<size_t> all_servers;  // with those of its replicas or children

@@ -31,6 +31,7 @@ class ErrorFailoverRoute final : public SingleWriterRoute, Continuation {
       : SingleWriterRoute(context, std::move(children), specs), terms_(terms) {}
 
   void Send(Operation& operation) override {
+    ForgetMisses(operation);
     if (!IsRetrieval(ClassicCommand(operation.request))) return Write(operation).Start();
     operation.context.may_retry &= terms_.tries == 1;
     Read(operation, 0);

@@ -1,6 +1,6 @@
 // A sharded pool while its servers change. A key that stays goes its usual way. One that moves has
 // its old and its new home for replicas, of which in some phases one only hears of deletes.
-#include "proxy/routes/replica/replica_route.h"
+#include "proxy/routes/replica/switchover_route.h"
 #include "proxy/routes/shard_route.h"
 #include "proxy/routes/specs.h"
 #include "proxy/routing/route_walk.h"
@@ -32,12 +32,12 @@ class MigrationRoute final : public ShardRoute {
 
  private:
   // Null for a key that stays.
-  ReplicaRoute* PairOf(const Operation& operation) const {
+  Route* PairOf(const Operation& operation) const {
     const Topology::Pool& pool = context_.topology.pools[index_];
     const size_t old = pool.old_placement->Pick(operation.request.key, operation.hash);
     const std::array homes = {children_[pool.servers.size() + old], &Home(operation)};
     if (homes[0] == homes[1]) return nullptr;
-    std::unique_ptr<ReplicaRoute>& pair = pairs_[homes];
+    std::unique_ptr<Route>& pair = pairs_[homes];
     if (pair == nullptr) {
       const PoolConfig& config = context_.topology.config.pools[index_];
       const Migration migration = config.migration.value_or(Migration());
@@ -45,10 +45,9 @@ class MigrationRoute final : public ShardRoute {
           migration.dead.contains(context_.topology.servers[pool.old_servers[old]].id)
               ? Migration::Phase::kHandedOver
               : migration.phase;
-      pair =
-          std::make_unique<ReplicaRoute>(context_, Routes(homes.begin(), homes.end()), config.name,
-                                         std::vector{phase == Migration::Phase::kHandedOver,
-                                                     phase == Migration::Phase::kAnnounced});
+      pair = std::make_unique<SwitchoverRoute>(
+          context_, Routes(homes.begin(), homes.end()), config,
+          std::vector{Migration::Change::kLeaves, Migration::Change::kJoins}, phase);
       pair->Observe(table_);
     }
     return pair.get();
@@ -56,8 +55,7 @@ class MigrationRoute final : public ShardRoute {
 
   size_t index_;
   RoutingTable table_;
-  mutable std::map<std::array<Route*, 2>, std::unique_ptr<ReplicaRoute>>
-      pairs_;  // made at first use
+  mutable std::map<std::array<Route*, 2>, std::unique_ptr<Route>> pairs_;  // made at first use
 };
 
 }  // namespace

@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "balancer/hash.h"
 #include "proxy/routing/requests.h"
 #include "proxy/routing/route_walk.h"
 #include "proxy/routing/severity.h"
@@ -44,6 +45,10 @@ SingleWriterRoute::SingleWriterRoute(RouteContext& context, Routes children,
   std::set<size_t> all;
   for (const RouteChild& child : specs) {
     const RouteWalk walk(context.topology, context.topology.graph->Resolve(child));
+    for (const RouteWalk::Place& place : walk.pools) {
+      const PoolConfig& pool = context.topology.config.pools[place.index];
+      if (pool.writes == WritePolicy::kCacheAside) miss_owners_.push_back(Hash(pool.name));
+    }
     std::set<size_t> own;
     for (const RouteWalk::Place& server : walk.servers) own.insert(server.index);
     all.merge(own);
@@ -56,6 +61,11 @@ void SingleWriterRoute::Observe(const RoutingTable& table) {
   has_proxies_ = std::ranges::any_of(servers_, [&](size_t server) {
     return table.servers[server].traits.is_proxy || !table.servers[server].traits.surveyed;
   });
+}
+
+void SingleWriterRoute::ForgetMisses(const Operation& operation) const {
+  if (IsStore(operation.request.command) && IsUnconditional(operation.request)) return;
+  for (const uint64_t owner : miss_owners_) context_.state.fills.Take(operation, owner);
 }
 
 Coroutine SingleWriterRoute::Settle(const Operation& write, Route& decider,

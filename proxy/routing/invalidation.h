@@ -25,8 +25,12 @@ class SingleWriterRoute : public ParentRoute {
 
   // For a write that has its outcome from `decider`. It does nothing if that changed no value.
   Coroutine Settle(const Operation& write, Route& decider, const RouteList& others);
+  // A `cache_aside` pool takes a set for a fill if it has seen nothing of the key from that client
+  // since a miss. So it is told of the commands that another child may get.
+  void ForgetMisses(const Operation& operation) const;
 
  private:
+  std::vector<uint64_t> miss_owners_;
   std::vector<size_t> servers_;
   bool share_servers_ = false;
   bool has_proxies_ = false;  // which may share the servers behind them

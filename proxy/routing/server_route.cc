@@ -23,27 +23,38 @@ Coroutine OweInOrder(Upstream& upstream, UnconfirmedWrites& unconfirmed, Operati
   unconfirmed.Owe({upstream.id()}, operation);
 }
 
+// The mark's key and TTL.
+std::pair<std::string, int32_t> MarkOf(const Operation& operation) {
+  const uint64_t value_hash = operation.context.value_hash;
+  switch (operation.context.marking) {
+    case Marking::kRaced: return {RacedKey(operation.hash, value_hash), kMarkSeconds};
+    case Marking::kBypass:
+    case Marking::kCheckBypass: return {BypassKey(operation.hash, value_hash), kBypassSeconds};
+    case Marking::kLongTombstone: return {TombstoneKey(operation.hash), kLongMarkSeconds};
+    default: return {TombstoneKey(operation.hash), kMarkSeconds};
+  }
+}
+
 Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
   OperationPool& pool = upstream.reactor().operations;
   const Marking marking = operation.context.marking;
-  const std::string key = marking == Marking::kRaced
-                              ? RacedKey(operation.hash, operation.context.value_hash)
-                              : TombstoneKey(operation.hash);
+  const auto [key, ttl_seconds] = MarkOf(operation);
   const OperationPtr mark = pool.Spawn(operation, {.key = key});
   OperationPtr flushing;
   WaitGroup group;
   group.Expect(*mark);
   // By TCP, and whatever the load.
   mark->context.follows_earlier = true;
-  if (marking == Marking::kCheck) {
+  if (marking == Marking::kCheck || marking == Marking::kCheckBypass) {
     flushing = pool.Spawn(*mark, {.key = kFlushingKey});
     group.Expect(*flushing);
+    if (operation.request.cas != 0) mark->request.command = Command::kGets;
     upstream.Send(*flushing);
     upstream.Send(*mark);
     co_await group;
   } else {
     mark->request.command = Command::kSet;
-    mark->request.ttl = marking == Marking::kLongTombstone ? kLongMarkSeconds : kMarkSeconds;
+    mark->request.ttl = ttl_seconds;
     // So that it takes the same connection, and comes first.
     mark->hash = operation.hash;
     upstream.Send(*mark);
@@ -51,7 +62,8 @@ Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
   group.Expect(operation);
   SendInDialect(upstream, operation);
   co_await group;
-  operation.attempt.tombstone = flushing && mark->outcome.status != Status::kMiss;
+  const bool older = mark->has_token() && mark->outcome.cas < operation.request.cas;
+  operation.attempt.marked = flushing && mark->outcome.status != Status::kMiss && !older;
   operation.attempt.flushing = flushing && flushing->outcome.status != Status::kMiss;
   operation.Finish();
 }

@@ -8,8 +8,6 @@ namespace {
 
 // It takes several values to make a flood, since one says little about the next.
 constexpr size_t kLeastValuesInFlood = 4;
-// With fewer times as much to come, a new connection would cost more than it saves.
-constexpr size_t kLeastFloodsToCome = 8;
 
 }  // namespace
 
@@ -174,7 +172,7 @@ void InFlightRequests::WatchForFlood(size_t bytes, size_t expected_bytes) {
   if (flood_.values == 0 || flood_.surplus_bytes < limits.flood_bytes) return;
   const size_t keys_to_come = keys_in_flight_ - (current_.keys - current_.unanswered);
   flood_.declared |= flood_.surplus_bytes / flood_.values * keys_to_come >=
-                     kLeastFloodsToCome * limits.flood_bytes;
+                     limits.floods_to_come * limits.flood_bytes;
 }
 
 void InFlightRequests::FinishFront() {

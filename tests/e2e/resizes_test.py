@@ -99,6 +99,36 @@ def test_two_proxies_that_hear_of_it_apart_agree_throughout(lab):
     assert keys_of(lab, servers[3])
 
 
+@pytest.mark.parametrize("kind, before, after", [("servers", [0, 1], [0, 1, 2]),
+                                                 ("replicas", [0, 1], [1, 2])])
+def test_counters_that_two_proxies_race_on_lose_no_count(lab, kind, before, after):
+    servers = lab.memcacheds(3)
+
+    def listing(indexes, delay):
+        return {"main": {kind: [servers[i] for i in indexes], "migration_delay": delay}}
+
+    proxies = [lab.configured(listing(before, "1h"), *FLAGS) for _ in range(2)]
+    clients = [lab.client(proxy) for proxy in proxies]
+    counters, counts = KEYS[:30], itertools.count(1, len(clients))
+    clients[0].set_many(dict.fromkeys(counters, b"0"))
+
+    def race():
+        for client in clients:
+            client.send("".join(f"incr {key} 1\r\n" for key in counters))
+        first = next(counts)
+        for key in counters:
+            assert {client.line() for client in clients} == {b"%d" % first, b"%d" % (first + 1)}
+
+    # However slow this machine is, the second hears within the delay.
+    for delay, rounds in (("1h", 50), ("2s", 0)):
+        for proxy in proxies:
+            lab.reconfigure(proxy, listing(after, delay))
+            for _ in range(rounds):
+                race()
+    wait_for(lambda: (race(), all(it.http("/safe")[0] == 200 for it in proxies))[1],
+             "the keys to move")
+
+
 def test_a_shard_that_leaves_its_name_and_returns_brings_nothing_back(lab):
     first = lab.memcached()
     second = lab.memcached(port=lab.own(Port("127.0.0.2", first.port.number)))

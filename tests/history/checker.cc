@@ -128,7 +128,8 @@ class KeyChecker {
         continue;
       // A fill is as old as its miss.
       const bool voided = terms_.leases && terms_.guards_fills && source.missed != 0 &&
-                          source.missed < write.sent && !write.extends();
+                          source.missed < write.sent && !write.extends() &&
+                          (!terms_.leases_by_key || write.verb == Verb::kDelete);
       if ((voided || IsOverBefore(source, write)) && !MayHaveBeenRevived(read, write)) {
         return "promises 2 and 4: " + Name(read) + " found a value that " + Name(write) +
                " had replaced";

@@ -39,12 +39,23 @@ TEST_F(LeaseRouteTest, AReadWaitsForAnothersFill) {
   first_.Miss();
   first_.Placeholder(7, "tscZ");
   EXPECT_EQ(reply(), "");
-  ASSERT_TRUE(first_.asked().starts_with("get carpool:unfilled:"));
+  ASSERT_TRUE(first_.asked().starts_with("gets carpool:unfilled:"));
   first_.Miss();
   ASSERT_EQ(first_.asked(), "");
   Pass(std::chrono::milliseconds(5));
   first_.Hit("v");
   EXPECT_EQ(reply(), "v");
+}
+
+TEST_F(LeaseRouteTest, ByKeyAGatWhoseValueGoesUnderItSaysThatItsFillIsComing) {
+  BuildRoute("{pool: a, leases: true, lease_scope: key}", 1);
+  Send({.command = Command::kGat});
+  first_.Hit("v");
+  ASSERT_TRUE(first_.asked().starts_with("mg k T0"));
+  first_.Miss();
+  ASSERT_TRUE(first_.asked().starts_with("set carpool:crowd:"));
+  first_.Ok();
+  EXPECT_EQ(reply(), "miss");
 }
 
 }  // namespace

@@ -90,6 +90,53 @@ TEST_F(ReplicaRouteTest, ARepairCopiesNothingOverAnothersGuardDuringAFlush) {
   second_.Ok();
 }
 
+TEST_F(ReplicaRouteTest, ASetThatBypassesThePrimarySaysSo) {
+  first_.availability = {};
+  Set();
+  first_.Fail();
+  ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
+  second_.Ok(5);
+  first_.Fail();
+  EXPECT_EQ(reply(), "ok");
+}
+
+TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesIsMadeAgainOnAValueThatBypassedIt) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Hit("2", 5);
+  second_.Hit("70", 9);
+  first_.Miss();
+  ASSERT_EQ(first_.front().request.cas, 5) << "only a later tombstone counts";
+  first_.Miss();
+  second_.Hit("70", 9);
+  ASSERT_EQ(second_.front().context.marking, Marking::kCheckBypass);
+  second_.front().attempt.marked = true;
+  second_.Hit("70", 9);
+  ASSERT_EQ(second_.front().data.ToString(), "71");
+  second_.Ok(10);
+  first_.Miss();
+  second_.Ok(11);
+  first_.Hit("71");
+  second_.Hit("71");
+  EXPECT_EQ(reply(), "71");
+}
+
+TEST_F(ReplicaRouteTest, AReplicaThatHasJustReturnedDoesNotStandInForADeletedKey) {
+  second_.availability.up_since = reactor_.loop.now();
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Miss();
+  first_.Miss();
+  second_.Hit("7");
+  first_.Ok(9);
+  first_.front().attempt.marked = true;
+  first_.Guard(9);
+  second_.Hit("7");
+  ASSERT_EQ(first_.asked(), "md k C9");
+  first_.Ok();
+  ASSERT_TRUE(first_.asked().starts_with("ma k"));
+  first_.Miss();
+  EXPECT_EQ(reply(), "miss");
+}
+
 TEST_F(ReplicaRouteTest, WithCacheAsideAFillGoesToTheReplicaThatMissed) {
   BuildPool("{replicas: [a, b], writes: cache_aside}", 2);
   Get();

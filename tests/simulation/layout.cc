@@ -22,7 +22,8 @@ FlowLimits DrawFlowLimits(World& world) {
           .least_dropped_bytes = 0,
           .pinned_replies = world.Pick({1, 128}),
           .flood_allowance_bytes = 0,
-          .flood_bytes = world.Pick<size_t>({4, 4, 2000})};
+          .flood_bytes = world.Pick<size_t>({4, 4, 2000}),
+          .floods_to_come = world.Pick<size_t>({0, 8})};
 }
 
 }  // namespace
@@ -50,8 +51,9 @@ Layout::Layout(World& world)
   if (terms.leases && world.OneIn(3)) {
     leases += ", lease_scope: key";
     terms.leases_by_key = true;
-    // The clients here do not fill what they miss, so any set may be taken for anyone's fill.
-    terms.guards_fills = false;
+    // Otherwise any set may be taken for anyone's fill.
+    looks_aside = !routine && !lacks_cas && world.OneIn(2);
+    terms.guards_fills = looks_aside;
   }
   const std::string steps = fmt::format(
       "{}{}", leases, broadcasts ? ", broadcast: far, markers: far, mark_deletes: true" : "");

@@ -40,6 +40,8 @@ class Layout {
   // nothing.
   bool routine;
   bool replicated = false;  // a routine run's pool
+  // There is no storm, and the clients only get, fill what they miss, and delete.
+  bool looks_aside = false;
   bool udp;
   bool broadcasts;
   // What some of its servers may do.

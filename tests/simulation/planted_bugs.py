@@ -62,8 +62,8 @@ BUGS = {
         "    if (BUG) swaps[i]->request.meta = swaps[i]->request.meta.Without(\"C\");\n"
         "    requests.Send(group, *replicas[i], *swaps[i]);"),
     "a restore ignores tombstones": (
-        "routes/replica/restore.cc", "|| !look->attempt.tombstone;",
-        "|| BUG || !look->attempt.tombstone;"),
+        "routes/replica/restore.cc", "|| !look->attempt.marked;",
+        "|| BUG || !look->attempt.marked;"),
     "a read takes a guard for a value": (
         "routes/replica/replica_reads.cc", "if (asks_all_ && IsGuard(copy))",
         "if (!BUG && asks_all_ && IsGuard(copy))"),
@@ -75,6 +75,9 @@ BUGS = {
     "a migration does not wait for the other proxies": (
         "control/rebalancer_migration.cc", "const bool elapsed = loop_.now()",
         "const bool elapsed = BUG || loop_.now()"),
+    "a proxy that lags keeps the old primary": (
+        "routes/replica/switchover_route.cc", "switchover.begun |= CountIn",
+        "switchover.begun |= !BUG && CountIn"),
     "a home that only hears of deletes hears of no store": (
         "routes/replica/replica_route.cc", "    DeleteInstead(operation).Start();",
         "    if (BUG) return operation.Fail(Failure::kUnavailable);\n"
@@ -83,8 +86,8 @@ BUGS = {
         "control/scan_job.cc", "return !key.starts_with(plan_.mark) &&",
         "return !(BUG && plan_.deletes) && !key.starts_with(plan_.mark) &&"),
     "a fill by key passes a delete": (
-        "routes/lease/key_scope.cc", "&& !look->outcome.meta.Has('X')",
-        "&& (BUG || !look->outcome.meta.Has('X'))"),
+        "routes/lease/key_scope.cc", "&& look_->outcome.meta.Has('X')",
+        "&& !BUG && look_->outcome.meta.Has('X')"),
     "a fill ignores its token": (
         "routes/lease/lease_route.cc", "StoreIfCas(request, miss.cas)",
         "BUG ? request : StoreIfCas(request, miss.cas)"),
@@ -114,6 +117,15 @@ BUGS = {
 }
 
 
+# The layouts in which a rare bug can show, so that no time goes to the others.
+LAYOUTS = {
+    "a proxy that lags keeps the old primary": "routine*two proxies",
+    "a fill by key passes a delete": "*by key*",
+    "a later read keeps an older value than one that is fetched again": "s",
+    "a flooded connection recalls reads that a write has followed": "s",
+}
+
+
 def planted_sources():
     sources = {}
     for name, (path, right, wrong) in BUGS.items():
@@ -132,9 +144,10 @@ def simulate(copy, bug, *flags):
 
 
 def is_caught(copy, name):
-    seed, end = 1, 30_000
+    seed, end = 1, 100_000
     while True:
-        output = simulate(copy, name, f"--seed={seed}", f"--seeds={end - seed}")
+        output = simulate(copy, name, f"--seed={seed}", f"--seeds={end - seed}",
+                          f"--only={LAYOUTS.get(name, '*')}")
         # A crash would say nothing of the checker, nor would a seed that fails with no bug.
         caught = re.match(r"seed (\d+) ", output)
         if not caught or simulate(copy, "none", f"--seed={caught[1]}").endswith(" 0 failures\n"):

@@ -23,14 +23,21 @@ void SimClient::Act() {
       if (recorder_.HasRoom(key, 30)) keys.push_back(key);
     }
     if (keys.empty()) continue;
-    if (flushes && world_.OneIn(30)) {
+    if (looks_aside) {
+      LookAside(keys.front());
+    } else if (flushes && world_.OneIn(30)) {
       SendFlush();
     } else if (world_.OneIn(2)) {
       SendRead(keys);
     } else {
-      SendWrite(keys.front());
+      SendAnyWrite(keys.front());
     }
   }
+}
+
+void SimClient::LookAside(uint32_t key) {
+  if (known_[key].fetching) return;
+  world_.OneIn(3) ? SendWrite(key, Command::kDelete, Verb::kDelete) : SendRead({key});
 }
 
 void SimClient::Survey() {
@@ -75,6 +82,7 @@ void SimClient::SendRead(const std::vector<uint32_t>& keys) {
   std::string names;
   for (const uint32_t key : keys) {
     events.push_back(Record(key, Verb::kGet));
+    known_[key].fetching = looks_aside;
     names += (names.empty() ? "" : " ") + HistoryRecorder::KeyName(key);
   }
   Request request{.command = world_.Pick({Command::kGet, Command::kGet, Command::kGet,
@@ -84,7 +92,7 @@ void SimClient::SendRead(const std::vector<uint32_t>& keys) {
   Send(request, std::move(events), names, "");
 }
 
-void SimClient::SendWrite(uint32_t key) {
+void SimClient::SendAnyWrite(uint32_t key) {
   using enum Command;
   auto [command, verb] = world_.Pick<std::pair<Command, Verb>>({{kSet, Verb::kSet},
                                                                 {kSet, Verb::kSet},
@@ -102,6 +110,10 @@ void SimClient::SendWrite(uint32_t key) {
       (verb == Verb::kCas && known_[key].cas == 0)) {
     std::tie(command, verb) = std::pair(kSet, Verb::kSet);
   }
+  SendWrite(key, command, verb);
+}
+
+void SimClient::SendWrite(uint32_t key, Command command, Verb verb) {
   const uint32_t number = Record(key, verb);
   Request request{.command = command, .flags = key, .cas = known_[key].cas};
   std::string data;
@@ -175,8 +187,7 @@ bool SimClient::OnReply(const Reply& reply) {
     for (; open.answered < open.events.size(); ++open.answered) {
       history::Event& event = recorder_[open.events[open.answered]];
       if (HistoryRecorder::KeyName(event.key) == reply.key) return reply.outcome.flags == event.key;
-      event.result = Result::kAbsent;
-      event.done = world_.nanos();
+      Conclude(event, Result::kAbsent);
     }
     return false;
   }
@@ -195,8 +206,7 @@ bool SimClient::OnReply(const Reply& reply) {
 void SimClient::OnValue() {
   Open& open = open_.front();
   history::Event& event = recorder_[open.events[open.answered++]];
-  event.result = Result::kOk;
-  event.done = world_.nanos();
+  Conclude(event, Result::kOk);
   event.value = recorder_.Decode(event.key, value_);
   if (const uint64_t cas = parser_.reply().outcome.cas; cas != 0) {
     known_[event.key].cas = cas;
@@ -207,11 +217,22 @@ void SimClient::OnValue() {
 
 void SimClient::Conclude(Result result) {
   const Open& open = open_.front();
-  for (size_t i = open.answered; i < open.events.size(); ++i) {
-    recorder_[open.events[i]].result = result;
-    recorder_[open.events[i]].done = world_.nanos();
-  }
+  for (size_t i = open.answered; i < open.events.size(); ++i)
+    Conclude(recorder_[open.events[i]], result);
   open_.pop_front();
+}
+
+void SimClient::Conclude(history::Event& event, Result result) {
+  event.result = result;
+  event.done = world_.nanos();
+  if (!looks_aside || event.verb != Verb::kGet) return;
+  known_[event.key].fetching = result == Result::kAbsent;
+  if (result != Result::kAbsent) return;
+  world_.After(world_.UpTo(world_.Pick<Duration>({milliseconds(3), milliseconds(40)})),
+               [this, key = event.key] {
+                 known_[key].fetching = false;
+                 SendWrite(key, Command::kSet, Verb::kSet);
+               });
 }
 
 }  // namespace carpool::simulation

@@ -27,6 +27,7 @@ class SimClient final : Stream::Handler {
   bool waiting() const { return !open_.empty(); }
 
   bool flushes = false;
+  bool looks_aside = false;  // it only gets, fills what it misses, and deletes
   bool may_lose_connection = false;
 
  private:
@@ -39,7 +40,8 @@ class SimClient final : Stream::Handler {
   struct Knowledge {
     uint32_t last_event = 0;
     bool may_have_missed = false;
-    int reads = 0;  // since the last write
+    bool fetching = false;  // from its get until a hit, or its fill
+    int reads = 0;          // since the last write
     uint64_t cas = 0;
     history::Value value;
   };
@@ -48,7 +50,9 @@ class SimClient final : Stream::Handler {
   void OnEnd(int error) override;
 
   void SendRead(const std::vector<uint32_t>& keys);
-  void SendWrite(uint32_t key);
+  void LookAside(uint32_t key);
+  void SendAnyWrite(uint32_t key);
+  void SendWrite(uint32_t key, Command command, history::Verb verb);
   void SendFlush();
   void Send(Request request, std::vector<uint32_t> events, const std::string& keys,
             const std::string& data);
@@ -57,6 +61,7 @@ class SimClient final : Stream::Handler {
   bool OnReply(const Reply& reply);
   void OnValue();
   void Conclude(history::Result result);
+  void Conclude(history::Event& event, history::Result result);
 
   World& world_;
   HistoryRecorder& recorder_;

@@ -49,7 +49,7 @@ class Run {
     Traffic(milliseconds(20), 10);
     if (layout_.routine) {
       RoutineEvents();
-    } else if (!world_.OneIn(8)) {
+    } else if (!layout_.looks_aside && !world_.OneIn(8)) {
       Storm();
     }
     for (SimClient& client : clients_) client.Survey();
@@ -58,9 +58,7 @@ class Run {
 
     layout_.terms.longest_wait = Duration(seconds(60)).count();
     if (const auto breach = history::Check(recorder_.events(), layout_.terms)) world_.Fail(*breach);
-    Verdict verdict{world_.failure, layout_.kind, recorder_.events().size()};
-    if (layout_.terms.leases) verdict.layout += ", leases";
-    if (layout_.proxies > 1) verdict.layout += ", two proxies";
+    Verdict verdict{world_.failure, recorder_.events().size()};
     for (const history::Event& event : recorder_.events())
       verdict.digest = CombineHashes(verdict.digest, event.done + event.value.size());
     return verdict;
@@ -75,7 +73,8 @@ class Run {
     for (int i = 0; i < layout_.servers; ++i) StartServer(i);
     for (int i = 0; i < layout_.proxies; ++i) StartProxy(i);
     for (uint32_t i = 0, count = 2 + world_.Below(4); i < count; ++i) {
-      clients_.emplace_back(network_, recorder_, 1 + i % layout_.proxies, i + 1);
+      clients_.emplace_back(network_, recorder_, 1 + i % layout_.proxies, i + 1).looks_aside =
+          layout_.looks_aside;
     }
     clients_.front().flushes =
         !layout_.routine && !layout_.broadcasts && !layout_.refuses_flush && world_.OneIn(4);
@@ -300,6 +299,13 @@ class Run {
 };
 
 }  // namespace
+
+std::string DescribeLayout(uint64_t seed) {
+  World world(seed);
+  const Layout layout(world);
+  return layout.kind + (layout.terms.leases ? ", leases" : "") +
+         (layout.looks_aside ? " by key" : "") + (layout.proxies > 1 ? ", two proxies" : "");
+}
 
 Verdict Simulate(uint64_t seed, bool trace) {
   Verdict verdict = Run(seed, trace).Go();

@@ -12,64 +12,106 @@ bool LostRace(const Operation& swap) {
   return swap.outcome.status == Status::kExists || swap.outcome.status == Status::kMiss;
 }
 
+using Kind = LeaseMarks::Kind;
+
 // With several fills on their way, none can be told from the one that is void.
 Coroutine VoidAnyCrowd(const LeaseMarks& marks, const Operation& about, int32_t lease_seconds,
                        Status& crowd) {
-  co_await marks.Send(about, Command::kGet, LeaseMarks::Kind::kCrowd, 0, &crowd);
-  if (crowd != Status::kOk) co_return;
-  co_await marks.Send(about, Command::kSet, LeaseMarks::Kind::kVoid, lease_seconds);
-  co_await marks.Send(about, Command::kDelete, LeaseMarks::Kind::kCrowd);
+  co_await marks.Send(about, Command::kGet, Kind::kCrowd, 0, &crowd);
+  if (crowd == Status::kOk) co_await marks.Send(about, Command::kSet, Kind::kVoid, lease_seconds);
 }
+
+class KeyStore {
+ public:
+  KeyStore(ReactorContext& reactor, Route& route, Operation& store, int32_t lease_seconds)
+      : reactor_(reactor), route_(route), store_(store), lease_seconds_(lease_seconds) {}
+
+  Coroutine Run() {
+    look_ = reactor_.operations.Spawn(store_, look_request_);
+    const OperationPtr crowd = marks_.Make(store_, Command::kGet, Kind::kCrowd);
+    const OperationPtr voided = marks_.Make(store_, Command::kGet, Kind::kVoid);
+    WaitGroup group;
+    for (Operation* each : {look_.get(), crowd.get(), voided.get()}) group.Send(route_, *each);
+    co_await group;
+    voided_ = voided->outcome.status;
+    if (voided_ == Status::kOk) co_return co_await Drop();
+    if (crowd->ok() && !look_->attempt.without_cas) co_return co_await StoreInCrowd();
+    if (!IsPlaceholder(*look_)) co_return co_await StorePlainly();
+    if (!IsOutdated()) co_await StoreOverLooked();
+    if (!stored_) co_await Drop();
+  }
+
+ private:
+  bool adds() const { return !IsUnconditional(store_.request); }
+  bool IsOutdated() const { return IsPlaceholder(*look_) && look_->outcome.meta.Has('X'); }
+
+  Coroutine StorePlainly() {
+    return adds() ? ChangeAsIfAbsent(reactor_, route_, store_) : Ask(route_, store_);
+  }
+
+  // It may be a fill that no placeholder awaits. A delete voids the crowd and then removes the
+  // item, so one that comes after the mark has been read makes the swap fail.
+  Coroutine StoreInCrowd() {
+    for (int round = 0; round < kMostLostRounds && !stored_; ++round) {
+      look_ = reactor_.operations.Spawn(store_, MakePlaceholder(look_request_, lease_seconds_));
+      co_await Ask(route_, *look_);
+      co_await marks_.Send(store_, Command::kGet, Kind::kVoid, 0, &voided_);
+      if (voided_ == Status::kOk || IsOutdated() || !look_->has_token()) break;
+      if (adds() && !IsPlaceholder(*look_)) {
+        store_.outcome = {.status = Status::kNotStored};
+        co_return;
+      }
+      co_await StoreOverLooked();
+      if (store_.outcome.status == Status::kError) break;
+    }
+    if (!stored_) co_await Drop();
+  }
+
+  Coroutine StoreOverLooked() {
+    Request request = StoreIfCas(AsMeta(store_.request), look_->outcome.cas);
+    request.mode = 'S';
+    const OperationPtr swap = reactor_.operations.Spawn(store_, request, &store_.data);
+    if (IsPlaceholder(*look_)) swap->context.purpose = Purpose::kFill;
+    co_await Ask(route_, *swap);
+    stored_ = swap->ok();
+    if (!LostRace(*swap)) store_.TakeOutcome(*swap);
+    if (!stored_ || !IsPlaceholder(*look_)) co_return;
+    reactor_.counters.Add(kLeaseFills);
+    co_await marks_.Send(store_, Command::kDelete, Kind::kUnfilled);
+  }
+
+  Coroutine Drop() {
+    if (store_.outcome.status != Status::kError) {
+      reactor_.counters.Add(kVoidFills);
+      store_.outcome = {.status = Status::kNotStored};
+    }
+    Status crowd = Status::kMiss;
+    if (IsOutdated()) co_await VoidAnyCrowd(marks_, store_, lease_seconds_, crowd);
+    // It may be a real write all the same, so no other value outlives it.
+    if (adds() && !IsPlaceholder(*look_)) co_return;
+    const OperationPtr removal =
+        reactor_.operations.Spawn(store_, DeleteRequest(store_.request.key));
+    co_await Ask(route_, *removal);
+    if (removal->failed()) store_.TakeOutcome(*removal);
+  }
+
+  ReactorContext& reactor_;
+  Route& route_;
+  Operation& store_;
+  int32_t lease_seconds_;
+  LeaseMarks marks_{reactor_, route_};
+  Request look_request_ = Probe(store_.request.key, field::kSize | field::kCas);
+  OperationPtr look_;
+  Status voided_ = Status::kMiss;
+  bool stored_ = false;
+};
 
 }  // namespace
 
 Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store,
                      int32_t lease_seconds) {
-  using Kind = LeaseMarks::Kind;
-  const LeaseMarks marks(reactor, route);
-  const std::string_view key = store.request.key;
-  const OperationPtr look = reactor.operations.Spawn(store, Probe(key, field::kSize | field::kCas));
-  const OperationPtr voided = marks.Make(store, Command::kGet, Kind::kVoid);
-  WaitGroup group;
-  group.Send(route, *look);
-  group.Send(route, *voided);
-  co_await group;
-  const bool adds = !IsUnconditional(store.request);
-  const bool fills = IsPlaceholder(*look);
-  if (!fills && !voided->ok()) {
-    if (adds) {
-      co_await ChangeAsIfAbsent(reactor, route, store);
-    } else {
-      co_await Ask(route, store);
-    }
-    co_return store.Finish();
-  }
-  if (fills && !voided->ok() && !look->outcome.meta.Has('X')) {
-    Request request = StoreIfCas(AsMeta(store.request), look->outcome.cas);
-    request.mode = 'S';
-    const OperationPtr fill = reactor.operations.Spawn(store, request, &store.data);
-    fill->context.purpose = Purpose::kFill;
-    co_await Ask(route, *fill);
-    if (fill->ok()) {
-      reactor.counters.Add(kLeaseFills);
-      co_await marks.Send(store, Command::kDelete, Kind::kUnfilled);
-      co_return store.FinishAs(*fill);
-    }
-    if (fill->outcome.status == Status::kError) store.TakeOutcome(*fill);
-  }
-  if (store.outcome.status != Status::kError) {
-    reactor.counters.Add(kVoidFills);
-    store.outcome = {.status = Status::kNotStored};
-  }
-  Status crowd = Status::kMiss;
-  if (fills && look->outcome.meta.Has('X'))
-    co_await VoidAnyCrowd(marks, store, lease_seconds, crowd);
-  // It may be a real write all the same, so no other value outlives it.
-  if (!adds || fills) {
-    const OperationPtr removal = reactor.operations.Spawn(store, DeleteRequest(key));
-    co_await Ask(route, *removal);
-    if (removal->failed()) store.TakeOutcome(*removal);
-  }
+  KeyStore steps(reactor, route, store, lease_seconds);
+  co_await steps.Run();
   store.Finish();
 }
 

@@ -26,6 +26,8 @@ class LeaseMarks {
     constexpr std::array kNames = {"granted", "abandoned", "unfilled", "crowd", "void"};
     const std::string key =
         fmt::format("carpool:{}:{}", kNames.at(static_cast<size_t>(kind)), about.hash);
+    // A `gets` goes to the replica that decides writes, which may be the only one with the mark.
+    if (command == Command::kGet) command = Command::kGets;
     OperationPtr mark =
         reactor_.operations.Spawn(about, {.command = command, .key = key, .ttl = ttl_seconds});
     mark->context = {.client = about.context.client, .draw = about.context.draw};

@@ -126,7 +126,11 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
     } else if (read.ok() && !IsRead(read.request)) {
       co_await ChangeAsIfAbsent(reactor_, next_, read);
       // The value went between the look and the touch, so this miss has no lease.
-      if (grants() && !read.ok() && !read.attempt.without_cas) fills_.Note(read, MissOf(read));
+      if (grants() && !read.ok() && !read.attempt.without_cas) {
+        if (config_.by_key)
+          co_await marks_.Send(read, Command::kSet, Mark::kCrowd, config_.ttl_seconds);
+        fills_.Note(read, MissOf(read));
+      }
     }
     read.Finish();
   }

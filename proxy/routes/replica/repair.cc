@@ -21,25 +21,6 @@ Coroutine RepairingWrite::Repair() {
   if (orphaned_) followers_ = followers;
 }
 
-// While the replicas change, another proxy may have another primary. Each looks again after its
-// own swaps, so whichever swapped last sees what the two have left.
-Coroutine RepairingWrite::Reconcile() {
-  if (primary_ == nullptr || !decision_->ok() || Removes() || marked_) co_return;
-  for (int tries = 0; tries < 3 && !orphaned_; ++tries) {
-    followers_ = Serving(all_);
-    Operations looks;
-    co_await SendToEach(followers_, Look(field::kValue), nullptr, looks);
-    const auto* first =
-        std::ranges::find_if(looks, [](const OperationPtr& it) { return IsSettled(*it); });
-    const auto agrees = [&](const OperationPtr& it) {
-      return !IsSettled(*it) || AreAlike(*it, **first);
-    };
-    if (std::ranges::all_of(looks, agrees)) break;
-    followers_.erase(std::ranges::remove(followers_, primary_).begin(), followers_.end());
-    co_await Repair();
-  }
-}
-
 Coroutine RepairingWrite::Invalidate(const Replicas& replicas) {
   // A key that any replica had was there to delete.
   const bool may_find = primary_ != nullptr && request().command == Command::kMetaDelete &&
@@ -100,8 +81,11 @@ Coroutine RepairingWrite::DoWithoutPrimary(const Replicas& followers, bool gone)
     // A client may have deleted it, and another may be storing it anew.
     Operations looks;
     const Replicas primary(1, primary_);
-    co_await SendToEach(primary, Look(field::kSize), nullptr, looks, nullptr, Marking::kCheck);
-    salvages = !looks[0]->attempt.tombstone && !looks[0]->attempt.flushing;
+    Request look = Look(field::kSize);
+    if (decision_->outcome.cas != kVoidCas && !request().meta.Has('E'))
+      look.cas = decision_->outcome.cas;
+    co_await SendToEach(primary, look, nullptr, looks, nullptr, Marking::kCheck);
+    salvages = !looks[0]->attempt.marked && !looks[0]->attempt.flushing;
   }
   if (salvages) co_await Salvage(*this, *decision_, *primary_, followers, saved);
   if (saved) {

@@ -13,7 +13,6 @@ class RepairingWrite : protected SubRequests {
       : SubRequests(reactor, operation), all_(replicas), terms_(terms), followers_(replicas) {}
 
   Coroutine Repair();
-  Coroutine Reconcile();
   Coroutine Invalidate(const Replicas& replicas);
   Coroutine TouchAgain(const Replicas& followers);
   bool Orphans(const Operation& look);

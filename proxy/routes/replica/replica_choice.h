@@ -32,18 +32,14 @@ class ReplicaChoice {
     return ranked;
   }
 
-  // The first of that order that serves the key and is not `avoided`.
+  // The first of that order, dead or alive.
+  uint32_t Top(const Operation& operation) const {
+    return FirstThat(operation, [](uint32_t /*replica*/) { return true; });
+  }
+  // The first that serves the key and is not `avoided`.
   uint32_t First(const Operation& operation, uint32_t avoided = kNone) const {
-    uint32_t first = kNone;
-    uint64_t highest = 0;
-    for (uint32_t i = 0; i < size(); ++i) {
-      const uint64_t score =
-          in_order_ ? size() - i : RendezvousScore(replicas_[i]->name_hash, operation.hash);
-      if (i == avoided || score < highest || !replicas_[i]->Serves(operation)) continue;
-      first = i;
-      highest = score;
-    }
-    return first;
+    return FirstThat(operation,
+                     [&](uint32_t i) { return i != avoided && replicas_[i]->Serves(operation); });
   }
 
   // By share alone. The same draw picks the same replica for all keys of a get.
@@ -83,6 +79,19 @@ class ReplicaChoice {
 
  private:
   static double Fraction(uint32_t draw) { return draw * 0x1p-32; }
+
+  uint32_t FirstThat(const Operation& operation, const auto& qualifies) const {
+    uint32_t first = kNone;
+    uint64_t highest = 0;
+    for (uint32_t i = 0; i < size(); ++i) {
+      const uint64_t score =
+          in_order_ ? size() - i : RendezvousScore(replicas_[i]->name_hash, operation.hash);
+      if (score < highest || !qualifies(i)) continue;
+      first = i;
+      highest = score;
+    }
+    return first;
+  }
 
   Routes replicas_;
   bool in_order_;

@@ -5,6 +5,7 @@
 #include "proxy/routes/lease/placeholders.h"
 #include "proxy/routes/replica/replicated_write.h"
 #include "proxy/routes/replica/restore.h"
+#include "proxy/routes/replica/switchover_route.h"
 #include "proxy/routes/specs.h"
 #include "proxy/routing/route_walk.h"
 
@@ -58,12 +59,9 @@ class ReplicaRoute::DeletesOnlyRoute final : public ParentRoute {
   }
 };
 
-ReplicaRoute::ReplicaRoute(RouteContext& context, const Routes& replicas, const std::string& pool)
-    : ReplicaRoute(context, replicas, pool, context.topology.PoolNamed(pool).deletes_only) {}
-
-ReplicaRoute::ReplicaRoute(RouteContext& context, const Routes& homes, const std::string& pool,
+ReplicaRoute::ReplicaRoute(RouteContext& context, const Routes& replicas, const std::string& pool,
                            const std::vector<bool>& deletes_only)
-    : ParentRoute(context, homes),
+    : ParentRoute(context, replicas),
       pool_(context.topology.config.PoolIndex(pool)),
       replicas_(Members(deletes_only), /*in_order=*/!config_.replicated) {}
 
@@ -194,8 +192,7 @@ Coroutine ReplicaRoute::RestoreInBackground(OperationPtr probe) {
 
 void ReplicaRoute::Write(Operation& operation) {
   WriteToReplicas(reactor_, operation, replicas_.Ranked(operation),
-                  {cache_aside_ ? WritePolicy::kCacheAside : WritePolicy::kAll, !cache_aside_,
-                   !cache_aside_ && config_.replicated && config_.migration})
+                  {cache_aside_ ? WritePolicy::kCacheAside : WritePolicy::kAll, !cache_aside_})
       .Start();
 }
 
@@ -220,6 +217,15 @@ RouteSpec ReplicaSpec(const PoolConfig& pool) {
       .restores = pool.writes == WritePolicy::kAll,
       .build = Builds<ReplicaRoute>(pool.name),
       .walk = WalkReplicas};
+  if (pool.migration) {
+    spec.build = [name = pool.name, phase = pool.migration->phase](RouteContext& context,
+                                                                   const Routes& replicas) {
+      const size_t index = context.topology.config.PoolIndex(name);
+      return std::make_unique<SwitchoverRoute>(context, replicas,
+                                               context.topology.config.pools[index],
+                                               context.topology.pools[index].changes, phase);
+    };
+  }
   for (const std::string& name : pool.replica_pools) spec.children.push_back({name});
   return spec;
 }

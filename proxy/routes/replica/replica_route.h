@@ -9,11 +9,9 @@ namespace carpool {
 
 class ReplicaRoute final : public ParentRoute, Continuation {
  public:
-  // The replicas of a pool.
-  ReplicaRoute(RouteContext& context, const Routes& replicas, const std::string& pool);
-  // The old and the new home of keys that move within it. The old one decides.
-  ReplicaRoute(RouteContext& context, const Routes& homes, const std::string& pool,
-               const std::vector<bool>& deletes_only);
+  // In a sharded pool the replicas are the old and the new home of keys that move, in that order.
+  ReplicaRoute(RouteContext& context, const Routes& replicas, const std::string& pool,
+               const std::vector<bool>& deletes_only = {});
 
   void Observe(const RoutingTable& table) override;
   Availability AvailabilityOf(const Operation& operation) const override;

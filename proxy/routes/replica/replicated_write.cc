@@ -2,6 +2,7 @@
 
 #include <utility>
 
+#include "balancer/hash.h"
 #include "proxy/routes/lease/placeholders.h"
 #include "proxy/routes/replica/repair.h"
 #include "proxy/routes/replica/restore.h"
@@ -33,8 +34,7 @@ class ReplicatedWrite : RepairingWrite {
       co_await group;
       for (const auto& [follower, look] : looks_) NoteAnswer(*follower, *look);
       // Another proxy may replay a delete on the primary just after the key has been put back.
-      for (int tries = 0;
-           tries < 3 && terms_.restores && (!located_ || primary_lacked_) && MayLackKey();
+      for (int tries = 0; tries < 3 && terms_.restores && (!located_ || held_) && MayLackKey();
            ++tries) {
         followers_.insert(followers_.begin(), std::exchange(primary_, nullptr));
         decision_.reset();
@@ -42,11 +42,13 @@ class ReplicatedWrite : RepairingWrite {
         co_await Decide();
       }
       co_await Propagate();
-      if (terms_.primaries_may_differ && request().command != Command::kMetaGet)
-        co_await Reconcile();
     } while (HandOver() || StartOver());
     if (request().command == Command::kMetaDelete && AnyHasReturned()) co_await Invalidate(all_);
     if (Removes()) co_await ProlongTombstones();
+    // No delete is owed to those that were passed over, so nothing else would refill them.
+    Restored restored;
+    if (terms_.restores && !Removes() && !Serving(passed_over_).empty())
+      co_await Restore(*this, all_, restored);
   }
 
  private:
@@ -207,7 +209,6 @@ class ReplicatedWrite : RepairingWrite {
     Restored restored;
     co_await Restore(*this, followers_, restored);
     located_ = true;
-    primary_lacked_ = restored.first_lacked;
     held_ = restored.holder != nullptr;
     looks_.clear();
     if (restored.holder == nullptr) co_return;
@@ -298,7 +299,13 @@ class ReplicatedWrite : RepairingWrite {
       if (stores && !marked_) decision_->request.meta = request().meta.Without("I");
       decision_->request.meta.Add('c');
       if (request().command == Command::kMetaGet) decision_->request.meta.Add('f');
-      if (Removes()) decision_->context.marking = Marking::kTombstone;
+      if (Removes()) {
+        decision_->context.marking = Marking::kTombstone;
+      } else if (terms_.restores && !passed_over_.empty() && IsUnconditional(request()) &&
+                 HasOwnValue()) {
+        decision_->context.marking = Marking::kBypass;
+        decision_->context.value_hash = Hash(write().data.ToString());
+      }
       if (MustMindGuard()) {
         co_await ChangeAsIfAbsent(reactor(), replica, *decision_,
                                   request().guard_is_optional ? IsGuardOrPlaceholder : IsGuard);
@@ -409,7 +416,6 @@ class ReplicatedWrite : RepairingWrite {
   absl::InlinedVector<std::pair<Route*, OperationPtr>, 3> looks_;  // at followers, before the copy
   Operations guards_;
   bool located_ = false;
-  bool primary_lacked_ = false;
   bool held_ = false;  // by some replica, when they were asked
   Replicas passed_over_;
   Replicas missed_;  // those of them that were not serving

@@ -18,7 +18,6 @@ struct WriteTerms {
   // Whether any replica may be the source of a copy. They then share placeholders and the marks of
   // stale items too, which the others otherwise forget.
   bool restores = false;
-  bool primaries_may_differ = false;  // between proxies, as the replicas are changing
 };
 
 // Finishes `operation`.

@@ -7,10 +7,13 @@ const Counter kRestoredKeys =
     RegisterCounter({"restored_keys", "restored_keys_total",
                      "Keys copied to a replica or a new home that lacked them."});
 
+// Every proxy probes a server that is down more often than this, unless it flaps.
+constexpr Duration kNoticeTime = std::chrono::seconds(3);
+
 bool MayCopy(const Operations& looks) {
   return std::ranges::all_of(looks, [&](const OperationPtr& look) {
     if (look->outcome.status == Status::kError || look->attempt.flushing) return false;
-    return Holds(*look) || !look->attempt.tombstone;
+    return Holds(*look) || !look->attempt.marked;
   });
 }
 
@@ -29,6 +32,16 @@ Operation* FindHolder(const Replicas& replicas, const Operations& looks, Restore
   return found == looks.end() ? nullptr : found->get();
 }
 
+// Whether the key has been deleted by a proxy that has yet to notice that `holder` is back.
+bool AwaitsDelete(const SubRequests& requests, const Route& holder, const Operation& source,
+                  const Operations& looks) {
+  const auto has_tombstone = [](const OperationPtr& it) {
+    return it->attempt.marked && !it->failed() && !Holds(*it);
+  };
+  return !source.attempt.marked && std::ranges::any_of(looks, has_tombstone) &&
+         holder.AvailabilityOf(source).up_since > requests.reactor().loop.now() - kNoticeTime;
+}
+
 Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, Restored& result) {
   Operations looks;
   co_await requests.SendToEach(replicas, requests.Look(field::kAll), nullptr, looks, nullptr,
@@ -37,6 +50,8 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, 
   const bool has_value = source != nullptr && !Differ(*source, looks);
   const bool copies = has_value && MayCopy(looks);
   result.complete &= copies || !has_value;
+  if (source != nullptr && AwaitsDelete(requests, *result.holder, *source, looks))
+    result.holder = nullptr;
   // Clocks move in whole seconds, and a copy must not outlive its source.
   if (copies && source->outcome.ttl > 0) --source->outcome.ttl;
   Operations swaps(replicas.size());
@@ -55,7 +70,7 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, 
     if (swaps[i] ? swaps[i]->ok() || swaps[i]->outcome.status == Status::kExists
                  : Holds(*looks[i])) {
       result.holder = replicas[i];
-    } else if (swaps[i] && !swaps[i]->refused()) {
+    } else if (swaps[i] ? !swaps[i]->refused() : !looks[i]->attempt.without_cas) {
       result.complete = false;
     }
   }
@@ -76,7 +91,6 @@ Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result
     answering.push_back(replicas[i]);
     if (!Holds(*looks[i]) && !looks[i]->attempt.without_cas) lacking.push_back(replicas[i]);
   }
-  result.first_lacked = source != nullptr && result.holder != answering.front();
   if (source == nullptr || lacking.empty() || !IsCopiable(*source) ||
       (source->outcome.ttl >= 0 && source->outcome.ttl <= 2))
     co_return;

@@ -9,9 +9,8 @@
 namespace carpool {
 
 struct Restored {
-  Route* holder = nullptr;    // the first replica that has the key now
-  bool first_lacked = false;  // the first that answered had lost it
-  bool complete = true;       // there is nothing left that another try could copy
+  Route* holder = nullptr;  // the first replica that has the key now
+  bool complete = true;     // there is nothing left that another try could copy
 };
 
 inline bool Holds(const Operation& look) { return look.ok() && !IsGuard(look); }

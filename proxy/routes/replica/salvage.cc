@@ -3,14 +3,16 @@
 #include <optional>
 #include <string>
 
+#include "balancer/hash.h"
 #include "protocol/tokens.h"
 
 namespace carpool {
 namespace {
 
-// What the follower that gave `look` should hold. Null if that cannot be known.
+// What the follower that gave `look` should hold. Null if that cannot be known. If its value has
+// `bypassed` the primary, the write was decided on an outdated one.
 std::optional<std::string> Reapply(const SubRequests& write, const Operation& decision,
-                                   const Operation& look) {
+                                   const Operation& look, bool bypassed) {
   const Request& request = write.request();
   const std::string value = look.body.ToString();
   // It may be a placeholder of some route below.
@@ -19,33 +21,51 @@ std::optional<std::string> Reapply(const SubRequests& write, const Operation& de
     uint64_t base = 0;
     if (request.meta.Has('T') || !ParseExact(value.substr(0, value.find(' ')), base)) return {};
     const bool lowers = request.mode == 'D' || request.mode == '-';
-    const std::string result = std::to_string(lowers ? base - request.delta : base + request.delta);
-    return result == decision.body.ToString() ? std::optional(result) : std::nullopt;
+    const std::string result =
+        std::to_string(lowers ? base - std::min(base, request.delta) : base + request.delta);
+    const bool is_base = result == decision.body.ToString() && (!lowers || base >= request.delta);
+    return is_base || bypassed ? std::optional(result) : std::nullopt;
   }
   const std::string own = write.write().data.ToString();
   if (Extends(request)) {
     if (request.meta.Has('C') || value.find(own) != std::string::npos) return {};
     return request.mode == 'A' ? value + own : own + value;
   }
+  // No replica had the key before an add, so whatever one has now came after it.
+  if (request.mode == 'E') return value;
   // Only a replace may follow whatever else has been stored meanwhile.
   const bool replaces = request.mode == 'R' && !request.meta.Has('C');
-  return replaces || value == own ? std::optional(own) : std::nullopt;
+  return replaces || bypassed || value == own ? std::optional(own) : std::nullopt;
 }
 
-}  // namespace
+Coroutine CheckBypass(const SubRequests& write, const Replicas& followers, const Operation& look,
+                      bool& bypassed) {
+  for (Route* follower : write.Serving(followers)) {
+    const OperationPtr check = write.Spawn(write.Look(0));
+    check->context.marking = Marking::kCheckBypass;
+    check->context.value_hash = Hash(look.body.ToString());
+    co_await Ask(*follower, *check);
+    bypassed |= check->ok() && check->attempt.marked;
+  }
+}
 
-Coroutine Salvage(const SubRequests& write, const Operation& decision, Route& primary,
-                  const Replicas& followers, bool& saved) {
+// Sets `raced` if it has changed nothing, because another write came between its look and its swap.
+Coroutine TrySalvage(const SubRequests& write, Operation& decision, Route& primary,
+                     const Replicas& followers, bool& saved, bool& raced) {
   Operations looks;
   co_await write.SendToEach(followers, write.Look(field::kAll), nullptr, looks);
   const auto* look = std::ranges::find_if(
       looks, [](const OperationPtr& it) { return IsCopiable(*it) && it->has_token(); });
-  const std::optional<std::string> value =
-      look == looks.end() ? std::nullopt : Reapply(write, decision, **look);
+  if (look == looks.end()) co_return;
+  bool bypassed = false;
+  if (!Reapply(write, decision, **look, bypassed))
+    co_await CheckBypass(write, followers, **look, bypassed);
+  const std::optional<std::string> value = Reapply(write, decision, **look, bypassed);
   if (!value) co_return;
 
   const Request& request = write.request();
-  const bool in_place = request.command != Command::kMetaSet || Extends(request);
+  const bool in_place =
+      request.command != Command::kMetaSet || Extends(request) || request.mode == 'E';
   Request store =
       in_place ? StoreOf(**look, write.reactor().loop.engine().UnixSeconds()) : write.OwnStore();
   store.value_bytes = value->size();
@@ -63,6 +83,7 @@ Coroutine Salvage(const SubRequests& write, const Operation& decision, Route& pr
   };
   const OperationPtr swap = swap_over(**look);
   co_await Ask(keeper, *swap);
+  raced = swap->outcome.status == Status::kExists;
   if (!swap->has_token()) co_return;
   // The old value may be on its way to the others, and a write that builds on it on its way back.
   // The deletes stop the first, and a new cas value the second.
@@ -71,6 +92,18 @@ Coroutine Salvage(const SubRequests& write, const Operation& decision, Route& pr
   const OperationPtr again = swap_over(*swap);
   co_await Ask(keeper, *again);
   saved = again->ok();
+  if (!saved || request.command != Command::kMetaArithmetic) co_return;
+  decision.body.Clear();
+  decision.body.Append(*value);
+}
+
+}  // namespace
+
+Coroutine Salvage(const SubRequests& write, Operation& decision, Route& primary,
+                  const Replicas& followers, bool& saved) {
+  bool raced = true;
+  for (int tries = 0; tries < 3 && std::exchange(raced, false); ++tries)
+    co_await TrySalvage(write, decision, primary, followers, saved, raced);
 }
 
 }  // namespace carpool

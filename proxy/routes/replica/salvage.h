@@ -9,7 +9,7 @@
 namespace carpool {
 
 // Unless it sets `saved`, the followers must lose the key.
-Coroutine Salvage(const SubRequests& write, const Operation& decision, Route& primary,
+Coroutine Salvage(const SubRequests& write, Operation& decision, Route& primary,
                   const Replicas& followers, bool& saved);
 
 }  // namespace carpool

@@ -11,6 +11,7 @@ constexpr double kTurnsAveraged = 64;
 constexpr int kRepliesAveraged = 32;
 constexpr int kQueueingPerWait = 5;
 constexpr double kLeastOpenKeys = 128;
+constexpr int kLeastFanOut = 4;
 
 }  // namespace
 
@@ -19,15 +20,16 @@ void Linger::OnQueueing(std::chrono::nanoseconds delay) {
   wait_ += (std::min(delay / kQueueingPerWait, cap_) - wait_) / kRepliesAveraged;
 }
 
-Linger::Plan Linger::Next(int completions, int busy_clients, size_t open_keys) {
+Linger::Plan Linger::Next(int completions, int busy_clients, size_t open_keys,
+                          int awaited_connections) {
   crowd_ = std::max<double>(busy_clients, crowd_ * kDecayPerTurn);
   keys_ = std::max(static_cast<double>(open_keys), keys_ * kDecayPerTurn);
   usual_crowd_ +=
       (std::min<double>(busy_clients, kCrowdForFullCap) - usual_crowd_) / kTurnsAveraged;
   // After a linger that gathered nothing, sleep until there is work.
-  if (std::min(crowd_, usual_crowd_) < kLeastCrowd || keys_ < kLeastOpenKeys || completions == 0 ||
-      cap_.count() == 0)
-    return {};
+  if (keys_ < kLeastOpenKeys || completions == 0 || cap_.count() == 0) return {};
+  if (std::min(crowd_, usual_crowd_) < kLeastCrowd)
+    return awaited_connections < kLeastFanOut ? Plan() : Plan{awaited_connections / 2, wait_};
   const double scale = std::min(1.0, crowd_ / kCrowdForFullCap);
   return {
       .completions = static_cast<int>(crowd_ / 2),

@@ -4,6 +4,9 @@
 // many clients are waiting, a short wait buys large batches and few wake-ups. With few clients it
 // would only add delay, so there is none. It is a small part of the time that requests stand in
 // queues anyway, so that it costs nothing while the servers keep up, however far away they are.
+//
+// A few clients with wide gets are the exception: those are of no use before their last server has
+// answered. The reactor then wakes when half of the replies that are due have come, not for each.
 #pragma once
 
 #include <chrono>
@@ -28,7 +31,9 @@ class Linger {
 
   // Called after each loop turn, with the completions that it handled and the most clients that
   // had requests open during it. With few `open_keys` the servers would run dry during a wait.
-  Plan Next(int completions, int busy_clients, size_t open_keys = SIZE_MAX);
+  // `awaited_connections` are those on which a server's reply is due.
+  Plan Next(int completions, int busy_clients, size_t open_keys = SIZE_MAX,
+            int awaited_connections = 0);
 
  private:
   static constexpr double kCrowdForFullCap = 32;

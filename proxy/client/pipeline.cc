@@ -208,7 +208,7 @@ OperationPtr Pipeline::PopDone() {
   if (unlinked_ == front_) unlinked_ = front_->entry.later;
   OperationPtr operation(std::exchange(front_, front_->entry.later),
                          {&context_.reactor.operations});
-  if (front_ != nullptr) front_->Prefetch();
+  if (front_ != nullptr && front_->entry.later != nullptr) front_->entry.later->Prefetch();
   budget_.Free(operation->data.size() + operation->body.size());
   last_arrival_ = operation->entry.arrived;
   if (--open_ == 0) {

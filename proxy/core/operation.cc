@@ -70,6 +70,7 @@ OperationPtr OperationPool::Make(const Request& request, std::string_view key, u
   if (free_.empty()) free_.push_back(std::make_unique<Operation>());
   OperationPtr operation(free_.back().release(), {this});
   free_.pop_back();
+  if (!free_.empty()) free_.back()->Prefetch();
   ++in_use_;
   operation->Assign(request, key, key_hash);
   return operation;

@@ -161,7 +161,7 @@ class Operation : public QueuedRequest {
   }
 
   // Asks for waiter.OnDone() when the routes below have finished the operation.
-  void Then(Continuation& waiter, uint32_t note = 0) { frames_.push_back({&waiter, note}); }
+  void Then(Continuation& waiter, uint32_t note = 0) { frames_.emplace_back(&waiter, note); }
   // Hands it to the nearest waiting step, after which it must not be touched.
   void Finish() {
     const Frame frame = frames_.back();
@@ -183,7 +183,7 @@ class Operation : public QueuedRequest {
   // Forgets the last attempt, for another.
   void Rewind();
 
-  // An operation goes cold while it waits for its server.
+  // An operation goes cold while it waits for its server, or in its pool.
   void Prefetch() const {
     for (const char* line = reinterpret_cast<const char*>(this); line < text_.data() + 128;
          line += 64) {

@@ -43,6 +43,7 @@ struct ReactorContext {
   const Config* config = nullptr;  // the current one
   uint64_t last_id;
   int keys_in_flight = 0;            // to all servers
+  int awaited_connections = 0;       // that carry them
   size_t backlog_bytes = 0;          // of clients' input that lies in no Block
   size_t max_operations = SIZE_MAX;  // past which no client may have many open
   bool short_of_memory = false;

@@ -66,7 +66,7 @@ bool Reactor::Step() {
   memory_guard_.Review();
   plan_ = context_.linger.Next(
       completions, std::exchange(client_context_.peak_busy_clients, client_context_.busy_clients),
-      context_.operations.in_use());
+      context_.operations.in_use(), context_.awaited_connections);
   context_.counters.Set(Counter::kCurrRequests, context_.operations.in_use());
   if (!draining_) return true;
   return !loop.engine().FinishListening() || (busy() && drain_timer_.armed());

@@ -36,6 +36,7 @@ void InFlightRequests::Send(Coalescer& waiting, int max_keys, Buffer& output) {
   first.attempt.batch_keys = batch.keys;
   first.attempt.sent_at = reactor_.loop.now();
   first.attempt.sent = true;
+  reactor_.awaited_connections += static_cast<int>(keys_in_flight_ == 0);
   keys_in_flight_ += batch.keys;
   reactor_.keys_in_flight += batch.keys;
   window_.OnSent(batch.keys, reactor_.loop.now());
@@ -210,6 +211,7 @@ void InFlightRequests::EndRequest() {
   window_.OnReply(current_.keys, current_.sent_at, reactor_.loop.now());
   upstream_.NoteLatency(reactor_.loop.now() - current_.sent_at, window_);
   keys_in_flight_ -= current_.keys;
+  reactor_.awaited_connections -= static_cast<int>(keys_in_flight_ == 0);
   reactor_.keys_in_flight -= current_.keys;
   current_ = {};
   if (idle()) flood_ = {};
@@ -222,6 +224,7 @@ void InFlightRequests::Abort(bool timed_out, RequestQueue& lost) {
   } else {
     window_.OnAbort(keys_in_flight_);
   }
+  reactor_.awaited_connections -= static_cast<int>(keys_in_flight_ > 0);
   reactor_.keys_in_flight -= std::exchange(keys_in_flight_, 0);
   while (!in_flight_.empty()) lost.Push(in_flight_.Pop());
   feed_.Clear();

@@ -117,6 +117,13 @@ TEST(Linger, LetsACrowdWithFewKeysPass) {
   EXPECT_EQ(linger.Next(10, 48, /*open_keys=*/480).completions, 24);
 }
 
+TEST(Linger, GathersHalfOfTheRepliesToAWideGet) {
+  Linger linger(microseconds(200));
+  EXPECT_EQ(linger.Next(1, 1, /*open_keys=*/20, /*awaited_connections=*/12).completions, 1);
+  EXPECT_EQ(linger.Next(1, 1, /*open_keys=*/500, /*awaited_connections=*/32).completions, 16);
+  EXPECT_EQ(linger.Next(1, 1, /*open_keys=*/500, /*awaited_connections=*/1).completions, 1);
+}
+
 TEST(Linger, IsASmallPartOfTheTimeThatRequestsQueue) {
   Linger linger(microseconds(200));
   for (int reply = 0; reply < 1000; ++reply) linger.OnQueueing(microseconds(300));

@@ -194,8 +194,9 @@ bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
   for (const std::string& id : gaining_) {
     const ServerMonitor& server = monitor_of_(id);
     const bool joins = !Lists(migration.old_servers, id);
-    const auto wants = [this, id, joins](std::string_view key) {
-      return (joins && key.starts_with("carpool:pool:")) || Moves(key, nullptr, &id);
+    const auto wants = [this, id, joins, in_use = migration.Mark("switch")](std::string_view key) {
+      return (joins && key.starts_with("carpool:pool:") && key != in_use) ||
+             Moves(key, nullptr, &id);
     };
     const ScanJob& job = Job(server,
                              {.what = "is ready for new keys",

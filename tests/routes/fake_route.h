@@ -49,10 +49,10 @@ class FakeRoute final : public Route {
     Answer({.cas = cas, .meta = MetaFlags(flags), .ttl = 10});
   }
   void Guard(uint64_t cas) { Answer({.flags = kGuardFlags, .cas = cas, .meta = MetaFlags("fsc")}); }
-  void Fail() {
+  void Fail(Failure failure = Failure::kTimeout) {
     Operation& operation = Pop();
     operation.attempt.sent = true;
-    operation.Fail(Failure::kTimeout);
+    operation.Fail(failure);
   }
 
   Availability availability{Instant(), 1};

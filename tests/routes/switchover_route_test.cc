@@ -15,6 +15,11 @@ class SwitchoverRouteTest : public RouteTest {
         std::vector{Migration::Change::kLeaves, Migration::Change::kJoins}, phase);
   }
 
+  void AnswerRenewal() {
+    ASSERT_TRUE(first_.asked().starts_with("touch carpool:pool:switch:")) << first_.asked();
+    first_.Ok();
+  }
+
   void AnswerCount(uint64_t writes, uint64_t switched) {
     ASSERT_TRUE(first_.asked().starts_with("ma carpool:pool:switch:")) << first_.asked();
     first_.Hit(std::to_string(writes << 32 | switched));
@@ -33,6 +38,7 @@ class SwitchoverRouteTest : public RouteTest {
 TEST_F(SwitchoverRouteTest, AWriteByTheOldPrimaryIsCountedWhileItLasts) {
   BuildIn(Migration::Phase::kCopying);
   Delete();
+  AnswerRenewal();
   AnswerCount(1, 0);
   ASSERT_EQ(first_.asked(), "md k");
   first_.Ok();
@@ -45,9 +51,9 @@ TEST_F(SwitchoverRouteTest, AWriteByTheOldPrimaryIsCountedWhileItLasts) {
 TEST_F(SwitchoverRouteTest, AProxyThatLagsSwitchesAsSoonAsAnotherHas) {
   BuildIn(Migration::Phase::kCopying);
   Set();
+  AnswerRenewal();
   AnswerCount(1, 1);
   AnswerCount(0, 1);
-  first_.Ok();
   AnswerCount(0, 2);
   ExpectSetByNewPrimary();
   Set();
@@ -57,7 +63,7 @@ TEST_F(SwitchoverRouteTest, AProxyThatLagsSwitchesAsSoonAsAnotherHas) {
 TEST_F(SwitchoverRouteTest, TheNewPrimaryWaitsForTheOldOnesWrites) {
   BuildIn(Migration::Phase::kHandedOver);
   Set();
-  first_.Ok();
+  AnswerRenewal();
   AnswerCount(1, 1);
   EXPECT_EQ(second_.asked(), "");
   Pass(std::chrono::milliseconds(2));
@@ -68,7 +74,7 @@ TEST_F(SwitchoverRouteTest, TheNewPrimaryWaitsForTheOldOnesWrites) {
 TEST_F(SwitchoverRouteTest, ButNotForThoseOfAProxyThatHasDied) {
   BuildIn(Migration::Phase::kHandedOver);
   Set();
-  first_.Ok();
+  AnswerRenewal();
   AnswerCount(1, 1);
   Pass(topology_->config.pools[0].upstream.timeout);
   AnswerCount(1, 2);

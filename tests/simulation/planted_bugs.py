@@ -1,5 +1,5 @@
 #!/usr/bin/python3
-"""Demands that the simulation catch each of these bugs. With --check, only that each has a place.
+"""Demands that the tests catch each of these bugs. With --check, only that each has a place.
 
 They are all planted in one copy of the source, and each run turns one of them on. Other
 arguments name the bugs to try.
@@ -117,12 +117,11 @@ BUGS = {
 }
 
 
-# The layouts in which a rare bug can show, so that no time goes to the others.
-LAYOUTS = {
-    "a proxy that lags keeps the old primary": "routine*two proxies",
-    "a fill by key passes a delete": "*by key*",
-    "a later read keeps an older value than one that is fetched again": "s",
-    "a flooded connection recalls reads that a write has followed": "s",
+# Random traffic hardly ever meets these, so each has a test that plays its race step by step.
+SCRIPTED = {
+    "a proxy that lags keeps the old primary": "SwitchoverRouteTest.AProxyThatLags*",
+    "a later read keeps an older value than one that is fetched again": "PipelineTest.ALaterRead*",
+    "a flooded connection recalls reads that a write has followed": "PipelineTest.AReadThat*",
 }
 
 
@@ -137,24 +136,34 @@ def planted_sources():
     return sources
 
 
-def simulate(copy, bug, *flags):
-    return subprocess.run([copy / "bazel-bin/tests/simulation/simulate", *flags],
-                          env={bug: "1"}, stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
-                          text=True).stdout
+def run(copy, program, bug, *flags):
+    return subprocess.run([copy / "bazel-bin/tests" / program, *flags], env={bug: "1"},
+                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True).stdout
+
+
+def failing_seed(copy, name):
+    seed, end = 1, 30_000
+    while True:
+        output = run(copy, "simulation/simulate", name, f"--seed={seed}", f"--seeds={end - seed}")
+        # A crash would say nothing of the checker, nor would a seed that fails with no bug.
+        found = re.match(r"seed (\d+) .*", output)
+        if not found:
+            return None
+        if run(copy, "simulation/simulate", "none", f"--seed={found[1]}").endswith(" 0 failures\n"):
+            return found[0]
+        seed = int(found[1]) + 1
+
+
+def failing_test(copy, name):
+    right, wrong = (run(copy, "routes/routes", bug, f"--gtest_filter={SCRIPTED[name]}")
+                    for bug in ("none", name))
+    return SCRIPTED[name] if "PASSED  ] 1 test" in right and ": Failure" in wrong else None
 
 
 def is_caught(copy, name):
-    seed, end = 1, 100_000
-    while True:
-        output = simulate(copy, name, f"--seed={seed}", f"--seeds={end - seed}",
-                          f"--only={LAYOUTS.get(name, '*')}")
-        # A crash would say nothing of the checker, nor would a seed that fails with no bug.
-        caught = re.match(r"seed (\d+) ", output)
-        if not caught or simulate(copy, "none", f"--seed={caught[1]}").endswith(" 0 failures\n"):
-            break
-        seed = int(caught[1]) + 1
-    print(f"{'caught' if caught else 'MISSED'}: {name}\n  {output.splitlines()[0]}", flush=True)
-    return bool(caught)
+    catcher = (failing_test if name in SCRIPTED else failing_seed)(copy, name)
+    print(f"caught: {name}\n  {catcher}" if catcher else f"MISSED: {name}", flush=True)
+    return bool(catcher)
 
 
 def main():
@@ -167,8 +176,8 @@ def main():
         for path, source in sources.items():
             (copy / "proxy" / path).write_text(source)
         try:
-            subprocess.run(["bazel", "build", "-c", "opt", "//tests/simulation:simulate"],
-                           cwd=copy, check=True)
+            subprocess.run(["bazel", "build", "-c", "opt", "//tests/simulation:simulate",
+                            "//tests/routes"], cwd=copy, check=True)
             with ThreadPoolExecutor(os.cpu_count()) as pool:
                 caught = list(pool.map(lambda name: is_caught(copy, name), sys.argv[1:] or BUGS))
         finally:

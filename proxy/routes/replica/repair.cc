@@ -100,6 +100,29 @@ Coroutine RepairingWrite::DoWithoutPrimary(const Replicas& followers, bool gone)
   if (saved || gone) followers_.clear();
 }
 
+Coroutine RepairingWrite::Touch(const Replicas& passed_over) {
+  Replicas touched = followers_;
+  Replicas others = followers_;
+  others.insert(others.end(), passed_over.begin(), passed_over.end());
+  Operations touches;
+  co_await SendToEach(others, TouchRequest(), nullptr, touches, nullptr, marking());
+  // A placeholder would outlive its lease, or be filled with a copy that has the old TTL.
+  Replicas filling;
+  Replicas guarded;  // others may take these for the primary, so they get no copy
+  followers_.clear();
+  for (size_t i = 0; i < others.size(); ++i) {
+    if (IsGuard(*touches[i]) && primary_ != nullptr) {
+      (i < touched.size() && !stands_in_ ? followers_ : guarded).push_back(others[i]);
+    } else if (IsPlaceholder(*touches[i]) || IsGuard(*touches[i])) {
+      filling.push_back(others[i]);
+    }
+  }
+  co_await Invalidate(filling);
+  co_await TouchAgain(guarded);
+  co_await Repair();
+  followers_ = std::move(touched);
+}
+
 // For a touch that has no value to give these. A copy with the old TTL has come, or must not.
 Coroutine RepairingWrite::TouchAgain(const Replicas& followers) {
   Operations touches;

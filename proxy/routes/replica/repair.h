@@ -14,11 +14,10 @@ class RepairingWrite : protected SubRequests {
 
   Coroutine Repair();
   Coroutine Invalidate(const Replicas& replicas);
-  Coroutine TouchAgain(const Replicas& followers);
+  Coroutine Touch(const Replicas& passed_over);
   bool Orphans(const Operation& look);
   bool IsOwn(const Operation& look) const;
   bool Removes() const;
-  Request TouchRequest() const;
 
   Marking marking() const { return Removes() ? Marking::kTombstone : Marking::kNone; }
   Purpose purpose() const { return write().context.purpose; }
@@ -47,6 +46,8 @@ class RepairingWrite : protected SubRequests {
   bool unconfirmed_ = false;   // some replica may still have the key
 
  private:
+  Request TouchRequest() const;
+  Coroutine TouchAgain(const Replicas& followers);
   bool IsOfNewProcess(const Operation& look) const;
   bool IsGone(const Operation& latest) const;
   Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);

@@ -5,9 +5,9 @@
 #include "balancer/hash.h"
 #include "proxy/routes/lease/placeholders.h"
 #include "proxy/routes/replica/repair.h"
+#include "proxy/routes/replica/reserved_fill.h"
 #include "proxy/routes/replica/restore.h"
 #include "proxy/routes/replica/stale_marks.h"
-#include "proxy/routing/fill_tracker.h"
 
 namespace carpool {
 namespace {
@@ -98,8 +98,9 @@ class ReplicatedWrite : RepairingWrite {
 
   Coroutine Propagate() {
     if (request().command == Command::kMetaGet) {
-      if (request().meta.Has('T')) co_await Touch();
-      if (reserves() && primary_ != nullptr && IsPlaceholder(*decision_)) co_await Reserve();
+      if (request().meta.Has('T')) co_await Touch(passed_over_);
+      if (reserves() && primary_ != nullptr && IsPlaceholder(*decision_))
+        co_await ReserveFill(*this, followers_);
       co_return;
     }
     // Other writers may take these for the primary, so they get no copy to disagree with it.
@@ -117,7 +118,11 @@ class ReplicatedWrite : RepairingWrite {
       co_await Invalidate(followers_);
       co_return;
     }
-    if (reserves() && decision_->ok()) co_return co_await FillReserved();
+    if (reserves() && decision_->ok()) {
+      Replicas changed_since;
+      co_await FillReserved(*this, followers_, changed_since);
+      co_return co_await Invalidate(changed_since);
+    }
     // Whatever they have got since the replicas were asked is newer.
     if (located_ && !decision_->ok() && decision_->outcome.status != Status::kError && !is_copy())
       co_return;
@@ -255,40 +260,6 @@ class ReplicatedWrite : RepairingWrite {
 
   bool reserves() const { return terms_.restores && write().context.token != nullptr; }
 
-  // Notes what each follower holds at a miss, so that the fill is copied over that alone. The
-  // primary's lease is not enough: a proxy that cannot reach the primary voids no lease there, and
-  // its write would be undone on the replicas that it did reach.
-  Coroutine Reserve() {
-    FillToken* const token = write().context.token;
-    Operations looks;
-    co_await SendToEach(followers_,
-                        MakePlaceholder(Look(field::kSize | field::kCas), request().vivify_ttl),
-                        nullptr, looks, token);
-    for (size_t i = 0; i < looks.size(); ++i) {
-      if (looks[i]->has_token()) token->Add(followers_[i]->name_hash, looks[i]->outcome.cas);
-    }
-  }
-
-  // A follower that has changed since the miss, or was not looked at then, forgets the key.
-  Coroutine FillReserved() {
-    FillToken* const token = write().context.token;
-    Operations swaps(followers_.size());
-    WaitGroup group;
-    for (size_t i = 0; i < followers_.size(); ++i) {
-      const std::optional<uint64_t> cas = token->Find(followers_[i]->name_hash);
-      if (!cas) continue;
-      swaps[i] = Spawn(StoreIfCas(OwnStore(), *cas), &write().data, token);
-      Send(group, *followers_[i], *swaps[i]);
-    }
-    co_await group;
-    Replicas changed;
-    for (size_t i = 0; i < followers_.size(); ++i) {
-      // One that failed is owed a delete already.
-      if (!swaps[i] || (!swaps[i]->ok() && !swaps[i]->failed())) changed.push_back(followers_[i]);
-    }
-    co_await Invalidate(changed);
-  }
-
   // The answer to `ms I` does not say whether it stored a stale item, so it goes without I first.
   Coroutine AskPrimary(Route& replica) {
     const bool stores = request().command == Command::kMetaSet;
@@ -360,29 +331,6 @@ class ReplicatedWrite : RepairingWrite {
     }
     Operations deletes;
     co_await DeleteFrom(absent, deletes);
-  }
-
-  Coroutine Touch() {
-    Replicas touched = followers_;
-    Replicas others = followers_;
-    others.insert(others.end(), passed_over_.begin(), passed_over_.end());
-    Operations touches;
-    co_await SendToEach(others, TouchRequest(), nullptr, touches, nullptr, marking());
-    // A placeholder would outlive its lease, or be filled with a copy that has the old TTL.
-    Replicas filling;
-    Replicas guarded;  // others may take these for the primary, so they get no copy
-    followers_.clear();
-    for (size_t i = 0; i < others.size(); ++i) {
-      if (IsGuard(*touches[i]) && primary_ != nullptr) {
-        (i < touched.size() && !stands_in_ ? followers_ : guarded).push_back(others[i]);
-      } else if (IsPlaceholder(*touches[i]) || IsGuard(*touches[i])) {
-        filling.push_back(others[i]);
-      }
-    }
-    co_await Invalidate(filling);
-    co_await TouchAgain(guarded);
-    co_await Repair();
-    followers_ = std::move(touched);
   }
 
   // Copies this write's own value. Nobody else's is ever stored unconditionally: its write may

@@ -7,6 +7,7 @@ namespace {
 
 // The item's high half counts writes, and wraps. Its low half counts those who have switched.
 constexpr uint64_t kOneWrite = uint64_t{1} << 32;
+constexpr Duration kRenewalPause = std::chrono::milliseconds(250);
 constexpr Duration kDrainPoll = std::chrono::milliseconds(1);
 
 // 0 if the server did not tell, which holds nothing up.
@@ -72,30 +73,34 @@ OperationPtr SwitchoverRoute::Count(const Operation& write, uint64_t delta) cons
 }
 
 Coroutine SwitchoverRoute::Write(Operation& write, Route& first, Switchover& switchover) {
-  if (!switchover.begun) {
-    const OperationPtr entry = Count(write, kOneWrite);
-    const OperationPtr exit = Count(write, -kOneWrite);
-    co_await Ask(first, *entry);
-    switchover.begun |= CountIn(*entry) % kOneWrite != 0;
-    const bool by_old_primary = !switchover.begun;
-    if (by_old_primary) {
-      co_await Ask(*routes_.front(), write);
-      write.Finish();
-    }
-    if (entry->ok()) co_await Ask(first, *exit);
-    if (by_old_primary) co_return;
+  // An item that expired under a write would miscount from then on.
+  const OperationPtr renewal = Count(write, 0);
+  renewal->request = {.command = Command::kTouch, .key = key_, .ttl = ttl_seconds_};
+  WaitGroup afterwards;
+  if (switchover.begun || reactor_.loop.now() >= switchover.renew_at) {
+    switchover.renew_at = reactor_.loop.now() + kRenewalPause;
+    afterwards.Send(first, *renewal);
   }
-  co_await Drain(write, first, switchover);
-  RouteFor(switchover).Send(write);
+  const OperationPtr entry = Count(write, kOneWrite);
+  const OperationPtr exit = Count(write, -kOneWrite);
+  const bool enters = !switchover.begun;
+  if (enters) co_await Ask(first, *entry);
+  switchover.begun |= CountIn(*entry) % kOneWrite != 0;
+  const bool by_old_primary = !switchover.begun;
+  if (by_old_primary) co_await Ask(*routes_.front(), write);
+  if (enters && entry->ok()) afterwards.Send(first, *exit);
+  if (by_old_primary) {
+    write.Finish();
+  } else {
+    co_await Drain(write, first, switchover);
+    RouteFor(switchover).Send(write);
+  }
+  co_await afterwards;
 }
 
 // A proxy that has died leaves its writes counted, so the wait has an end.
 Coroutine SwitchoverRoute::Drain(const Operation& write, Route& first, Switchover& switchover) {
   const Instant end = reactor_.loop.now() + pool_.upstream.timeout;
-  const OperationPtr renewal = Count(write, 0);
-  renewal->request = {.command = Command::kTouch, .key = key_, .ttl = ttl_seconds_};
-  WaitGroup renewed;
-  if (!switchover.drained) renewed.Send(first, *renewal);
   while (!switchover.drained) {
     const OperationPtr count = Count(write, 1);
     co_await Ask(first, *count);
@@ -104,7 +109,6 @@ Coroutine SwitchoverRoute::Drain(const Operation& write, Route& first, Switchove
     if (!slept) break;
   }
   switchover.drained = true;
-  co_await renewed;
 }
 
 }  // namespace carpool

@@ -28,6 +28,7 @@ class SwitchoverRoute final : public ParentRoute {
     std::optional<Migration::Phase> phase;  // in which their primary changes, if this or the next
     bool begun = false;
     bool drained = false;
+    Instant renew_at;
   };
 
   ReplicaRoute& RouteFor(const Switchover& switchover) const;

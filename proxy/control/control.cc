@@ -119,6 +119,11 @@ void Control::Handle(const RestoreKeys& answer) {
     pool->second.OnRestored(answer);
 }
 
+void Control::Handle(const LostCopy& lost) {
+  if (const auto pool = rebalancers_.find(lost.pool); pool != rebalancers_.end())
+    pool->second.OnLostCopy(lost.key);
+}
+
 void Control::Handle(const Outage& outage) { MonitorOf(outage.server).OnOutage(outage); }
 
 void Control::Handle(const Overflow& overflow) { MonitorOf(overflow.server).OnOverflow(overflow); }

@@ -31,6 +31,7 @@ class Control {
 
  private:
   void Handle(const RestoreKeys& answer);
+  void Handle(const LostCopy& lost);
   void Handle(const Outage& outage);
   void Handle(const Overflow& overflow);
   void Handle(const OwedDelete& owed);

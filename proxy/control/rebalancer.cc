@@ -76,6 +76,13 @@ void Rebalancer::OnReplayed(const std::string& server, const std::string& key) {
   if (const auto job = jobs_.find({kFilledMark, server}); job != jobs_.end()) job->second.Add(key);
 }
 
+// Any one job will do, since a key is copied to every replica that lacks it.
+void Rebalancer::OnLostCopy(const std::string& key) {
+  for (auto& [name, job] : jobs_) {
+    if (name.first == kFilledMark && job.Add(key)) return;
+  }
+}
+
 void Rebalancer::NoteSlowReplicas() const {
   Servers servers = MonitorsOf(layout().all_servers);
   std::erase_if(servers, [](const ServerMonitor* it) { return !it->reachable(); });

@@ -67,10 +67,12 @@ void ScanJob::Update(const Sources& sources) {
   if (!timer_.armed() || check_at_ <= loop_.now()) timer_.ArmAfter({});
 }
 
-void ScanJob::Add(std::string key) {
-  if (keys_.size() < kMaxAddedKeys && plan_.wants(key)) keys_.push_back(std::move(key));
+bool ScanJob::Add(std::string key) {
+  if (keys_.size() + retries_.size() >= kMaxAddedKeys || !plan_.wants(key)) return false;
+  keys_.push_back(std::move(key));
   context_.monitors.status_changed = true;
   timer_.ArmAfter({});
+  return true;
 }
 
 void ScanJob::Become(State state, Duration next_step) {

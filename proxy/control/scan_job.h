@@ -50,8 +50,8 @@ class ScanJob {
 
   // Without sources it may not run, and only looks for the mark. Others make it start again.
   void Update(const Sources& sources);
-  // Copies these keys too, whatever its state.
-  void Add(std::string key);
+  // Copies these keys too, whatever its state. Returns whether it is one of the job's.
+  bool Add(std::string key);
   // Takes the answer, if it is this job's.
   void OnRestored(const RestoreKeys& answer);
 

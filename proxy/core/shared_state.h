@@ -49,6 +49,12 @@ struct RestoreKeys {
   std::vector<std::string> keys;  // in the answer, those that must be tried again
 };
 
+// A write has deleted its key from a replica that it could not bring in line.
+struct LostCopy {
+  std::string pool;
+  std::string key;
+};
+
 // Finish what has been received, then end.
 struct Stop {
   std::function<void(Accepted)> hand_over;  // if clients go to a successor
@@ -114,7 +120,7 @@ struct ReplayWaiter {
 struct TrimMemory {};
 
 using ReactorMessage = std::variant<Accepted, OwedDeleteAck, RestoreKeys, Stop>;
-using ControlMessage = std::variant<RestoreKeys, Outage, Overflow, OwedDelete, DoubtSettled,
+using ControlMessage = std::variant<RestoreKeys, LostCopy, Outage, Overflow, OwedDelete, DoubtSettled,
                                     ReplayWaiter, TrimMemory, Resolved, InheritedDebts,
                                     JournalChange, Warning, std::shared_ptr<const Config>, Stop>;
 

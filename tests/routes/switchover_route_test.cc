@@ -76,8 +76,12 @@ TEST_F(SwitchoverRouteTest, ButNotForThoseOfAProxyThatHasDied) {
   Set();
   AnswerRenewal();
   AnswerCount(1, 1);
-  Pass(topology_->config.pools[0].upstream.timeout);
-  AnswerCount(1, 2);
+  const Instant end = reactor_.loop.now() + topology_->config.pools[0].upstream.timeout;
+  while (reactor_.loop.now() < end) {
+    ASSERT_EQ(first_.asked(), "");
+    Pass(std::chrono::milliseconds(5));
+    AnswerCount(1, 2);
+  }
   ExpectSetByNewPrimary();
 }
 

@@ -31,6 +31,7 @@ Coroutine RepairingWrite::Invalidate(const Replicas& replicas) {
   }
   Operations deletes;
   co_await DeleteFrom(replicas, deletes, marking());
+  removed_copy_ |= std::ranges::any_of(deletes, &Operation::ok);
   unconfirmed_ |= std::ranges::any_of(deletes, &Operation::failed);
   for (size_t i = 0; may_find && i < deletes.size(); ++i) {
     if (deletes[i]->ok() && (looks.empty() || !IsPlaceholder(*looks[i])))

@@ -192,7 +192,7 @@ Coroutine ReplicaRoute::RestoreInBackground(OperationPtr probe) {
 
 void ReplicaRoute::Write(Operation& operation) {
   WriteToReplicas(reactor_, operation, replicas_.Ranked(operation),
-                  {cache_aside_ ? WritePolicy::kCacheAside : WritePolicy::kAll, !cache_aside_})
+                  {cache_aside_ ? WritePolicy::kCacheAside : WritePolicy::kAll, !cache_aside_, config_.name})
       .Start();
 }
 

@@ -45,10 +45,9 @@ class ReplicatedWrite : RepairingWrite {
     } while (HandOver() || StartOver());
     if (request().command == Command::kMetaDelete && AnyHasReturned()) co_await Invalidate(all_);
     if (Removes()) co_await ProlongTombstones();
-    // No delete is owed to those that were passed over, so nothing else would refill them.
-    Restored restored;
-    if (terms_.restores && !Removes() && !Serving(passed_over_).empty())
-      co_await Restore(*this, all_, restored);
+    // No replay will follow that delete, so nothing else would see to a new copy.
+    if (removed_copy_ && terms_.restores && !Removes() && primary_ != nullptr)
+      reactor().control.Post(LostCopy{std::string(terms_.pool), std::string(request().key)});
   }
 
  private:

@@ -18,6 +18,7 @@ struct WriteTerms {
   // Whether any replica may be the source of a copy. They then share placeholders and the marks of
   // stale items too, which the others otherwise forget.
   bool restores = false;
+  std::string_view pool;
 };
 
 // Finishes `operation`.

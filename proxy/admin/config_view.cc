@@ -7,7 +7,6 @@
 
 #include "proxy/admin/json.h"
 #include "proxy/config/settings.h"
-#include "proxy/config/sharding.h"
 
 namespace carpool {
 namespace {

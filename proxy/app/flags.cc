@@ -14,7 +14,6 @@
 #include "proxy/app/listeners.h"
 #include "proxy/app/mcrouter_flags.h"
 #include "proxy/config/settings.h"
-#include "proxy/config/sharding.h"
 #include "proxy/formats/mcrouter/mcrouter_file.h"
 #include "proxy/formats/native/config_file.h"
 #include "proxy/formats/nesting_check.h"

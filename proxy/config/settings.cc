@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <array>
+#include <set>
 #include <string>
 #include <utility>
 
@@ -92,6 +93,17 @@ constexpr auto kPoolSettings = std::to_array<Setting<PoolConfig>>({
     Member<&PoolConfig::debt_overflow>::Choice<kOverflowNames>("debt_overflow"),
 });
 
+constexpr auto kShardSettings = std::to_array<Setting<PoolConfig>>({
+    Member<&PoolConfig::scheme, &PlacementScheme::distribution>::Choice<kDistributionNames>(
+        "distribution"),
+    Member<&PoolConfig::scheme, &PlacementScheme::hash>::Choice<kKeyHashNames>("hash"),
+    {"hash_tag", [](Text text, PoolConfig& it) { return ReadHashTag(text, it.scheme.hash_tag); },
+     [](const PoolConfig& it) { return it.scheme.hash_tag; }},
+    Member<&PoolConfig::auto_eject>::Bool("auto_eject"),
+    Member<&PoolConfig::eject_for>::Time<0>("eject_for"),
+    Member<&PoolConfig::eject_ttl_seconds>::Ttl<1>("eject_ttl"),
+});
+
 ValueError ReadScore(Text text, PoolConfig& pool) {
   size_t place = 0;
   if (ValueError bad = ReadChoice(text, kScoreNames, place)) return bad;
@@ -148,6 +160,39 @@ ValueError CheckUdp(const PoolConfig& pool) {
   return fmt::format("{} is a Unix socket, which has no UDP", local->host);
 }
 
+ValueError ReadHashTag(Text text, std::string& tag) {
+  if (text.size() != 2) return fmt::format("'{}' is not two characters, such as \"{{}}\"", text);
+  tag = text;
+  return {};
+}
+
+ValueError CheckPlacement(const PoolConfig& pool) {
+  const Distribution distribution = pool.scheme.distribution;
+  const bool is_twemproxys =
+      distribution == Distribution::kKetama || distribution == Distribution::kModula;
+  // No default, since a wrong guess would move nearly every key.
+  if (is_twemproxys && pool.scheme.hash == KeyHash::kXxh3) {
+    return fmt::format(
+        "{} needs a 'hash' other than xxh3: twemproxy's default is fnv1a_64, and libmemcached's "
+        "weighted ketama has md5",
+        Name(distribution));
+  }
+  if (!is_twemproxys && pool.scheme.hash != KeyHash::kXxh3) {
+    return fmt::format("the hash {} needs the 'distribution' ketama or modula",
+                       Name(pool.scheme.hash));
+  }
+  std::set<std::string> names;
+  for (const ServerConfig& server : pool.servers) {
+    if ((distribution == Distribution::kJump || distribution == Distribution::kCh3) &&
+        server.weight != 1) {
+      return fmt::format("{} has a weight, and {} takes none", server.id(), Name(distribution));
+    }
+    const std::string name = PlacedAs(server, distribution);
+    if (!names.insert(name).second) return fmt::format("two servers are named '{}'", name);
+  }
+  return {};
+}
+
 ValueError ReadTtl(Text text, int32_t least, int32_t& seconds) {
   if (!ReadCount(text, least, kMaxRelativeTtl, seconds)) return {};
   constexpr std::chrono::seconds kSecond(1);
@@ -162,6 +207,7 @@ ValueError ReadTtl(Text text, int32_t least, int32_t& seconds) {
 std::span<const Setting<RouteConfig>> RouteSettings() { return kRouteSettings; }
 std::span<const Setting<Config>> ProxySettings() { return kProxySettings; }
 std::span<const Setting<PoolConfig>> PoolSettings() { return kPoolSettings; }
+std::span<const Setting<PoolConfig>> ShardSettings() { return kShardSettings; }
 std::span<const Setting<PoolConfig>> ReplicaSettings() { return kReplicaSettings; }
 
 ValueError AddServer(ServerConfig server, PoolConfig& pool) {

@@ -37,6 +37,8 @@ ValueError ReadChoice(std::string_view text, std::span<const std::string_view> n
 std::span<const Setting<Config>> ProxySettings();
 // Those of every pool.
 std::span<const Setting<PoolConfig>> PoolSettings();
+// Those that only a pool with `servers` has.
+std::span<const Setting<PoolConfig>> ShardSettings();
 // Those that only a replicated pool has.
 std::span<const Setting<PoolConfig>> ReplicaSettings();
 // Those of every route.
@@ -44,6 +46,10 @@ std::span<const Setting<RouteConfig>> RouteSettings();
 
 // What speaks against the pool's `udp`.
 ValueError CheckUdp(const PoolConfig& pool);
+// What speaks against the pool's distribution, given its hash and its servers.
+ValueError CheckPlacement(const PoolConfig& pool);
+
+ValueError ReadHashTag(std::string_view text, std::string& tag);
 
 // A duration in whole seconds. A bare number is seconds too, as in the protocol.
 ValueError ReadTtl(std::string_view text, int32_t least, int32_t& seconds);

@@ -10,7 +10,6 @@
 #include "protocol/request.h"
 #include "proxy/config/document.h"
 #include "proxy/config/settings.h"
-#include "proxy/config/sharding.h"
 #include "proxy/formats/file_format.h"
 #include "proxy/formats/native/route_list.h"
 #include "proxy/formats/native/written_route.h"

@@ -10,7 +10,7 @@
 #include <utility>
 
 #include "proxy/config/document.h"
-#include "proxy/config/sharding.h"
+#include "proxy/config/settings.h"
 #include "proxy/formats/file_format.h"
 
 namespace carpool {
@@ -189,7 +189,7 @@ class TwemproxyReader {
     if (key == "hash") {
       const std::string text = Lower(field.Text());
       if (text == Name(KeyHash::kXxh3)) field.Reject("twemproxy has no xxh3");
-      field.Check(ReadKeyHash(text, pool.scheme.hash));
+      field.Check(ReadChoice(text, kKeyHashNames, pool.scheme.hash));
     } else if (key == "hash_tag") {
       field.Check(ReadHashTag(field.Text(), pool.scheme.hash_tag));
     } else if (key == "timeout") {

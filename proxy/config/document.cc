@@ -142,6 +142,17 @@ std::vector<Field> Field::Entries(const std::vector<std::string>& known) const {
   return entries;
 }
 
+bool Field::Has(const std::string& key) const {
+  return is_map() && Find(Entries(), key) != nullptr;
+}
+
+Field Field::Get(const std::string& key) const {
+  const std::vector<Field> entries = Entries();
+  const Field* entry = Find(entries, key);
+  if (entry == nullptr) Reject(fmt::format("'{}' is missing", key));
+  return *entry;
+}
+
 std::string Field::AsJson() const {
   const auto quoted = [](std::string_view text) {
     std::string json = "\"";
@@ -163,9 +174,8 @@ void Field::Reject(const std::string& cause) const {
 }
 
 bool IsTemplate(const Field& entry, std::initializer_list<const char*> vital) {
-  return entry.is_aliased() && std::ranges::none_of(vital, [&](const char* key) {
-           return entry.is_map() && Find(entry.Entries(), key) != nullptr;
-         });
+  return entry.is_aliased() &&
+         std::ranges::none_of(vital, [&](const char* key) { return entry.Has(key); });
 }
 
 const Field* Find(const std::vector<Field>& entries, const std::string& name) {

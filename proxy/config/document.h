@@ -40,6 +40,11 @@ class Field {
   // are left out.
   std::vector<Field> Entries(const std::vector<std::string>& known) const;
 
+  // Whether it is a map with this key.
+  bool Has(const std::string& key) const;
+  // The entry of a map that must have this key.
+  Field Get(const std::string& key) const;
+
   // With every single value as a string.
   std::string AsJson() const;
 

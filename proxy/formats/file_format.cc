@@ -8,10 +8,6 @@
 namespace carpool {
 namespace {
 
-bool HasKey(const Field& field, const std::string& key) {
-  return field.is_map() && Find(field.Entries(), key) != nullptr;
-}
-
 std::optional<FileFormat> Recognize(const std::string& bytes) {
   // By its words, since its comments are not YAML.
   for (const char* word : {"Route|", "Route\"", "\"named_handles\"", "\"aliases\""}) {
@@ -19,11 +15,9 @@ std::optional<FileFormat> Recognize(const std::string& bytes) {
   }
   try {
     const Field root = Field::Parse(bytes);
-    const auto is_pool = [](const Field& it) {
-      return HasKey(it, "listen") && HasKey(it, "servers");
-    };
+    const auto is_pool = [](const Field& it) { return it.Has("listen") && it.Has("servers"); };
     if (std::ranges::any_of(root.Entries(), is_pool)) return FileFormat::kTwemproxy;
-    if (HasKey(root, "pools")) return FileFormat::kCarpool;
+    if (root.Has("pools")) return FileFormat::kCarpool;
     return {};
   } catch (const ConfigError&) {
     return {};

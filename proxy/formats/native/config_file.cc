@@ -63,11 +63,10 @@ class FileReader {
     Anchor(config_.state_dir);
     Anchor(config_.security);
 
-    const Field* pools = Find(fields, "pools");
-    if (pools == nullptr) root.Reject("'pools' is missing");
-    ReadPools(*pools);
-    ReadListeners(Find(fields, "listen"), Find(fields, "routes"), *pools);
-    CheckGraph(*pools);
+    const Field pools = root.Get("pools");
+    ReadPools(pools);
+    ReadListeners(Find(fields, "listen"), Find(fields, "routes"), pools);
+    CheckGraph(pools);
     RejectMisspeltReplicas();
     return std::move(config_);
   }
@@ -107,10 +106,9 @@ class FileReader {
 
   ListenerConfig ReadListenerMap(const Field& item, const Field& pools) {
     const Fields fields = item.Entries(ListenerKeys());
-    const Field* address = Find(fields, "address");
-    if (address == nullptr) item.Reject("'address' is missing");
+    const Field address = item.Get("address");
     ListenerConfig listener;
-    address->Check(ReadAddress(address->Text(), folder_, kCarpoolPort, listener.address));
+    address.Check(ReadAddress(address.Text(), folder_, kCarpoolPort, listener.address));
     if (const Field* mode = Find(fields, "mode")) {
       if (listener.address.family() != AF_UNIX) mode->Reject("only a Unix socket has one");
       mode->Check(ReadMode(mode->Text(), listener.mode));
@@ -165,7 +163,7 @@ class FileReader {
     if (!entry.is_map() && std::ranges::count(keys, entry.name()) > 0) {
       entry.Reject("this belongs in a pool; indent it under the pool's name");
     }
-    if (entry.is_map() && Find(entry.Entries(), "type") != nullptr) {
+    if (entry.Has("type")) {
       PoolConfig pool{.name = entry.name()};
       ReadWrittenRoute(entry, {}, pool_names_, pool);
       for (const std::string& child : pool.children)
@@ -234,10 +232,9 @@ class FileReader {
 
   ServerConfig ReadServerMap(const Field& item) const {
     const Fields fields = item.Entries(ServerKeys());
-    const Field* address = Find(fields, "address");
-    if (address == nullptr) item.Reject("'address' is missing");
+    const Field address = item.Get("address");
     ServerConfig server;
-    address->Check(ReadServer(address->Text(), folder_, server));
+    address.Check(ReadServer(address.Text(), folder_, server));
     if (const Field* weight = Find(fields, "weight")) {
       if (server.weight != 1) weight->Reject("'address' has one too");
       weight->Check(ReadCount(weight->Text(), 1, kMaxWeight, server.weight));
@@ -266,7 +263,7 @@ class FileReader {
     std::vector<RouteConfig> routes = ReadRoutes(list, pools, config_);
     for (size_t i = 0; list != nullptr && i < routes.size(); ++i) {
       for (const std::string& target : routes[i].broadcast)
-        references_.push_back({*Find(list->Items()[i].Entries(), "broadcast"), "", target});
+        references_.push_back({list->Items()[i].Get("broadcast"), "", target});
     }
     return routes;
   }

@@ -15,7 +15,7 @@ class WrittenRouteReader final : RouteReader {
 
   RouteSpecPtr Read() {
     const RouteTypes types = AllRouteTypes();
-    const Field type = Required("type");
+    const Field type = field_.Get("type");
     const auto found = types.find(type.Text());
     if (found == types.end()) {
       std::vector<std::string> names;
@@ -28,12 +28,6 @@ class WrittenRouteReader final : RouteReader {
   }
 
  private:
-  Field Required(const std::string& key) const {
-    const std::vector<Field> fields = field_.Entries();
-    if (Find(fields, key) == nullptr) field_.Reject(fmt::format("'{}' is missing", key));
-    return *Find(fields, key);
-  }
-
   std::vector<Field> Keys(std::vector<std::string> keys) override {
     keys.emplace_back("type");
     keys.insert(keys.end(), other_keys_.begin(), other_keys_.end());
@@ -48,7 +42,7 @@ class WrittenRouteReader final : RouteReader {
   }
 
   std::vector<RouteChild> Children(size_t least, size_t most) override {
-    const Field list = Required("children");
+    const Field list = field_.Get("children");
     std::vector<RouteChild> children;
     for (const Field& item : list.Items()) {
       const std::string& name = children.emplace_back(Child(item)).pool;

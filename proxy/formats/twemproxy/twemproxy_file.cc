@@ -140,18 +140,16 @@ class TwemproxyReader {
                                      "server_connections",
                                      "server_retry_timeout"};
     for (const IdleKey& key : kIdleKeys) keys.emplace_back(key.name);
-    if (const std::vector<Field> all = entry.Entries(); IsOn(Find(all, "redis"))) {
+    if (IsOn(Find(entry.Entries(), "redis"))) {
       if (redis_ == RedisPools::kSkip) return Warn(entry, "this Redis pool is left out");
-      Find(all, "redis")
-          ->Reject(fmt::format("pool '{}' is a Redis pool, and carpool speaks only memcached; "
-                               "--skip_redis_pools leaves it out",
-                               entry.name()));
+      entry.Get("redis").Reject(
+          fmt::format("pool '{}' is a Redis pool, and carpool speaks only memcached; "
+                      "--skip_redis_pools leaves it out",
+                      entry.name()));
     }
     const std::vector<Field> fields = entry.Entries(keys);
-    const Field* listen = Find(fields, "listen");
-    const Field* servers = Find(fields, "servers");
-    if (listen == nullptr) entry.Reject("'listen' is missing");
-    if (servers == nullptr) entry.Reject("'servers' is missing");
+    const Field listen = entry.Get("listen");
+    const Field servers = entry.Get("servers");
 
     PoolConfig pool{.name = ReadName(entry),
                     .scheme = {Distribution::kKetama, KeyHash::kFnv1aOf64},
@@ -159,7 +157,7 @@ class TwemproxyReader {
     // twemproxy waits for ever by default, and carpool never does.
     pool.upstream.timeout = pool.upstream.deadline;
     if (pool.auto_eject) pool.eject_for = kDefaultRetryTimeout;
-    for (const Field& item : servers->Items()) {
+    for (const Field& item : servers.Items()) {
       item.Check(AddServer(ReadTwemproxyServer(item), pool));
     }
     for (const Field& field : fields) ReadSetting(field, pool);
@@ -167,9 +165,9 @@ class TwemproxyReader {
       ReadDistribution(*distribution, pool);
     }
 
-    ListenerConfig listener = ReadTwemproxyListener(*listen);
+    ListenerConfig listener = ReadTwemproxyListener(listen);
     listener.routes = {{.pool = pool.name}};
-    listen->Check(AddListener(std::move(listener), config_.listeners));
+    listen.Check(AddListener(std::move(listener), config_.listeners));
     config_.pools.push_back(std::move(pool));
   }
 

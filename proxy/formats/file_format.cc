@@ -34,10 +34,10 @@ const char* Advice(FileFormat format) {
 
 }  // namespace
 
-absl::Status CheckFormat(const std::string& bytes, const std::string& path, FileFormat expected) {
+absl::Status BlameFormatOr(const absl::Status& mistake, const std::string& bytes,
+                           const std::string& path, FileFormat expected) {
   const FileFormat format = Recognize(bytes).value_or(expected);
-  return format == expected ? absl::OkStatus()
-                            : absl::InvalidArgumentError(path + ": " + Advice(format));
+  return format == expected ? mistake : absl::InvalidArgumentError(path + ": " + Advice(format));
 }
 
 }  // namespace carpool

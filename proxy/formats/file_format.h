@@ -10,7 +10,9 @@ namespace carpool {
 
 enum class FileFormat : uint8_t { kCarpool, kTwemproxy, kMcrouter };
 
-// For bytes that do not load as `expected`. An error if they are plainly in another format.
-absl::Status CheckFormat(const std::string& bytes, const std::string& path, FileFormat expected);
+// For bytes that do not load as `expected`. Their `mistake`, unless they are plainly in another
+// format.
+absl::Status BlameFormatOr(const absl::Status& mistake, const std::string& bytes,
+                           const std::string& path, FileFormat expected);
 
 }  // namespace carpool

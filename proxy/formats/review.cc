@@ -8,7 +8,8 @@
 namespace carpool {
 namespace {
 
-using Warnings = std::vector<std::string>;
+// Listeners share their routes, and pools their servers, so the same one may be found again.
+using Warnings = std::set<std::string>;
 
 bool Reaches(const ServerConfig& server, const Address& listener) {
   const std::string address = listener.ToString();
@@ -23,14 +24,14 @@ bool Reaches(const ServerConfig& server, const Address& listener) {
 
 void ReviewServer(const ServerConfig& server, const Config& config, Warnings& warnings) {
   if (server.name_is_doubtful) {
-    warnings.push_back(fmt::format(
+    warnings.insert(fmt::format(
         "'{0}' is read as the name of the one server {1}. Put commas between servers, and a colon "
         "before a port; for a name, write '{1}:1 {0}'",
         server.name, server.id()));
   }
   if (std::ranges::any_of(config.listeners,
                           [&](const ListenerConfig& it) { return Reaches(server, it.address); })) {
-    warnings.push_back(fmt::format(
+    warnings.insert(fmt::format(
         "server {} is where carpool itself listens, so requests would go round in a loop",
         server.id()));
   }
@@ -46,7 +47,7 @@ void ReviewPool(const PoolConfig& pool, const Config& config, Warnings& warnings
   if (pool.gutter.empty()) return;
   for (const ServerConfig& server : config.pools[config.PoolIndex(pool.gutter)].servers) {
     if (!own.contains(server.id())) continue;
-    warnings.push_back(
+    warnings.insert(
         fmt::format("server {} is both in pool '{}' and in its gutter", server.id(), pool.name));
   }
 }
@@ -55,12 +56,12 @@ void ReviewRoute(const RouteConfig& route, Warnings& warnings) {
   const std::string& prefix = route.prefix;
   const auto has = [&](std::string_view text) { return prefix.find(text) != std::string::npos; };
   if (has("*") || prefix.starts_with('^')) {
-    warnings.push_back(
+    warnings.insert(
         fmt::format("{} is no pattern: it matches only keys that begin with those very characters",
                     route.Label()));
   } else if (has(" ") || has("\xc2\xa0") || has("“") || has("‘")) {
-    warnings.push_back(fmt::format(
-        "{} has a space or a curly quote, which keys are unlikely to have", route.Label()));
+    warnings.insert(fmt::format("{} has a space or a curly quote, which keys are unlikely to have",
+                                route.Label()));
   }
 }
 
@@ -91,16 +92,13 @@ std::vector<std::string> Review(const Config& config) {
   for (const PoolConfig& pool : config.pools) ReviewPool(pool, config, warnings);
   for (const ListenerConfig& listener : config.listeners) {
     if (config.admin == listener.address && !listener.address.ToString().ends_with(":0"))
-      warnings.emplace_back("'admin' and 'listen' are the same address");
+      warnings.insert("'admin' and 'listen' are the same address");
     for (const RouteConfig& route : listener.routes) ReviewRoute(route, warnings);
   }
   for (const std::string& name : UnusedPools(config)) {
-    warnings.push_back(fmt::format("no route leads to pool '{}'", name));
+    warnings.insert(fmt::format("no route leads to pool '{}'", name));
   }
-  // Listeners share their routes, and pools their servers.
-  std::ranges::sort(warnings);
-  warnings.erase(std::ranges::unique(warnings).begin(), warnings.end());
-  return warnings;
+  return {warnings.begin(), warnings.end()};
 }
 
 }  // namespace carpool

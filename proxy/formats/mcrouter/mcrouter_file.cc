@@ -85,12 +85,10 @@ absl::StatusOr<Config> ParseMcrouterConfig(const std::string& bytes, const std::
     options.as_carpool_file =
         Translate({json, warnings}, std::filesystem::absolute(path).parent_path(), options);
   } catch (const JsonError& mistake) {
+    absl::Status status = absl::InvalidArgumentError(placed(mistake.message));
     // Any JSON with `pools` would pass for carpool's own file.
-    absl::Status status = options.json.empty() && !bytes.starts_with('{')
-                              ? CheckFormat(bytes, path, FileFormat::kMcrouter)
-                              : absl::OkStatus();
-    status.Update(absl::InvalidArgumentError(placed(mistake.message)));
-    return status;
+    if (!options.json.empty() || bytes.starts_with('{')) return status;
+    return BlameFormatOr(status, bytes, path, FileFormat::kMcrouter);
   }
   absl::StatusOr<Config> config = ParseConfig(options.as_carpool_file, path);
   if (!config.ok()) {

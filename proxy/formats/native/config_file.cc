@@ -294,9 +294,7 @@ absl::StatusOr<Config> ParseConfig(const std::string& bytes, const std::string& 
     return FileReader(std::filesystem::absolute(path).parent_path()).Read(Field::Parse(bytes));
   } catch (ConfigError& mistake) {
     SayWhereKeyBelongs(mistake);
-    absl::Status status = CheckFormat(bytes, path, FileFormat::kCarpool);
-    status.Update(mistake.In(path, bytes));
-    return status;
+    return BlameFormatOr(mistake.In(path, bytes), bytes, path, FileFormat::kCarpool);
   }
 }
 

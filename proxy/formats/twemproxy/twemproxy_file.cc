@@ -245,9 +245,7 @@ absl::StatusOr<Config> ParseTwemproxyConfig(const std::string& bytes, const std:
   try {
     return TwemproxyReader(path, redis).Read(Field::Parse(bytes));
   } catch (const ConfigError& mistake) {
-    absl::Status status = CheckFormat(bytes, path, FileFormat::kTwemproxy);
-    status.Update(mistake.In(path, bytes));
-    return status;
+    return BlameFormatOr(mistake.In(path, bytes), bytes, path, FileFormat::kTwemproxy);
   }
 }
 

@@ -162,7 +162,7 @@ absl::Status Process::OpenListeners(const Config& config) {
   for (const ListenerConfig& listener : config.listeners) {
     const int inherited = predecessor_ == nullptr ? -1 : predecessor_->Take(listener.address);
     absl::StatusOr<std::unique_ptr<Listener>> opened =
-        inherited >= 0 ? Listener::Inherit(inherited) : Listener::Open(listener.address);
+        inherited >= 0 ? std::make_unique<Listener>(inherited) : Listener::Open(listener.address);
     if (!opened.ok()) return opened.status();
     listeners_.push_back(*std::move(opened));
     if (listener.mode != 0 && chmod(listener.address.ToString().c_str(), listener.mode) != 0) {

@@ -6,10 +6,8 @@
 
 #include <algorithm>
 #include <array>
-#include <fstream>
 #include <map>
 #include <optional>
-#include <sstream>
 #include <thread>
 #include <utility>
 #include <vector>
@@ -17,6 +15,7 @@
 #include "proxy/runtime/address.h"
 #include "proxy/runtime/event_fd.h"
 #include "proxy/runtime/mailbox.h"
+#include "proxy/runtime/values.h"
 
 namespace carpool {
 namespace {
@@ -66,9 +65,8 @@ class AresResolver final : public Resolver {
 
   // The queries that a change cuts short fail, and are made again at the next refresh.
   void FollowResolvConf() {
-    std::stringstream text;
-    text << std::ifstream("/etc/resolv.conf").rdbuf();
-    if (std::exchange(resolv_conf_, text.str()) != text.str()) OpenChannel();
+    const std::string text = ReadSmallFile("/etc/resolv.conf").value_or("");
+    if (std::exchange(resolv_conf_, text) != text) OpenChannel();
   }
 
   void Ask(std::unique_ptr<Query> query) {

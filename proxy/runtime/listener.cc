@@ -47,7 +47,7 @@ absl::StatusOr<std::unique_ptr<Listener>> Listener::Open(const Address& address)
   const std::string failure = "cannot listen on " + address.ToString();
   const int descriptor = socket(address.family(), SOCK_STREAM | SOCK_CLOEXEC, 0);
   if (descriptor < 0) return absl::ErrnoToStatus(errno, failure);
-  std::unique_ptr<Listener> listener(new Listener(descriptor));
+  auto listener = std::make_unique<Listener>(descriptor);
 
   if (address.family() != AF_UNIX) {
     Enable(descriptor, SOL_SOCKET, SO_REUSEADDR);
@@ -62,10 +62,6 @@ absl::StatusOr<std::unique_ptr<Listener>> Listener::Open(const Address& address)
   if (listen(descriptor, kBacklog) != 0) return absl::ErrnoToStatus(errno, failure);
   listener->owned_ = true;
   return listener;
-}
-
-std::unique_ptr<Listener> Listener::Inherit(int descriptor) {
-  return std::unique_ptr<Listener>(new Listener(descriptor));
 }
 
 Listener::~Listener() {

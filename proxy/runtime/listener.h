@@ -17,7 +17,7 @@ class Listener {
   static absl::StatusOr<std::unique_ptr<Listener>> Open(const Address& address);
 
   // Takes a socket that another process listened on. It starts as not owned.
-  static std::unique_ptr<Listener> Inherit(int descriptor);
+  explicit Listener(int descriptor) : descriptor_(descriptor) {}
   Listener(const Listener&) = delete;
   Listener& operator=(const Listener&) = delete;
   ~Listener();
@@ -33,8 +33,6 @@ class Listener {
   void Refuse();
 
  private:
-  explicit Listener(int descriptor) : descriptor_(descriptor) {}
-
   int descriptor_;
   std::atomic<bool> owned_ = false;
 };

@@ -119,10 +119,6 @@ ValueError Prefixed(std::string_view what, ValueError problem) {
 }
 
 ValueError LookUp(const std::string& host, uint16_t port, Address& address) {
-  if (const std::optional<Address> numeric = Address::FromIp(host, port)) {
-    address = *numeric;
-    return {};
-  }
   const addrinfo hints{.ai_socktype = SOCK_STREAM};
   addrinfo* found = nullptr;
   if (const int error = getaddrinfo(host.c_str(), std::to_string(port).c_str(), &hints, &found)) {

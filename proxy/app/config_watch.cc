@@ -101,11 +101,9 @@ absl::StatusOr<Config> ConfigWatch::Try(const Files& files) {
 }
 
 void ConfigWatch::KeepStartSettings(Config& config) const {
-  const auto warn = [](std::string_view name) {
-    LogWarning(fmt::format("'{}' has changed, which takes effect only at a restart", name));
-  };
   const auto keep = [&](std::string_view name, auto Config::* field) {
-    if (std::exchange(config.*field, running_.*field) != running_.*field) warn(name);
+    if (std::exchange(config.*field, running_.*field) != running_.*field)
+      LogWarning(fmt::format("'{}' has changed, which takes effect only at a restart", name));
   };
   keep("threads", &Config::threads);
   keep("pin", &Config::pin);

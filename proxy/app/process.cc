@@ -120,7 +120,9 @@ absl::Status Process::Start(const Config& config, Role role, const std::string& 
     TakeOver();
     predecessor_->TakeClients(shared_, addresses);
   }
-  if (status = OpenPorts(config); !status.ok()) {
+  status = OpenAdmin(config);
+  status.Update(OpenStatsPort(config));
+  if (!status.ok()) {
     if (predecessor_ == nullptr) return status;
     // There is nobody else to serve the clients by now.
     LogError(std::string(status.message()));
@@ -186,17 +188,12 @@ absl::Status Process::OpenStores(const Config& config, bool after_drain) {
   return Take(MakeAresResolver(config.dns_server, deliver), resolver_);
 }
 
-absl::Status Process::OpenPorts(const Config& config) {
-  absl::Status status = OpenAdmin(config, predecessor_ == nullptr ? Duration() : kReleasePatience);
-  status.Update(OpenStatsPort(config));
-  return status;
-}
-
-absl::Status Process::OpenAdmin(const Config& config, Duration patience) {
+absl::Status Process::OpenAdmin(const Config& config) {
   if (!config.admin) return absl::OkStatus();
   admin_ = std::make_unique<AdminPort>([this] {
     return StatusSnapshot{shared_, table(), engine_name(), started_unix_, max_clients_};
   });
+  const Duration patience = predecessor_ == nullptr ? Duration() : kReleasePatience;
   absl::Status status = OnceFree(patience, [&, address = *config.admin] {
     const std::optional<std::string> problem = admin_->server().Start(address);
     return problem ? absl::AlreadyExistsError("admin: " + *problem) : absl::OkStatus();

@@ -64,8 +64,7 @@ class Process {
   void TakeOver();
   absl::Status OpenStores(const Config& config, bool after_drain);
   absl::Status StartControl(const Config& config, Role role);
-  absl::Status OpenPorts(const Config& config);
-  absl::Status OpenAdmin(const Config& config, Duration patience);
+  absl::Status OpenAdmin(const Config& config);
   absl::Status OpenStatsPort(const Config& config);
   void OfferHandover(const std::string& state_dir);
   std::string_view engine_name() const;

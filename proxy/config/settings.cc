@@ -29,20 +29,14 @@ constexpr auto kScopeNames = std::to_array<Text>({"connection", "key"});
 constexpr auto kLeaseModeNames = std::to_array<Text>({"false", "passive", "true"});
 constexpr int64_t kHourMs = 3'600'000;
 
-ValueError ReadDnsServer(Text text, Config& config) {
-  Address address;
-  ValueError bad = ReadTcpAddress(text, 53, address);
-  if (!bad) config.dns_server = address.ToString();
-  return bad;
-}
-
 constexpr auto kProxySettings = std::to_array<Setting<Config>>({
     Member<&Config::threads>::Count<1, 1024>("threads"),
     Member<&Config::pin>::Bool("pin"),
     Member<&Config::linger>::Time<0, 100>("linger"),
     Member<&Config::max_connections>::Count<1, (1 << 30)>("max_connections"),
     Member<&Config::state_dir>::File("state_dir"),
-    {"dns_server", ReadDnsServer, Member<&Config::dns_server>::Show},
+    {"dns_server", [](Text text, Config& it) { return ReadDnsServer(text, it.dns_server); },
+     Member<&Config::dns_server>::Show},
     Member<&Config::engine>::Choice<kEngineNames>("engine"),
     Member<&Config::admin>::TcpAddress<kCarpoolPort + 1>("admin"),
     Member<&Config::twemproxy_stats>::TcpAddress<22222>("twemproxy_stats"),

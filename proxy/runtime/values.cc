@@ -302,6 +302,13 @@ ValueError ReadTcpAddress(std::string_view text, uint16_t default_port, Address&
                                      : ValueError();
 }
 
+ValueError ReadDnsServer(std::string_view text, std::string& server) {
+  Address address;
+  ValueError bad = ReadTcpAddress(text, 53, address);
+  if (!bad) server = address.ToString();
+  return bad;
+}
+
 ValueError ReadMode(std::string_view text, uint32_t& mode) {
   text = Trim(text);
   const auto [end, error] = std::from_chars(text.begin(), text.end(), mode, 8);

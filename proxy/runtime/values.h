@@ -72,6 +72,8 @@ ValueError ReadAddress(std::string_view text, const std::string& folder, uint16_
 
 // The same, but not a path.
 ValueError ReadTcpAddress(std::string_view text, uint16_t default_port, Address& address);
+// The same for a resolver, which becomes IP:PORT.
+ValueError ReadDnsServer(std::string_view text, std::string& server);
 // A file's permissions, in octal.
 ValueError ReadMode(std::string_view text, uint32_t& mode);
 

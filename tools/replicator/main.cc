@@ -66,35 +66,23 @@ ValueError ReadEndpoint(std::string_view text, const Options& options, Endpoint&
 
 ValueError ReadOptions(Options& options) {
   ValueError first;
-  const auto read = [&](std::string_view flag, const auto& reader) {
-    const std::optional<std::string> text = GivenFlag(flag);
-    if (!text || first) return;
-    if (const ValueError problem = reader(*text)) first = fmt::format("--{}: {}", flag, *problem);
-  };
-  const auto time = [](Duration least, Duration& value) {
-    return [least, &value](std::string_view text) {
-      return ReadDuration(text, least, std::chrono::hours(1), value);
-    };
-  };
-  const auto count = [](int64_t least, int64_t most, auto& value) {
-    return [=, &value](std::string_view text) { return ReadCount(text, least, most, value); };
+  const auto check = [&](std::string_view flag, const ValueError& problem) {
+    if (problem && !first && GivenFlag(flag)) first = fmt::format("--{}: {}", flag, *problem);
   };
   using std::chrono::milliseconds;
+  constexpr std::chrono::hours kHour(1);
   int mark_bit = -1;
-  read("dns_refresh", time(milliseconds(10), options.dns_refresh));
-  read("timeout", time(milliseconds(100), options.timeout));
-  read("nudge", time({}, options.nudge));
-  read("port_offset", count(1, UINT16_MAX - 1, options.port_offset));
-  read("mark_bit", count(0, 31, mark_bit));
-  read("max_versions", count(1000, 100'000'000, options.max_versions));
-  read("max_queued_keys", count(10, 100'000'000, options.max_queued_keys));
-  read("admin", [&](const auto& text) { return ReadTcpAddress(text, 0, options.admin.emplace()); });
-  read("dns_server", [&](const auto& text) {
-    Address address;
-    ValueError problem = ReadTcpAddress(text, 53, address);
-    options.dns_server = address.ToString();
-    return problem;
-  });
+  check("dns_refresh",
+        ReadDuration(FLAGS_dns_refresh, milliseconds(10), kHour, options.dns_refresh));
+  check("timeout", ReadDuration(FLAGS_timeout, milliseconds(100), kHour, options.timeout));
+  check("nudge", ReadDuration(FLAGS_nudge, {}, kHour, options.nudge));
+  check("port_offset", ReadCount(FLAGS_port_offset, 1, UINT16_MAX - 1, options.port_offset));
+  check("mark_bit", ReadCount(FLAGS_mark_bit, 0, 31, mark_bit));
+  check("max_versions", ReadCount(FLAGS_max_versions, 1000, 100'000'000, options.max_versions));
+  check("max_queued_keys",
+        ReadCount(FLAGS_max_queued_keys, 10, 100'000'000, options.max_queued_keys));
+  if (GivenFlag("admin")) check("admin", ReadTcpAddress(FLAGS_admin, 0, options.admin.emplace()));
+  check("dns_server", ReadDnsServer(FLAGS_dns_server, options.dns_server));
   if (mark_bit >= 0) options.mark = uint32_t{1} << mark_bit;
   return first;
 }

@@ -48,7 +48,8 @@ void Applier::Read(const Job& job) {
   job->items = std::exchange(job->unread, {});
   if (job->items.empty() || ++job->reads > kMaxReads) {
     memcached_.metrics().Count(Event::kSkippedNotNewer, job->items.size());
-    return Finish(*job);
+    refusal_log_.Note(memcached_.address().ToString(), job->refusals, memcached_.loop().now());
+    return job->on_done(job->refusals);
   }
   job->stores_before_read = stores_;
   job->locals.assign(job->items.size(), {});
@@ -175,11 +176,6 @@ void Applier::Repair(std::string_view key, Version version, uint32_t bytes) {
               .after_cas = memcached_.reported_cas(),
               .bytes = bytes,
               .repair = true});
-}
-
-void Applier::Finish(Delivery& delivery) {
-  refusal_log_.Note(memcached_.address().ToString(), delivery.refusals, memcached_.loop().now());
-  delivery.on_done(delivery.refusals);
 }
 
 }  // namespace carpool::replicator

@@ -78,7 +78,6 @@ class Applier {
   bool Renews(const Item& item, const Local& local);
   void OnStored(Delivery& delivery, const MemcachedClient::Answer& answer);
   void Repair(std::string_view key, Version version, uint32_t bytes);
-  void Finish(Delivery& delivery);
 
   LocalMemcached& memcached_;
   std::function<void(const Owed&)> on_repair_;

@@ -20,12 +20,9 @@ Peer::Peer(LocalMemcached& node, Applier& applier, const Endpoint& endpoint, uin
       address_(Address::FromIp(endpoint.host, endpoint.port).value_or(Address())) {
   PeerSender::Params params{node, outbox_, address_, [this] { OnUp(); },
                             [this](const auto& reason) { OnDown(reason); }};
-  const Options& options = node.options();
   const Address replicator =
-      ReplicatorAddress(endpoint.host, endpoint.port, options).value_or(Address());
-  sender_ = options.mark != 0
-                ? MakeMarkingSender(std::move(params))
-                : MakeVersionedSender(std::move(params), replicator, session, last_contact);
+      ReplicatorAddress(endpoint.host, endpoint.port, node.options()).value_or(Address());
+  sender_ = MakeSender(std::move(params), replicator, session, last_contact);
   Try();
 }
 

@@ -17,7 +17,7 @@ namespace carpool::replicator {
 
 class Peer {
  public:
-  // `last_contact` outlives the peer: see MakeVersionedSender().
+  // `last_contact` outlives the peer: see MakeSender().
   Peer(LocalMemcached& node, Applier& applier, const Endpoint& endpoint, uint64_t session,
        Version& last_contact);
 

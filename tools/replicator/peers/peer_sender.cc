@@ -160,14 +160,10 @@ class MarkingSender final : public PeerSender {
 
 }  // namespace
 
-std::unique_ptr<PeerSender> MakeVersionedSender(PeerSender::Params params,
-                                                const Address& replicator, uint64_t session,
-                                                Version& last_contact) {
+std::unique_ptr<PeerSender> MakeSender(PeerSender::Params params, const Address& replicator,
+                                       uint64_t session, Version& last_contact) {
+  if (params.node.options().mark != 0) return std::make_unique<MarkingSender>(std::move(params));
   return std::make_unique<VersionedSender>(std::move(params), replicator, session, last_contact);
-}
-
-std::unique_ptr<PeerSender> MakeMarkingSender(PeerSender::Params params) {
-  return std::make_unique<MarkingSender>(std::move(params));
 }
 
 }  // namespace carpool::replicator

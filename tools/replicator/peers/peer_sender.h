@@ -28,13 +28,10 @@ class PeerSender {
   virtual uint64_t peer_session() const { return 0; }
 };
 
-// To the peer's replicator, with versions. `last_contact` is when an earlier sender lost that
+// With a mark, it sends straight to the peer's memcached, with the mark in the flags. Otherwise it
+// sends to the peer's replicator, with versions. `last_contact` is when an earlier sender lost that
 // peer, or 0; the sender keeps it up to date.
-std::unique_ptr<PeerSender> MakeVersionedSender(PeerSender::Params params,
-                                                const Address& replicator, uint64_t session,
-                                                Version& last_contact);
-
-// Straight to the peer's memcached, with the mark in the flags.
-std::unique_ptr<PeerSender> MakeMarkingSender(PeerSender::Params params);
+std::unique_ptr<PeerSender> MakeSender(PeerSender::Params params, const Address& replicator,
+                                       uint64_t session, Version& last_contact);
 
 }  // namespace carpool::replicator

@@ -1,13 +1,9 @@
 #include "tools/replicator/metrics.h"
 
-#include <prometheus/counter.h>
 #include <prometheus/gauge.h>
-#include <prometheus/histogram.h>
-#include <prometheus/registry.h>
 #include <prometheus/text_serializer.h>
 
 #include <array>
-#include <mutex>
 
 namespace carpool::replicator {
 namespace {
@@ -73,52 +69,40 @@ std::vector<prometheus::MetricFamily> Collect(const Report& report) {
 
 }  // namespace
 
-struct Metrics::Families {
-  prometheus::Registry registry;
-  std::vector<prometheus::Counter*> counters;
-  prometheus::Histogram* lag = nullptr;
-  std::mutex mutex;
-  Report report;  // under the mutex
-};
-
-Metrics::Metrics() : families_(std::make_unique<Families>()) {
+Metrics::Metrics() {
   for (const auto& [name, help, reason] : kCounterNames) {
     prometheus::Labels labels;
     if (reason != nullptr) labels["reason"] = reason;
-    families_->counters.push_back(
-        &AddFamily(families_->registry, prometheus::BuildCounter(), name, help).Add(labels));
+    counters_.push_back(&AddFamily(registry_, prometheus::BuildCounter(), name, help).Add(labels));
   }
   const prometheus::Histogram::BucketBoundaries bounds = {0.001, 0.0025, 0.005, 0.01, 0.025, 0.05,
                                                           0.1,   0.25,   1,     10,   60};
-  families_->lag = &AddFamily(families_->registry, prometheus::BuildHistogram(), "lag_seconds",
-                              "From a client's change here until a peer confirmed it.")
-                        .Add({}, bounds);
+  lag_ = &AddFamily(registry_, prometheus::BuildHistogram(), "lag_seconds",
+                    "From a client's change here until a peer confirmed it.")
+              .Add({}, bounds);
 }
 
-Metrics::~Metrics() = default;
-
 void Metrics::Count(Event event, uint64_t times) {
-  families_->counters[static_cast<size_t>(event)]->Increment(static_cast<double>(times));
+  counters_[static_cast<size_t>(event)]->Increment(static_cast<double>(times));
 }
 
 uint64_t Metrics::Total(Event event) const {
-  return static_cast<uint64_t>(families_->counters[static_cast<size_t>(event)]->Value());
+  return static_cast<uint64_t>(counters_[static_cast<size_t>(event)]->Value());
 }
 
-void Metrics::ObserveLag(double seconds) { families_->lag->Observe(seconds); }
+void Metrics::ObserveLag(double seconds) { lag_->Observe(seconds); }
 
 void Metrics::Publish(const Report& report) {
-  const std::scoped_lock lock(families_->mutex);
-  families_->report = report;
+  const std::scoped_lock lock(mutex_);
+  report_ = report;
 }
 
 std::string Metrics::Render() const {
-  std::unique_lock lock(families_->mutex);
-  const Report report = families_->report;
+  std::unique_lock lock(mutex_);
+  const Report report = report_;
   lock.unlock();
   const prometheus::TextSerializer serializer;
-  return serializer.Serialize(Collect(report)) +
-         serializer.Serialize(families_->registry.Collect());
+  return serializer.Serialize(Collect(report)) + serializer.Serialize(registry_.Collect());
 }
 
 }  // namespace carpool::replicator

@@ -1,8 +1,12 @@
 // The replicator's Prometheus metrics. The loop's thread sets them, and any thread may render them.
 #pragma once
 
+#include <prometheus/counter.h>
+#include <prometheus/histogram.h>
+#include <prometheus/registry.h>
+
 #include <cstdint>
-#include <memory>
+#include <mutex>
 #include <string>
 #include <vector>
 
@@ -40,7 +44,6 @@ struct Report {
 class Metrics {
  public:
   Metrics();
-  ~Metrics();
 
   void Count(Event event, uint64_t times = 1);
   uint64_t Total(Event event) const;
@@ -51,9 +54,11 @@ class Metrics {
   std::string Render() const;
 
  private:
-  struct Families;
-
-  std::unique_ptr<Families> families_;
+  prometheus::Registry registry_;
+  std::vector<prometheus::Counter*> counters_;
+  prometheus::Histogram* lag_ = nullptr;
+  mutable std::mutex mutex_;
+  Report report_;  // under the mutex
 };
 
 }  // namespace carpool::replicator

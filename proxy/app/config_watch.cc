@@ -2,12 +2,9 @@
 
 #include <fmt/core.h>
 
-#include <algorithm>
-
 #include "proxy/admin/config_view.h"
 #include "proxy/app/flags.h"
 #include "proxy/app/listeners.h"
-#include "proxy/formats/native/config_file.h"
 #include "proxy/runtime/log.h"
 
 namespace carpool {

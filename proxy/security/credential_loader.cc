@@ -6,7 +6,6 @@
 #include <openssl/ssl.h>
 
 #include <algorithm>
-#include <cerrno>
 
 #include "absl/status/statusor.h"
 

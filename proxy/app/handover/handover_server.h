@@ -1,7 +1,6 @@
 // The old process's side of a takeover. It waits for a successor in a thread of its own.
 #pragma once
 
-#include <atomic>
 #include <functional>
 #include <memory>
 #include <optional>

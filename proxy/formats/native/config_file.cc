@@ -3,11 +3,9 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <cerrno>
 #include <filesystem>
 #include <utility>
 
-#include "protocol/request.h"
 #include "proxy/config/document.h"
 #include "proxy/config/settings.h"
 #include "proxy/formats/file_format.h"

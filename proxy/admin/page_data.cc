@@ -60,12 +60,9 @@ AdminJson PoolData(const StatusSnapshot& snapshot, size_t index) {
   const Topology& topology = *snapshot.table->topology;
   const PoolConfig& config = topology.config.pools[index];
   const auto total = [&](PoolCounter name) { return Sum(*topology.pools[index].counters, name); };
-  uint64_t requests = 0;
-  uint64_t errors = 0;
-  for (size_t command = 0; command < kCommandNames.size(); ++command) {
-    requests += total(Nth(PoolCounter::kRequests, command));
-    errors += total(Nth(PoolCounter::kErrors, command));
-  }
+  const auto of_all_commands = [&](PoolCounter first) {
+    return SumOfRun(*topology.pools[index].counters, first, kCommandNames.size());
+  };
   AdminJson data = {{"name", config.name},
                     {"replicated", config.replicated},
                     {"type", config.route_type},
@@ -75,8 +72,8 @@ AdminJson PoolData(const StatusSnapshot& snapshot, size_t index) {
                     {"keysLeft", snapshot.table->pools[index].keys_left},
                     {"gutter", config.gutter},
                     {"warmFrom", config.warm_from},
-                    {"requests", requests},
-                    {"errors", errors},
+                    {"requests", of_all_commands(PoolCounter::kRequests)},
+                    {"errors", of_all_commands(PoolCounter::kErrors)},
                     {"latencies", Latencies(*topology.pools[index].counters)},
                     {"hits", total(PoolCounter::kHits)},
                     {"misses", total(PoolCounter::kMisses)}};

@@ -1,5 +1,5 @@
 // twemproxy's statistics port: whoever connects is sent one JSON object, and the connection closes.
-// It has a thread of its own, and only reads what the others share.
+// It has a thread of its own, and only reads what the others share. See docs/guides/twemproxy.md.
 #pragma once
 
 #include <memory>

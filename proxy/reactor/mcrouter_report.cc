@@ -1,7 +1,6 @@
 #include "proxy/reactor/mcrouter_report.h"
 
 #include <fmt/format.h>
-#include <unistd.h>
 
 #include <algorithm>
 #include <set>
@@ -120,11 +119,7 @@ std::string McrouterValue(std::string_view name, const RoutingTable& table, int6
   if (name == "config_sources_info")
     return fmt::format("{{{:?}: \"{}\"}}", "file:" + options.path, options.md5);
   if (name == "preprocessed_config") return options.json;
-  if (name == "hostid") {
-    std::array<char, 256> host{};
-    gethostname(host.data(), host.size() - 1);
-    return std::to_string(static_cast<uint32_t>(Hash(host.data())));
-  }
+  if (name == "hostid") return std::to_string(static_cast<uint32_t>(Hash(HostName())));
   if (name.starts_with("route(")) return McrouterRoute(table, arguments, /*explains=*/false);
   if (name.starts_with("route_handles(")) return McrouterRoute(table, arguments, /*explains=*/true);
   if (name != "options") return fmt::format("ERROR: unknown request: {}", name);

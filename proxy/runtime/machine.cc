@@ -6,6 +6,8 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <array>
+#include <climits>
 #include <csignal>
 #include <cstdint>
 #include <ctime>
@@ -62,6 +64,12 @@ void PinThisThread(int core) {
   cpu_set_t mask{};
   CPU_SET(core, &mask);
   sched_setaffinity(0, sizeof(mask), &mask);
+}
+
+std::string HostName() {
+  std::array<char, HOST_NAME_MAX + 1> name{};
+  gethostname(name.data(), name.size() - 1);
+  return name.data();
 }
 
 size_t ResidentBytes() {

@@ -16,6 +16,8 @@ int UsableCores(const std::string& root = "");
 
 void PinThisThread(int core);
 
+std::string HostName();
+
 size_t ResidentBytes();
 // Allocated and not freed, whether or not it has been touched.
 size_t HeapBytes();

@@ -148,6 +148,13 @@ ValueError ReadChoice(Text text, std::span<const Text> names, size_t& value) {
   return fmt::format("'{}' is not one of {}", text, list);
 }
 
+std::string AsPoolName(std::string name) {
+  for (char& letter : name) {
+    if (!absl::ascii_isalnum(letter) && letter != '-' && letter != '.') letter = '_';
+  }
+  return name.empty() ? "_" : name;
+}
+
 ValueError CheckUdp(const PoolConfig& pool) {
   const auto local = std::ranges::find(pool.servers, 0, &ServerConfig::port);
   if (!pool.upstream.udp || local == pool.servers.end()) return {};

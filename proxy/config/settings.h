@@ -11,8 +11,6 @@ namespace carpool {
 
 inline constexpr size_t kMaxPools = 4096;
 inline constexpr int64_t kMaxConnections = 16;
-inline constexpr std::string_view kPoolNameLetters =
-    "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-.";
 
 template <typename Target>
 struct Setting {
@@ -43,6 +41,9 @@ std::span<const Setting<PoolConfig>> ShardSettings();
 std::span<const Setting<PoolConfig>> ReplicaSettings();
 // Those of every route.
 std::span<const Setting<RouteConfig>> RouteSettings();
+
+// `name` if a pool may have it, and otherwise with '_' for what it may not.
+std::string AsPoolName(std::string name);
 
 // What speaks against the pool's `udp`.
 ValueError CheckUdp(const PoolConfig& pool);

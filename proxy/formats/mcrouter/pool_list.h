@@ -3,7 +3,6 @@
 
 #include <fmt/format.h>
 
-#include <algorithm>
 #include <map>
 #include <set>
 #include <string>
@@ -21,10 +20,8 @@ class PoolList {
     if (const auto known = by_body_.find(body); known != by_body_.end() && !counts)
       return known->second;
     if (names_.size() > kMaxPools) throw JsonError{"there are too many pools, servers and handles"};
-    std::ranges::replace_if(
-        wanted, [](char letter) { return kPoolNameLetters.find(letter) == std::string::npos; },
-        '_');
-    if (wanted.empty() || wanted[0] == '-' || wanted[0] == '.') wanted.insert(0, "_");
+    wanted = AsPoolName(wanted);
+    if (wanted[0] == '-' || wanted[0] == '.') wanted.insert(0, "_");
     std::string name = wanted;
     for (int i = 2; !names_.insert(name).second; ++i) name = fmt::format("{}-{}", wanted, i);
     lines_ += fmt::format("  {}: {{{}}}\n", name, body);

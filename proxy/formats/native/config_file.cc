@@ -124,10 +124,8 @@ class FileReader {
     if (entries.empty()) pools.Reject("there are none");
     if (entries.size() > kMaxPools) pools.Reject(fmt::format("there are more than {}", kMaxPools));
     for (const Field& entry : entries) {
-      if (entry.name().empty() ||
-          entry.name().find_first_not_of(kPoolNameLetters) != std::string::npos) {
+      if (entry.name() != AsPoolName(entry.name()))
         entry.Reject("a pool's name is made of letters, digits, '_', '-' and '.'");
-      }
       pool_names_.push_back(entry.name());
     }
     for (const Field& entry : entries) config_.pools.push_back(ReadPool(entry));

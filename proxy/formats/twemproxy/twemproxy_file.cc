@@ -172,9 +172,7 @@ class TwemproxyReader {
   }
 
   std::string ReadName(const Field& entry) {
-    std::string name = entry.name().empty() ? "_" : entry.name();
-    std::ranges::replace_if(
-        name, [](char letter) { return kPoolNameLetters.find(letter) == std::string::npos; }, '_');
+    std::string name = AsPoolName(entry.name());
     if (name == entry.name()) return name;
     const std::string stem = name;
     while (!names_.insert(name).second) name = fmt::format("{}_{}", stem, 1 + ++clashes_[stem]);

@@ -120,9 +120,10 @@ struct ReplayWaiter {
 struct TrimMemory {};
 
 using ReactorMessage = std::variant<Accepted, OwedDeleteAck, RestoreKeys, Stop>;
-using ControlMessage = std::variant<RestoreKeys, LostCopy, Outage, Overflow, OwedDelete, DoubtSettled,
-                                    ReplayWaiter, TrimMemory, Resolved, InheritedDebts,
-                                    JournalChange, Warning, std::shared_ptr<const Config>, Stop>;
+using ControlMessage =
+    std::variant<RestoreKeys, LostCopy, Outage, Overflow, OwedDelete, DoubtSettled, ReplayWaiter,
+                 TrimMemory, Resolved, InheritedDebts, JournalChange, Warning,
+                 std::shared_ptr<const Config>, Stop>;
 
 struct SharedState {
   struct ReactorSlot {

@@ -44,7 +44,7 @@ class RepairingWrite : protected SubRequests {
   bool primary_answers_ = false;
   bool primary_lost_ = false;  // with a change that cannot be made again
   bool removed_copy_ = false;
-  bool unconfirmed_ = false;   // some replica may still have the key
+  bool unconfirmed_ = false;  // some replica may still have the key
 
  private:
   Request TouchRequest() const;

@@ -8,8 +8,6 @@
 #include <cerrno>
 #include <utility>
 
-#include "proxy/runtime/sockets.h"
-
 namespace carpool {
 namespace {
 
@@ -21,12 +19,8 @@ constexpr int kMaxDatagrams = 1024;
 }  // namespace
 
 EpollStream::EpollStream(EpollState& state, int descriptor, bool datagrams, Handler& handler)
-    : Stream(handler), state_(state), descriptor_(descriptor), datagrams_(datagrams) {
+    : SocketStream(state, descriptor, datagrams, handler) {
   MarkDue();
-}
-
-EpollStream::~EpollStream() {
-  if (descriptor_ >= 0) close(descriptor_);
 }
 
 void EpollStream::Connect(const Address& address) {
@@ -37,34 +31,11 @@ void EpollStream::Connect(const Address& address) {
   close(std::exchange(descriptor_, -errno));
 }
 
-void EpollStream::Flush(Notice notice) {
-  needs_notice_ |= notice == Notice::kPromptly;
-  MarkDue();
-}
-
-void EpollStream::SetPaused(bool paused) {
-  if (std::exchange(paused_, paused) != paused) MarkDue();
-}
-
-void EpollStream::StopSending() {
-  output_ended_ = true;
-  shutdown(descriptor_, SHUT_WR);
-  MarkDue();
-}
-
 int EpollStream::Detach() { return watched_ != 0 ? -1 : std::exchange(descriptor_, -1); }
-
-void EpollStream::SendNow(std::string_view bytes) { SendOrDrop(descriptor_, bytes); }
-
-uint32_t EpollStream::Losses() const { return TcpLosses(descriptor_); }
 
 void EpollStream::Close() {
   handler_ = nullptr;
   MarkDue();
-}
-
-void EpollStream::MarkDue() {
-  if (!std::exchange(due_, true)) state_.due.push_back(this);
 }
 
 void EpollStream::Submit() {
@@ -137,11 +108,7 @@ void EpollStream::Send() {
   const size_t before = output_.size();
   while (!output_.empty() && !blocked_) {
     std::array<iovec, 64> pieces;
-    const std::span<const Slice> slices = output_.slices();
-    const size_t count = std::min(slices.size(), pieces.size());
-    for (size_t i = 0; i < count; ++i)
-      pieces[i] = {const_cast<char*>(slices[i].bytes.data()), slices[i].bytes.size()};
-    const msghdr message{.msg_iov = pieces.data(), .msg_iovlen = count};
+    const msghdr message = Gather(output_.slices(), pieces);
     const ssize_t sent = sendmsg(descriptor_, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
     if (sent < 0 && errno != EAGAIN) return Fail(errno);
     blocked_ = sent < 0;

@@ -6,8 +6,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "proxy/runtime/buffer.h"
-#include "proxy/runtime/engine.h"
+#include "proxy/runtime/sockets.h"
 
 namespace carpool {
 
@@ -31,19 +30,13 @@ struct EpollState {
   size_t inbox_bytes = 0;
 };
 
-class EpollStream final : public Stream {
+class EpollStream final : public SocketStream<EpollStream, EpollState> {
  public:
   // A negative `descriptor` is the errno value with which the stream is to fail.
   EpollStream(EpollState& state, int descriptor, bool datagrams, Handler& handler);
 
   void Connect(const Address& address);
-  void Flush(Notice notice) override;
-  void SetPaused(bool paused) override;
-  void StopSending() override;
-  bool detachable() const override { return true; }
   int Detach() override;
-  void SendNow(std::string_view bytes) override;
-  uint32_t Losses() const override;
 
   // For the engine. Submit() may free the stream.
   void Submit();
@@ -51,26 +44,16 @@ class EpollStream final : public Stream {
   void Deliver(const EpollState::Event& event);
 
  private:
-  ~EpollStream();
+  ~EpollStream() = default;
   void Close() override;
-  void MarkDue();
   void Watch();
   void Send();
   // Returns whether more may be waiting.
   bool Receive();
   void Fail(int error);
 
-  EpollState& state_;
-  int descriptor_;
   uint32_t watched_ = 0;
-  bool datagrams_;
-  bool due_ = false;
-  bool connecting_ = false;
   bool blocked_ = false;  // the kernel has no room for more output
-  bool paused_ = false;
-  bool input_ended_ = false;
-  bool output_ended_ = false;
-  bool needs_notice_ = false;
 };
 
 }  // namespace carpool

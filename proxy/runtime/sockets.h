@@ -1,14 +1,17 @@
-// The socket calls that both engines make in the same way.
+// What both engines do in the same way.
 #pragma once
 
 #include <netinet/in.h>
+#include <unistd.h>
 
+#include <algorithm>
 #include <chrono>
 #include <functional>
 #include <string>
 #include <string_view>
+#include <utility>
 
-#include "proxy/runtime/address.h"
+#include "proxy/runtime/engine.h"
 
 namespace carpool {
 
@@ -57,5 +60,58 @@ uint32_t TcpLosses(int descriptor);
 
 // Sends what the kernel takes at once, and reports nothing.
 void SendOrDrop(int descriptor, std::string_view bytes);
+
+// Describes as many of `slices` as `pieces` has room for.
+inline msghdr Gather(std::span<const Slice> slices, std::span<iovec> pieces) {
+  const size_t count = std::min(slices.size(), pieces.size());
+  for (size_t i = 0; i < count; ++i)
+    pieces[i] = {const_cast<char*>(slices[i].bytes.data()), slices[i].bytes.size()};
+  return {.msg_iov = pieces.data(), .msg_iovlen = count};
+}
+
+// A stream that owns a socket. It notes what its owner asks for, and joins `State::due`, where its
+// engine finds it at the next Wait().
+template <typename Self, typename State>
+class SocketStream : public Stream {
+ public:
+  void Flush(Notice notice) final {
+    needs_notice_ |= notice == Notice::kPromptly;
+    MarkDue();
+  }
+  void SetPaused(bool paused) final {
+    if (std::exchange(paused_, paused) != paused) MarkDue();
+  }
+  void StopSending() final {
+    output_ended_ = true;
+    shutdown(descriptor_, SHUT_WR);
+    MarkDue();
+  }
+  bool detachable() const final { return true; }
+  void SendNow(std::string_view bytes) final { SendOrDrop(descriptor_, bytes); }
+  uint32_t Losses() const final { return TcpLosses(descriptor_); }
+
+ private:
+  friend Self;
+
+  SocketStream(State& state, int descriptor, bool datagrams, Handler& handler)
+      : Stream(handler), state_(state), descriptor_(descriptor), datagrams_(datagrams) {}
+  ~SocketStream() {
+    if (descriptor_ >= 0) close(descriptor_);
+  }
+
+  void MarkDue() {
+    if (!std::exchange(due_, true)) state_.due.push_back(static_cast<Self*>(this));
+  }
+
+  State& state_;
+  int descriptor_;
+  bool datagrams_;
+  bool due_ = false;
+  bool connecting_ = false;
+  bool paused_ = false;
+  bool input_ended_ = false;
+  bool output_ended_ = false;
+  bool needs_notice_ = false;
+};
 
 }  // namespace carpool

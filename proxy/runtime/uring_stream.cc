@@ -1,30 +1,19 @@
 #include "proxy/runtime/uring_stream.h"
 
-#include <unistd.h>
-
 #include <algorithm>
 #include <cerrno>
 #include <utility>
-
-#include "proxy/runtime/sockets.h"
 
 namespace carpool {
 
 UringStream::UringStream(UringState& state, ReceiveBuffers& buffers, int descriptor, bool datagrams,
                          Handler& handler)
-    : Stream(handler),
-      state_(state),
-      buffers_(buffers),
-      descriptor_(descriptor),
-      datagrams_(datagrams) {
+    : SocketStream(state, descriptor, datagrams, handler), buffers_(buffers) {
   ++state_.alive;
   MarkDue();
 }
 
-UringStream::~UringStream() {
-  if (descriptor_ >= 0) close(descriptor_);
-  --state_.alive;
-}
+UringStream::~UringStream() { --state_.alive; }
 
 void UringStream::Connect(const Address& address) {
   extras_ = std::make_unique<Extras>();
@@ -39,26 +28,7 @@ void UringStream::Connect(const Address& address) {
   dialed_ = connecting_ = true;
 }
 
-void UringStream::Flush(Notice notice) {
-  needs_completion_ |= notice == Notice::kPromptly;
-  MarkDue();
-}
-
-void UringStream::SetPaused(bool paused) {
-  if (std::exchange(wants_receive_, !paused) == paused) MarkDue();
-}
-
-void UringStream::StopSending() {
-  output_ended_ = true;
-  shutdown(descriptor_, SHUT_WR);
-  MarkDue();
-}
-
 int UringStream::Detach() { return receiving_ || sending_ ? -1 : std::exchange(descriptor_, -1); }
-
-void UringStream::SendNow(std::string_view bytes) { SendOrDrop(descriptor_, bytes); }
-
-uint32_t UringStream::Losses() const { return TcpLosses(descriptor_); }
 
 void UringStream::Close() {
   // close() would neither end a pending receive nor tell the peer.
@@ -69,14 +39,10 @@ void UringStream::Close() {
   MarkDue();
 }
 
-void UringStream::MarkDue() {
-  if (!std::exchange(due_, true)) state_.due.push_back(this);
-}
-
 void UringStream::Submit() {
   due_ = false;
   if (connecting_) return;
-  const bool should_receive = wants_receive_ && !input_ended_;
+  const bool should_receive = !paused_ && !input_ended_;
   if (should_receive && !receiving_ && !parked_) SubmitReceive();
   if (!should_receive && receiving_ && !std::exchange(cancelling_, true)) {
     state_.ring.Cancel(Tag(kReceive));
@@ -101,7 +67,7 @@ void UringStream::SubmitSend() {
   const bool whole = slices.size() <= std::tuple_size_v<decltype(Extras::pieces)>;
   // A completion for every send would end every wait at once. So the usual send may not block, and
   // has a completion only if it falls short; the rest of it then goes the ordinary way.
-  const bool silent = whole && !std::exchange(needs_completion_, false);
+  const bool silent = whole && !std::exchange(needs_notice_, false);
   const int flags = MSG_NOSIGNAL | (silent ? MSG_DONTWAIT | MSG_WAITALL : 0);
 
   io_uring_sqe* entry = state_.ring.Entry();
@@ -109,11 +75,7 @@ void UringStream::SubmitSend() {
     io_uring_prep_send(entry, descriptor_, slices[0].bytes.data(), slices[0].bytes.size(), flags);
   } else {
     if (extras_ == nullptr) extras_ = std::make_unique<Extras>();
-    const size_t count = std::min(slices.size(), extras_->pieces.size());
-    for (size_t i = 0; i < count; ++i) {
-      extras_->pieces[i] = {const_cast<char*>(slices[i].bytes.data()), slices[i].bytes.size()};
-    }
-    extras_->message = {.msg_iov = extras_->pieces.data(), .msg_iovlen = count};
+    extras_->message = Gather(slices, extras_->pieces);
     io_uring_prep_sendmsg(entry, descriptor_, &extras_->message, flags);
   }
   entry->user_data = Tag(kSend);
@@ -187,7 +149,7 @@ void UringStream::OnSendDone(int result) {
   if (output_ended_) return;
   if (result < 0 && result != -EAGAIN) return Fail(-result);
   output_.Consume(std::max(result, 0));
-  needs_completion_ = !output_.empty();
+  needs_notice_ = !output_.empty();
   if (result > 0) handler_->OnSent();
 }
 

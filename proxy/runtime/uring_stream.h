@@ -9,8 +9,8 @@
 #include <memory>
 #include <vector>
 
-#include "proxy/runtime/engine.h"
 #include "proxy/runtime/ring.h"
+#include "proxy/runtime/sockets.h"
 
 namespace carpool {
 
@@ -26,21 +26,14 @@ struct UringState {
   size_t alive = 0;
 };
 
-class UringStream final : public Stream {
+class UringStream final : public SocketStream<UringStream, UringState> {
  public:
   // A negative `descriptor` is the errno value with which a connect is to fail.
   UringStream(UringState& state, ReceiveBuffers& buffers, int descriptor, bool datagrams,
               Handler& handler);
 
   void Connect(const Address& address);
-
-  void Flush(Notice notice) override;
-  void SetPaused(bool paused) override;
-  void StopSending() override;
-  bool detachable() const override { return true; }
   int Detach() override;
-  void SendNow(std::string_view bytes) override;
-  uint32_t Losses() const override;
 
   // For the engine. Submit() may free the stream.
   void Submit();
@@ -73,7 +66,6 @@ class UringStream final : public Stream {
 
   static UringStream& Owner(const Completion& completion);
   uint64_t Tag(Kind kind) { return reinterpret_cast<uintptr_t>(this) | kind; }
-  void MarkDue();
   void SubmitReceive();
   void SubmitSend();
   void OnConnected(int result);
@@ -81,23 +73,14 @@ class UringStream final : public Stream {
   void OnSendDone(int result);
   void Fail(int error);
 
-  UringState& state_;
   ReceiveBuffers& buffers_;
   std::unique_ptr<Extras> extras_;
-  int descriptor_;
-  bool datagrams_;
   size_t unconfirmed_bytes_ = 0;  // of a send that has a completion only if it falls short
-  bool due_ = false;
   bool parked_ = false;
   bool dialed_ = false;
-  bool connecting_ = false;
   bool receiving_ = false;
   bool sending_ = false;
   bool cancelling_ = false;
-  bool wants_receive_ = true;
-  bool input_ended_ = false;
-  bool output_ended_ = false;
-  bool needs_completion_ = false;
 };
 
 }  // namespace carpool

@@ -1,5 +1,6 @@
 #include "proxy/security/tls_stream.h"
 
+#include <absl/cleanup/cleanup.h>
 #include <openssl/err.h>
 #include <openssl/ssl.h>
 #include <openssl/x509v3.h>
@@ -58,19 +59,13 @@ class TlsStream final : public Stream, public Stream::Handler {
 
  private:
   // Keeps the stream alive through a callback, in which its owner may drop it.
-  class Visit {
-   public:
-    explicit Visit(TlsStream& stream) : stream_(stream) { stream_.visited_ = true; }
-    Visit(const Visit&) = delete;
-    Visit& operator=(const Visit&) = delete;
-    ~Visit() {
-      stream_.visited_ = false;
-      if (stream_.handler_ == nullptr) delete &stream_;
-    }
-
-   private:
-    TlsStream& stream_;
-  };
+  auto Visit() {
+    visited_ = true;
+    return absl::Cleanup([this] {
+      visited_ = false;
+      if (handler_ == nullptr) delete this;
+    });
+  }
 
   ~TlsStream() {
     // The last words are an alert, or the notice that nothing was cut off.
@@ -117,7 +112,7 @@ class TlsStream final : public Stream, public Stream::Handler {
   void OnConnect() override { OnReceive({}); }
 
   void OnReceive(const Slice& slice) override {
-    const Visit visit(*this);
+    const auto visit = Visit();
     incoming_ = slice.bytes;
     while (handler_ != nullptr && !ended_ && Step()) {
     }
@@ -158,14 +153,14 @@ class TlsStream final : public Stream, public Stream::Handler {
   // Plain bytes stay in output() until their records have left, so that its size means what it does
   // on any stream.
   void OnSent() override {
-    const Visit visit(*this);
+    const auto visit = Visit();
     if (inner_->output().empty()) output_.Consume(std::exchange(sealed_bytes_, 0));
     Seal();
     handler_->OnSent();
   }
 
   void OnEnd(int error) override {
-    const Visit visit(*this);
+    const auto visit = Visit();
     if (!std::exchange(ended_, true) || error != 0) handler_->OnEnd(error);
   }
 

@@ -1,7 +1,5 @@
 #include "balancer/ch3.h"
 
-#include <zlib.h>
-
 #include <algorithm>
 #include <array>
 #include <bit>
@@ -9,6 +7,7 @@
 #include <cstring>
 #include <string>
 
+#include "balancer/key_hash.h"
 #include "balancer/spooky_hash.h"
 
 namespace carpool {
@@ -84,8 +83,7 @@ size_t WeightedCh3(std::string_view key, std::span<const double> weights) {
 }
 
 size_t Crc32Position(std::string_view key, size_t servers) {
-  return (crc32_z(0, reinterpret_cast<const Bytef*>(key.data()), key.size()) & 0x7fffffff) %
-         servers;
+  return (Hash(KeyHash::kCrc32a, key) & 0x7fffffff) % servers;
 }
 
 }  // namespace carpool

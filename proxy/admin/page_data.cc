@@ -85,18 +85,17 @@ AdminJson PoolData(const StatusSnapshot& snapshot, size_t index) {
 }  // namespace
 
 std::string RenderPageData(const StatusSnapshot& snapshot) {
-  AdminJson data = {
-      {"version", kRelease},
-      {"engine", snapshot.engine},
-      {"reactors", snapshot.shared.reactors.size()},
-      {"uptime", std::time(nullptr) - snapshot.started_unix},
-      {"clock", std::chrono::duration<double>(Instant::clock::now().time_since_epoch()).count()},
-      {"memory", ResidentBytes()},
-      {"connections", snapshot.shared.Total(Counter::kCurrConnections)},
-      {"batches", snapshot.shared.Total(Counter::kBatches)},
-      {"mergedKeys", snapshot.shared.Total(Counter::kBatchedKeys) +
-                         snapshot.shared.Total(Counter::kCollapsedKeys)},
-      {"firstBucketNanos", 1 << kFirstLatencyBit}};
+  AdminJson data = {{"version", kRelease},
+                    {"engine", snapshot.engine},
+                    {"reactors", snapshot.shared.reactors.size()},
+                    {"uptime", std::time(nullptr) - snapshot.started_unix},
+                    {"clock", InSeconds(Instant::clock::now().time_since_epoch())},
+                    {"memory", ResidentBytes()},
+                    {"connections", snapshot.shared.Total(Counter::kCurrConnections)},
+                    {"batches", snapshot.shared.Total(Counter::kBatches)},
+                    {"mergedKeys", snapshot.shared.Total(Counter::kBatchedKeys) +
+                                       snapshot.shared.Total(Counter::kCollapsedKeys)},
+                    {"firstBucketNanos", 1 << kFirstLatencyBit}};
   for (size_t i = 0; i < snapshot.table->topology->pools.size(); ++i)
     data["pools"].push_back(PoolData(snapshot, i));
   uint64_t version = 0;

@@ -17,8 +17,6 @@ namespace {
 constexpr Duration kRateWindow = std::chrono::seconds(5);
 constexpr size_t kHottestListed = 20;
 
-double InSeconds(Duration duration) { return std::chrono::duration<double>(duration).count(); }
-
 class TopReport {
  public:
   explicit TopReport(bool hides_keys) : hides_keys_(hides_keys) {}

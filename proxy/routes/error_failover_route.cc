@@ -4,7 +4,6 @@
 // and RandomRoute do. A write that may have been applied is not repeated unless that is harmless.
 // The children that did not decide a write lose the key.
 #include <fmt/core.h>
-#include <unistd.h>
 
 #include <array>
 
@@ -13,6 +12,7 @@
 #include "proxy/routing/requests.h"
 #include "proxy/routing/route_reader.h"
 #include "proxy/routing/severity.h"
+#include "proxy/runtime/machine.h"
 
 namespace carpool {
 namespace {
@@ -105,9 +105,7 @@ void ReadFailoverErrors(const Field& errors, FailoverTerms& terms) {
 }
 
 void ShuffleByHost(std::vector<RouteChild>& children, const std::string& salt) {
-  std::array<char, 256> host{};
-  gethostname(host.data(), host.size() - 1);
-  const uint64_t seed = Hash(host.data() + salt);
+  const uint64_t seed = Hash(HostName() + salt);
   for (size_t i = 1; i < children.size(); ++i)
     std::swap(children[i], children[RendezvousScore(seed, i) % (i + 1)]);
 }

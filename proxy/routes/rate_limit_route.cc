@@ -15,8 +15,7 @@ const Counter kRateLimited = RegisterCounter(
 
 struct TokenBucket {
   bool HasToken(Instant now) {
-    tokens =
-        std::min(burst, tokens + rate * std::chrono::duration<double>(now - filled_at).count());
+    tokens = std::min(burst, tokens + rate * InSeconds(now - filled_at));
     filled_at = now;
     return tokens >= 1;
   }

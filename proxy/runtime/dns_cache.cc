@@ -1,6 +1,6 @@
 #include "proxy/runtime/dns_cache.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <utility>
@@ -44,9 +44,7 @@ bool DnsCache::Record(Resolved answer) {
   std::ranges::sort(ips, {}, [](const std::string& ip) { return std::pair(IsIpv6(ip), ip); });
   ips.erase(std::ranges::unique(ips).begin(), ips.end());
   if (ips == entry.ips) return false;
-  std::string listed;
-  for (const std::string& ip : ips) listed += " " + ip;
-  LogInfo(fmt::format("{} resolves to{}", answer.host, listed));
+  LogInfo(fmt::format("{} resolves to {}", answer.host, fmt::join(ips, " ")));
   entry.ips = std::move(ips);
   return true;
 }

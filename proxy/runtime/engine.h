@@ -18,6 +18,8 @@ namespace carpool {
 using Instant = std::chrono::steady_clock::time_point;
 using Duration = Instant::duration;
 
+inline double InSeconds(Duration span) { return std::chrono::duration<double>(span).count(); }
+
 class Stream {
  public:
   // Called only from Engine::Dispatch().

@@ -13,10 +13,8 @@ namespace {
 constexpr auto kPercentiles = std::to_array<std::pair<std::string_view, double>>(
     {{"p50", 0.5}, {"p90", 0.9}, {"p95", 0.95}, {"p99", 0.99}, {"p99.9", 0.999}, {"max", 1}});
 
-double Seconds(Duration duration) { return std::chrono::duration<double>(duration).count(); }
-
 double PerSecond(uint64_t count, const Results& results) {
-  return count == 0 ? 0 : static_cast<double>(count) / Seconds(results.elapsed);
+  return count == 0 ? 0 : static_cast<double>(count) / InSeconds(results.elapsed);
 }
 
 }  // namespace
@@ -40,9 +38,9 @@ Duration Histogram::Percentile(double fraction) const {
 std::string AsText(const Results& results) {
   std::string text = fmt::format("{:.0f} keys/s, {:.0f} requests/s over {:.2f} s\nlatency in us:",
                                  PerSecond(results.keys, results),
-                                 PerSecond(results.requests, results), Seconds(results.elapsed));
+                                 PerSecond(results.requests, results), InSeconds(results.elapsed));
   for (const auto& [name, fraction] : kPercentiles) {
-    text += fmt::format("  {} {:.0f}", name, 1e6 * Seconds(results.latency.Percentile(fraction)));
+    text += fmt::format("  {} {:.0f}", name, 1e6 * InSeconds(results.latency.Percentile(fraction)));
   }
   text += fmt::format("\n{} misses, {} errors, {} wrong values\n", results.misses, results.errors,
                       results.wrong_values);
@@ -55,14 +53,14 @@ std::string AsJson(const Results& results, std::string_view workload) {
   std::string latency;
   for (const auto& [name, fraction] : kPercentiles) {
     latency += fmt::format(R"({}"{}": {:.1f})", latency.empty() ? "" : ", ", name,
-                           1e6 * Seconds(results.latency.Percentile(fraction)));
+                           1e6 * InSeconds(results.latency.Percentile(fraction)));
   }
   return fmt::format(
       R"({{"workload": "{}", "seconds": {:.3f}, "requests": {}, "keys": {}, )"
       R"("keys_per_second": {:.0f}, "misses": {}, "errors": {}, "wrong_values": {}, )"
       R"("unsent": {}, "latency_us": {{{}}}}})"
       "\n",
-      workload, Seconds(results.elapsed), results.requests, results.keys,
+      workload, InSeconds(results.elapsed), results.requests, results.keys,
       PerSecond(results.keys, results), results.misses, results.errors, results.wrong_values,
       results.unsent, latency);
 }

@@ -108,8 +108,7 @@ class Runner {
   void End() {
     if (phase_.rate > 0) IssueDue();
     issuing_ = false;
-    const auto planned =
-        static_cast<uint64_t>(phase_.rate * std::chrono::duration<double>(phase_.duration).count());
+    const auto planned = static_cast<uint64_t>(phase_.rate * InSeconds(phase_.duration));
     results_.unsent = planned - std::min(planned, issued_);
   }
 

@@ -119,7 +119,7 @@ void Session::ShowProgress(uint64_t keys_left) {
   if (keys_left == 0) {
     bootstrapped_ = true;
     LogInfo(fmt::format("bootstrap done: {} items copied in {:.1f} s", copied,
-                        std::chrono::duration<double>(now - started_).count()));
+                        InSeconds(now - started_)));
   } else if (now >= next_progress_) {
     next_progress_ = now + std::chrono::seconds(1);
     LogInfo(fmt::format("bootstrap: {} items copied, at least {} to go", copied, keys_left));

@@ -59,10 +59,7 @@ AdminJson MemberData(const StatusSnapshot::Member& member) {
 AdminJson PoolData(const StatusSnapshot& snapshot, size_t index) {
   const Topology& topology = *snapshot.table->topology;
   const PoolConfig& config = topology.config.pools[index];
-  const auto total = [&](PoolCounter name) { return Sum(*topology.pools[index].counters, name); };
-  const auto of_all_commands = [&](PoolCounter first) {
-    return SumOfRun(*topology.pools[index].counters, first, kCommandNames.size());
-  };
+  const std::vector<PoolCounters>& counters = *topology.pools[index].counters;
   AdminJson data = {{"name", config.name},
                     {"replicated", config.replicated},
                     {"type", config.route_type},
@@ -72,11 +69,11 @@ AdminJson PoolData(const StatusSnapshot& snapshot, size_t index) {
                     {"keysLeft", snapshot.table->pools[index].keys_left},
                     {"gutter", config.gutter},
                     {"warmFrom", config.warm_from},
-                    {"requests", of_all_commands(PoolCounter::kRequests)},
-                    {"errors", of_all_commands(PoolCounter::kErrors)},
-                    {"latencies", Latencies(*topology.pools[index].counters)},
-                    {"hits", total(PoolCounter::kHits)},
-                    {"misses", total(PoolCounter::kMisses)}};
+                    {"requests", Sum(counters, PoolCounter::kRequests, kCommandNames.size())},
+                    {"errors", Sum(counters, PoolCounter::kErrors, kCommandNames.size())},
+                    {"latencies", Latencies(counters)},
+                    {"hits", Sum(counters, PoolCounter::kHits)},
+                    {"misses", Sum(counters, PoolCounter::kMisses)}};
   for (const StatusSnapshot::Member& member : snapshot.Members(index))
     data["members"].push_back(MemberData(member));
   return data;

@@ -11,14 +11,6 @@
 
 namespace carpool {
 
-// The total, over all reactors, of the `count` counters that begin at `first`.
-template <typename Name>
-uint64_t SumOfRun(const std::vector<CounterSet<Name>>& counters, Name first, size_t count) {
-  uint64_t sum = 0;
-  for (size_t i = 0; i < count; ++i) sum += Sum(counters, Nth(first, i));
-  return sum;
-}
-
 struct StatusSnapshot {
   // A server or a pool, as one of a pool's shards or replicas.
   struct Member {

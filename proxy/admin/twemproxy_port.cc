@@ -13,7 +13,6 @@
 #include <utility>
 
 #include "proxy/admin/json.h"
-#include "proxy/admin/status_snapshot.h"
 #include "proxy/runtime/machine.h"
 #include "proxy/runtime/version.h"
 
@@ -32,7 +31,7 @@ int64_t UnixMicros(const std::optional<Instant>& instant) {
 
 AdminJson ServerStats(const Topology::Server& server, const ServerStatus& status,
                       int64_t ejected_at) {
-  const uint64_t responses = SumOfRun(*server.counters, ServerCounter::kLatencies, kLatencyBuckets);
+  const uint64_t responses = Sum(*server.counters, ServerCounter::kLatencies, kLatencyBuckets);
   const uint64_t open = Sum(*server.counters, ServerCounter::kOpenRequests);
   const uint64_t in_flight = std::min(open, Sum(*server.counters, ServerCounter::kKeysInFlight));
   return {{"server_eof", 0},
@@ -60,7 +59,7 @@ AdminJson PoolStats(const RoutingTable& table, const Topology::Pool& pool, uint6
       {"client_err", 0},
       {"client_connections", clients},
       {"server_ejects", view == nullptr ? 0 : view->ejections},
-      {"forward_error", SumOfRun(*pool.counters, PoolCounter::kErrors, kCommandNames.size())},
+      {"forward_error", Sum(*pool.counters, PoolCounter::kErrors, kCommandNames.size())},
       {"fragments", 0}};
   for (size_t i = 0; i < pool.servers.size(); ++i) {
     const size_t server = pool.servers[i];

@@ -136,11 +136,13 @@ using Counters = CounterSet<Counter>;
 using PoolCounters = CounterSet<PoolCounter>;
 using ServerCounters = CounterSet<ServerCounter>;
 
-// The total over all reactors.
+// The total, over all reactors, of the `count` counters that begin at `first`.
 template <typename Name>
-uint64_t Sum(const std::vector<CounterSet<Name>>& by_reactor, Name name) {
+uint64_t Sum(const std::vector<CounterSet<Name>>& by_reactor, Name first, size_t count = 1) {
   uint64_t sum = 0;
-  for (const CounterSet<Name>& counters : by_reactor) sum += counters.Get(name);
+  for (const CounterSet<Name>& counters : by_reactor) {
+    for (size_t i = 0; i < count; ++i) sum += counters.Get(Nth(first, i));
+  }
   return sum;
 }
 

@@ -75,9 +75,7 @@ std::string McrouterServers(const RoutingTable& table, bool only_suspects) {
     const bool up = table.servers[i].up;
     if (only_suspects && up) continue;
     const auto sum = [&](ServerCounter counter) { return Sum(*server.counters, counter); };
-    uint64_t replies = 0;
-    for (int bucket = 0; bucket < kLatencyBuckets; ++bucket)
-      replies += sum(Nth(ServerCounter::kLatencies, bucket));
+    const uint64_t replies = Sum(*server.counters, ServerCounter::kLatencies, kLatencyBuckets);
     const uint64_t open = sum(ServerCounter::kOpenRequests);
     const uint64_t in_flight = std::min(open, sum(ServerCounter::kKeysInFlight));
     std::string id = fmt::format("{}:ascii:{}:notcompressed-{}", server.id,

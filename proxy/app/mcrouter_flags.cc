@@ -5,7 +5,6 @@
 #include <gflags/gflags.h>
 
 #include <algorithm>
-#include <array>
 
 #include "proxy/routing/routing_key.h"
 #include "proxy/runtime/address.h"
@@ -37,11 +36,8 @@ constexpr std::string_view kIdleFlags =
     "max-dumped-config-age= post-reconfiguration-delay-ms= ssl-connection-cache thread-affinity "
     "target-max-shadow-requests= tls-ticket-key-seed-path= num-listening-sockets=";
 
-struct RefusedFlag {
-  std::string_view name;
-  std::string_view advice;
-};
-constexpr auto kRefusedFlags = std::to_array<RefusedFlag>({
+// With what to do instead.
+const std::map<std::string_view, std::string_view> kRefusedFlags = {
     {"allow-only-gets", "use an OperationSelectorRoute whose default_policy is an ErrorRoute"},
     {"background", "run it under a service manager"},
     {"config-params", "give the file with its macros expanded"},
@@ -49,7 +45,7 @@ constexpr auto kRefusedFlags = std::to_array<RefusedFlag>({
     {"flavor", "give the flavor's options as flags"},
     {"listen-sock-fd", "give --port, and use --takeover for upgrades"},
     {"retain-source-ip", "remove it, as clients share connections to the servers"},
-});
+};
 
 const std::map<char, std::string> kShortFlags = {{'p', "port"},
                                                  {'f', "config-file"},
@@ -128,9 +124,8 @@ class McrouterFlagReader {
   }
 
   absl::Status TakeOtherFlag(const std::string& name, const std::optional<std::string>& value) {
-    const auto* const refused = std::ranges::find(kRefusedFlags, name, &RefusedFlag::name);
-    if (refused != kRefusedFlags.end())
-      return BadFlag(name, fmt::format("this is not supported; {}", refused->advice));
+    if (kRefusedFlags.contains(name))
+      return BadFlag(name, fmt::format("this is not supported; {}", kRefusedFlags.at(name)));
     gflags::CommandLineFlagInfo flag;
     if (!gflags::GetCommandLineFlagInfo(name.c_str(), &flag))
       return BadFlag(name, "carpool does not know this flag; see --help");

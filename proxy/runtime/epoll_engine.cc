@@ -9,7 +9,6 @@
 #include <ctime>
 #include <thread>
 #include <utility>
-#include <vector>
 
 #include "proxy/runtime/epoll_stream.h"
 #include "proxy/runtime/sockets.h"
@@ -17,7 +16,7 @@
 namespace carpool {
 namespace {
 
-class EpollEngine final : public Engine {
+class EpollEngine final : public SocketEngine {
  public:
   EpollEngine(const EventFd& wakeup, int epoll) : wakeup_(wakeup) {
     state_.epoll = epoll;
@@ -33,9 +32,6 @@ class EpollEngine final : public Engine {
     state_.inbox->Release();
     close(state_.epoll);
   }
-
-  Instant Now() const override { return now_; }
-  int64_t UnixSeconds() const override { return std::time(nullptr); }
 
   StreamPtr Connect(const Address& address, Stream::Handler& handler) override {
     auto* stream = new EpollStream(state_, MakeStreamSocket(address, SOCK_NONBLOCK),
@@ -68,16 +64,11 @@ class EpollEngine final : public Engine {
       Unwatch(acceptor);
       AcceptQueued(acceptor);
     }
-    return Engine::FinishListening();
+    return SocketEngine::FinishListening();
   }
 
   StreamPtr Adopt(int descriptor, Stream::Handler& handler) override {
     return StreamPtr(new EpollStream(state_, descriptor, /*datagrams=*/false, handler));
-  }
-
-  void Refuse(int descriptor, std::string_view last_reply) override {
-    SendOrDrop(descriptor, last_reply);
-    close(descriptor);
   }
 
   void Wait(int completions, Instant deadline) override {
@@ -193,9 +184,7 @@ class EpollEngine final : public Engine {
 
   const EventFd& wakeup_;
   EpollState state_;
-  std::vector<Acceptor> acceptors_;
   std::array<epoll_event, 1024> ready_{};
-  Instant now_ = Instant::clock::now();
   bool woken_ = false;
   bool interrupted_ = false;
   bool fine_timeouts_ = true;

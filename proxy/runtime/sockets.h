@@ -6,10 +6,12 @@
 
 #include <algorithm>
 #include <chrono>
+#include <ctime>
 #include <functional>
 #include <string>
 #include <string_view>
 #include <utility>
+#include <vector>
 
 #include "proxy/runtime/engine.h"
 
@@ -112,6 +114,20 @@ class SocketStream : public Stream {
   bool input_ended_ = false;
   bool output_ended_ = false;
   bool needs_notice_ = false;
+};
+
+class SocketEngine : public Engine {
+ public:
+  Instant Now() const final { return now_; }
+  int64_t UnixSeconds() const final { return std::time(nullptr); }
+  void Refuse(int descriptor, std::string_view last_reply) final {
+    SendOrDrop(descriptor, last_reply);
+    close(descriptor);
+  }
+
+ protected:
+  std::vector<Acceptor> acceptors_;
+  Instant now_ = Instant::clock::now();
 };
 
 }  // namespace carpool

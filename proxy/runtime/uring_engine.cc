@@ -4,7 +4,6 @@
 
 #include <algorithm>
 #include <cerrno>
-#include <ctime>
 #include <functional>
 #include <utility>
 #include <vector>
@@ -27,7 +26,7 @@ constexpr Duration kStall = std::chrono::milliseconds(1);
 // Half of the clients' buffers.
 constexpr size_t kUnparkedPerTurn = 256;
 
-class UringEngine final : public Engine {
+class UringEngine final : public SocketEngine {
  public:
   explicit UringEngine(const EventFd& wakeup) : wakeup_(wakeup) {}
   UringEngine(const UringEngine&) = delete;
@@ -50,9 +49,6 @@ class UringEngine final : public Engine {
     if (error == 0) error = dialed_buffers_.Register(state_.ring);
     return error;
   }
-
-  Instant Now() const override { return now_; }
-  int64_t UnixSeconds() const override { return std::time(nullptr); }
 
   StreamPtr Connect(const Address& address, Stream::Handler& handler) override {
     auto* stream = new UringStream(state_, dialed_buffers_, MakeStreamSocket(address, 0),
@@ -93,11 +89,6 @@ class UringEngine final : public Engine {
   StreamPtr Adopt(int descriptor, Stream::Handler& handler) override {
     return StreamPtr(
         new UringStream(state_, accepted_buffers_, descriptor, /*datagrams=*/false, handler));
-  }
-
-  void Refuse(int descriptor, std::string_view last_reply) override {
-    SendOrDrop(descriptor, last_reply);
-    close(descriptor);
   }
 
   void Wait(int completions, Instant deadline) override {
@@ -199,9 +190,7 @@ class UringEngine final : public Engine {
   ReceiveBuffers accepted_buffers_{/*group=*/0, /*count=*/512, /*block_bytes=*/8192};
   ReceiveBuffers dialed_buffers_{/*group=*/1, /*count=*/256, Block::kMaxCapacity};
   UringState state_;
-  std::vector<Acceptor> acceptors_;
   std::vector<Completion> completions_;
-  Instant now_ = Instant::clock::now();
   eventfd_t wakeups_ = 0;
   bool wakeup_armed_ = false;
   bool stopping_ = false;

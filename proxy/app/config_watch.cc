@@ -110,6 +110,7 @@ void ConfigWatch::KeepStartSettings(Config& config) const {
   keep("dns_server", &Config::dns_server);
   keep("engine", &Config::engine);
   keep("admin", &Config::admin);
+  keep("twemproxy_stats", &Config::twemproxy_stats);
 }
 
 }  // namespace carpool

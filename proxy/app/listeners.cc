@@ -58,14 +58,8 @@ ValueError KeepListeners(const Config& running, Config& next) {
     listener.routes = successor->routes;
   }
   next.listeners = std::move(kept);
-  const auto warn = [&](std::string_view key) {
-    next.warnings.push_back(
-        fmt::format("'{}' has changed, which takes effect only at a restart", key));
-  };
-  if (changed) warn("listen");
-  if (std::exchange(next.twemproxy_stats, running.twemproxy_stats) != running.twemproxy_stats) {
-    warn("twemproxy_stats");
-  }
+  if (changed)
+    next.warnings.emplace_back("'listen' has changed, which takes effect only at a restart");
   return {};
 }
 

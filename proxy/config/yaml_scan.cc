@@ -37,7 +37,7 @@ void CheckPunctuation(const std::string& text) {
 
 class YamlScanner final : public YAML::EventHandler {
  public:
-  std::set<int> aliased() && { return std::move(aliased_); }
+  std::set<int> aliased;
 
  private:
   using Mark = YAML::Mark;
@@ -71,7 +71,7 @@ class YamlScanner final : public YAML::EventHandler {
     const auto found = anchored_.find(anchor);
     if (found == anchored_.end())
       throw ConfigError{LineOf(mark), "an alias stands inside its own anchor"};
-    aliased_.insert(found->second.position);
+    aliased.insert(found->second.position);
     Count(mark, found->second.values);
   }
   void OnSequenceStart(const Mark& mark, const std::string& /*tag*/, Anchor anchor,
@@ -106,7 +106,6 @@ class YamlScanner final : public YAML::EventHandler {
   size_t values_ = 0;
   std::vector<Value> open_;
   std::map<Anchor, Value> anchored_;
-  std::set<int> aliased_;
 };
 
 }  // namespace
@@ -118,7 +117,7 @@ std::set<int> ScanYaml(const std::string& text) {
   YamlScanner surveyor;
   while (parser.HandleNextDocument(surveyor)) {
   }
-  return std::move(surveyor).aliased();
+  return std::move(surveyor.aliased);
 }
 
 }  // namespace carpool

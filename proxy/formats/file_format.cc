@@ -1,14 +1,13 @@
 #include "proxy/formats/file_format.h"
 
 #include <algorithm>
-#include <optional>
 
 #include "proxy/config/document.h"
 
 namespace carpool {
 namespace {
 
-std::optional<FileFormat> Recognize(const std::string& bytes) {
+FileFormat Recognize(const std::string& bytes, FileFormat otherwise) {
   // By its words, since its comments are not YAML.
   for (const char* word : {"Route|", "Route\"", "\"named_handles\"", "\"aliases\""}) {
     if (bytes.find(word) != std::string::npos) return FileFormat::kMcrouter;
@@ -17,10 +16,9 @@ std::optional<FileFormat> Recognize(const std::string& bytes) {
     const Field root = Field::Parse(bytes);
     const auto is_pool = [](const Field& it) { return it.Has("listen") && it.Has("servers"); };
     if (std::ranges::any_of(root.Entries(), is_pool)) return FileFormat::kTwemproxy;
-    if (root.Has("pools")) return FileFormat::kCarpool;
-    return {};
+    return root.Has("pools") ? FileFormat::kCarpool : otherwise;
   } catch (const ConfigError&) {
-    return {};
+    return otherwise;
   }
 }
 
@@ -36,7 +34,7 @@ const char* Advice(FileFormat format) {
 
 absl::Status BlameFormatOr(const absl::Status& mistake, const std::string& bytes,
                            const std::string& path, FileFormat expected) {
-  const FileFormat format = Recognize(bytes).value_or(expected);
+  const FileFormat format = Recognize(bytes, expected);
   return format == expected ? mistake : absl::InvalidArgumentError(path + ": " + Advice(format));
 }
 

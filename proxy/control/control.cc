@@ -36,7 +36,7 @@ constexpr size_t kMaxAbsentServers = 1024;
 Control::Control(Engine& engine, SharedState& shared, Resolver& resolver, Journal& journal)
     : shared_(shared),
       loop_(engine),
-      context_{loop_, journal},
+      context_{loop_, journal, std::bind_front(&Control::ReplicasBeside, this)},
       dns_(resolver),
       last_full_refresh_(loop_.now()),
       names_deadline_(loop_, [] {}),

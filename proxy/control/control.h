@@ -56,6 +56,7 @@ class Control {
   std::set<std::string> HostNames(const Config& config) const;
   void Reassign(const Topology* previous);
   void FlushRemovedReplicas(const Topology& previous);
+  std::vector<std::string> ReplicasBeside(const std::string& server) const;
   void InvalidateCopies();
   void AllowCopies(const std::string& flushed);
   void DropIdleMonitors();

@@ -55,7 +55,7 @@ void ControlConnection::OnReply(size_t index, const Reply& reply) {
     result_.refusals.emplace(index, reply.line.substr(0, 100));
   } else if (stats || gets ? reply.kind == ReplyKind::kEnd : Answers(reply, request)) {
     if (reply.outcome.status == Status::kOk)
-      result_.succeeded.insert(result_.succeeded.end(), index);
+      result_.succeeded.emplace_hint(result_.succeeded.end(), index, reply.outcome);
     if (reply.kind == ReplyKind::kVersion) result_.stats.emplace("version", words.substr(0, 100));
   } else if (result_.error.empty()) {
     result_.error.append("it answers ")

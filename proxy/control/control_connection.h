@@ -3,7 +3,6 @@
 
 #include <functional>
 #include <map>
-#include <set>
 #include <string>
 #include <vector>
 
@@ -19,7 +18,7 @@ class ControlConnection final : MemcachedClient {
     bool reached = false;  // there was a connection, even if it then failed
     // The commands that drew an error, by their place in the batch.
     std::map<size_t, std::string> refusals;
-    std::set<size_t> succeeded;  // the places of those that found or stored their key
+    std::map<size_t, Outcome> succeeded;  // those that found or stored their key
     // Of `stats`. The answer to `version` is under that name.
     std::map<std::string, std::string, std::less<>> stats;
   };

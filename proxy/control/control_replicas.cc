@@ -49,26 +49,35 @@ void Control::FlushRemovedReplicas(const Topology& previous) {
   }
 }
 
-// Another proxy knows of no doubt, and has left a mark that it copied what may be a late write.
+std::vector<std::string> Control::ReplicasBeside(const std::string& server) const {
+  std::set<std::string> others;
+  for (size_t i = 0; i < topology_->pools.size(); ++i) {
+    if (!topology_->config.pools[i].replicated) continue;
+    std::set<std::string> members;
+    for (const size_t member : topology_->pools[i].all_servers)
+      members.insert(topology_->servers[member].id);
+    if (members.erase(server) > 0) others.merge(members);
+  }
+  return {others.begin(), others.end()};
+}
+
+// Another proxy knows of no doubt or owed delete, and has left a mark that it copied what may be a
+// late write or an old value.
 void Control::InvalidateCopies() {
   for (const auto& [server, key] : std::exchange(context_.doubts_ended, {})) {
     for (const size_t other : OtherReplicas(*topology_, server, key))
       MonitorOf(topology_->servers[other].id).Owe(key);
   }
+  for (const auto& [server, key] : std::exchange(context_.refilled_stale, {}))
+    key.empty() ? MonitorOf(server).FlushBeforeUse() : MonitorOf(server).Owe(key);
 }
 
 // A client's flush that this server missed has left a mark on the other replicas.
 void Control::AllowCopies(const std::string& flushed) {
-  for (size_t i = 0; i < topology_->pools.size(); ++i) {
-    if (!topology_->config.pools[i].replicated) continue;
-    std::vector<ServerMonitor*> others;
-    for (const size_t server : topology_->pools[i].all_servers)
-      others.push_back(&MonitorOf(topology_->servers[server].id));
-    if (std::erase(others, &MonitorOf(flushed)) == 0 ||
-        std::ranges::any_of(others, [](ServerMonitor* it) { return it->owed().owes_flush(); }))
-      continue;
-    for (ServerMonitor* other : others) other->Owe(std::string(kFlushingKey));
-  }
+  const std::vector<std::string> others = ReplicasBeside(flushed);
+  const auto owes_flush = [this](const auto& it) { return MonitorOf(it).owed().owes_flush(); };
+  if (std::ranges::any_of(others, owes_flush)) return;
+  for (const std::string& other : others) MonitorOf(other).Owe(std::string(kFlushingKey));
 }
 
 // Replicas that are down get no share, and take none from the floors of the others. Nor do those of

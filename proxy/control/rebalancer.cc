@@ -76,10 +76,10 @@ void Rebalancer::OnReplayed(const std::string& server, const std::string& key) {
   if (const auto job = jobs_.find({kFilledMark, server}); job != jobs_.end()) job->second.Add(key);
 }
 
-// Any one job will do, since a key is copied to every replica that lacks it.
+// Every job takes it, since any one may end with its server's place in the pool.
 void Rebalancer::OnLostCopy(const std::string& key) {
   for (auto& [name, job] : jobs_) {
-    if (name.first == kFilledMark && job.Add(key)) return;
+    if (name.first == kFilledMark) job.Add(key);
   }
 }
 
@@ -114,8 +114,7 @@ void Rebalancer::ReviewRefills() {
       const bool too_soon = history_.migration && history_.migration->phase == Phase::kCopying &&
                             gaining_.contains(server->server().id) &&
                             loop_.now() < phase_began_ + config().migration_delay;
-      Job(*server,
-          {.what = "is refilled", .mark = kFilledMark, .needs_every_source = true, .wants = wants},
+      Job(*server, {.what = "is refilled", .mark = kFilledMark, .refills = true, .wants = wants},
           too_soon ? std::nullopt : sources);
     }
   }
@@ -130,7 +129,7 @@ ScanJob::Sources Rebalancer::SourcesFor(size_t replica,
     if (i == replica) continue;
     std::vector<ScanJob::Source> sources;
     bool whole = true;
-    for (const ServerMonitor* server : replicas[i]) {
+    for (ServerMonitor* server : replicas[i]) {
       const ScanJob* job = RefillOf(server->server().id);
       if (!server->traits().is_proxy) sources.push_back({server, server->incarnation()});
       whole &= server->reachable() && job != nullptr && job->state() == ScanJob::State::kDone;

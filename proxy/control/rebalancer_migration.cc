@@ -24,7 +24,7 @@ bool Lists(const std::vector<ServerConfig>& servers, const std::string& id) {
   return std::ranges::count(servers, id, &ServerConfig::id) > 0;
 }
 
-ScanJob::Sources Itself(const ServerMonitor& server, bool may_run, bool has_keys) {
+ScanJob::Sources Itself(ServerMonitor& server, bool may_run, bool has_keys) {
   if (!may_run) return {};
   return std::vector<ScanJob::Source>(has_keys && !server.traits().is_proxy ? 1 : 0,
                                       {&server, server.incarnation()});
@@ -192,7 +192,7 @@ bool Rebalancer::Moves(std::string_view key, const std::string* from, const std:
 bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
   bool done = may_run;
   for (const std::string& id : gaining_) {
-    const ServerMonitor& server = monitor_of_(id);
+    ServerMonitor& server = monitor_of_(id);
     const bool joins = !Lists(migration.old_servers, id);
     const auto wants = [this, id, joins, in_use = migration.Mark("switch")](std::string_view key) {
       return (joins && key.starts_with("carpool:pool:") && key != in_use) ||
@@ -214,7 +214,7 @@ bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
 bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool& known) {
   bool any = may_run;
   bool all = true;
-  for (const ServerMonitor* server : MonitorsOf(migration.old_servers)) {
+  for (ServerMonitor* server : MonitorsOf(migration.old_servers)) {
     const auto wants = [this, id = server->server().id](std::string_view key) {
       return Moves(key, &id, nullptr);
     };
@@ -236,7 +236,7 @@ bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool
 
 bool Rebalancer::SweepOldHomes(const Migration& migration, bool may_run) {
   bool done = true;
-  for (const ServerMonitor* server : MonitorsOf(history_.current.servers)) {
+  for (ServerMonitor* server : MonitorsOf(history_.current.servers)) {
     const std::string& id = server->server().id;
     const auto wants = [this, id](std::string_view key) { return Moves(key, &id, nullptr); };
     const ScanJob& job =

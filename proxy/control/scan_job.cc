@@ -67,12 +67,11 @@ void ScanJob::Update(const Sources& sources) {
   if (!timer_.armed() || check_at_ <= loop_.now()) timer_.ArmAfter({});
 }
 
-bool ScanJob::Add(std::string key) {
-  if (keys_.size() + retries_.size() >= kMaxAddedKeys || !plan_.wants(key)) return false;
+void ScanJob::Add(std::string key) {
+  if (keys_.size() + retries_.size() >= kMaxAddedKeys || !plan_.wants(key)) return;
   keys_.push_back(std::move(key));
   context_.monitors.status_changed = true;
   timer_.ArmAfter({});
-  return true;
 }
 
 void ScanJob::Become(State state, Duration next_step) {
@@ -207,11 +206,13 @@ void ScanJob::OnRestored(const RestoreKeys& answer) {
   if (answer.id != batch_id_) return;
   const size_t done = std::exchange(in_flight_, 0) - answer.keys.size();
   context_.keys_done += done;
+  if (done > 0 && plan_.refills && state_ == State::kRunning && next_source_ > 0)
+    (*sources_)[next_source_ - 1].monitor->refill_marks().Leave(monitor_.server().id);
   if (done > 0 || progressed_at_ == Instant()) progressed_at_ = loop_.now();
   if (retries_.empty())
     retry_at_ = loop_.now() + std::clamp<Duration>((loop_.now() - progressed_at_) / 8,
                                                    kJobPause / 4, 10 * kJobPause);
-  retries_.insert(retries_.end(), answer.keys.begin(), answer.keys.end());
+  retries_.insert(answer.keys.begin(), answer.keys.end());
   if (keys_left() == 0) progressed_at_ = {};
   context_.monitors.status_changed |= keys_left() == 0;
   timer_.ArmAfter({});
@@ -219,7 +220,7 @@ void ScanJob::OnRestored(const RestoreKeys& answer) {
 
 // A restart or a flush has taken the lock along with whatever was copied.
 void ScanJob::Finish(bool flushes) {
-  if (skipped_source_ && plan_.needs_every_source) {
+  if (skipped_source_ && plan_.refills) {
     Become(State::kImpossible, kRecheckPause);
     return timer_.ArmAt(check_at_);
   }

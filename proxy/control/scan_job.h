@@ -8,6 +8,7 @@
 #include <functional>
 #include <memory>
 #include <optional>
+#include <set>
 
 #include "proxy/control/server_monitor.h"
 #include "proxy/runtime/key_scan.h"
@@ -32,11 +33,11 @@ class ScanJob {
     std::vector<std::string> outdated_marks;  // are deleted when it is done
     bool deletes = false;                     // the keys from its server, rather than copy them
     bool may_flush = false;                   // that server instead, if it does not list its keys
-    bool needs_every_source = false;
+    bool refills = false;                     // so it needs every source, and leaves marks on them
     std::function<bool(std::string_view key)> wants;
   };
   struct Source {
-    const ServerMonitor* monitor;
+    ServerMonitor* monitor;
     uint64_t incarnation;
 
     bool operator==(const Source&) const = default;
@@ -50,8 +51,8 @@ class ScanJob {
 
   // Without sources it may not run, and only looks for the mark. Others make it start again.
   void Update(const Sources& sources);
-  // Copies these keys too, whatever its state. Returns whether it is one of the job's.
-  bool Add(std::string key);
+  // Copies these keys too, whatever its state.
+  void Add(std::string key);
   // Takes the answer, if it is this job's.
   void OnRestored(const RestoreKeys& answer);
 
@@ -92,7 +93,7 @@ class ScanJob {
   std::unique_ptr<KeyScan> scan_;
   std::deque<std::string> keys_;
   std::vector<std::string> deleting_;
-  std::vector<std::string> retries_;
+  std::set<std::string> retries_;
   Instant retry_at_;
   Instant progressed_at_;
   Instant paid_until_;  // by the rate

@@ -185,6 +185,13 @@ void ServerMonitor::Replay() {
   const OwedDeletes::DeleteBatch& batch =
       owed_.BeginBatch(stage_ == Stage::kBacklog ? kReplayBatchKeys : owed_.owed_keys());
   in_batch_ = std::exchange(held_, {});
+  for (const std::string& refilled : refill_marks_.refilled()) {
+    if (batch.flush) context_.refilled_stale.emplace_back(refilled, "");
+    for (const std::string& key : batch.keys) context_.refilled_stale.emplace_back(refilled, key);
+  }
+  // One that refuses its flush must not have the others flushed at each probe.
+  if (batch.flush && !refill_marks_.refilled().empty())
+    marks_since_ = context_.loop.now() + 3 * RefillMarks::kClockTick;
 
   std::vector<Request> requests;
   if (batch.flush && traits().takes_flush) {
@@ -280,6 +287,7 @@ void ServerMonitor::NoteWhetherItFlushes(bool flushes) {
 
 void ServerMonitor::Recover() {
   stage_ = Stage::kServing;
+  refill_marks_.Forget();
   health_.OnRecovery(context_.loop.now());
   overflowed_ = false;
   last_reason_.clear();
@@ -303,8 +311,10 @@ void ServerMonitor::Fail(const std::string& reason) {
 }
 
 void ServerMonitor::ScheduleProbe() {
-  stage_ = Stage::kDown;
+  if (std::exchange(stage_, Stage::kDown) == Stage::kServing)
+    marks_since_ = context_.loop.now() - server_.timeout;
   ++incarnation_;
+  refill_marks_.Forget();
   connection_.HangUp();
   owed_.EndBatch(/*confirmed=*/false);
   Release(in_batch_);
@@ -352,6 +362,13 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
        survey_.HasNothingFrom(unrecorded_at_))) {
     owed_.CancelFlush();
   }
+  const bool checks = server_.Has(role::kReplica) && traits().has_meta && !owed_.clear();
+  refill_marks_.Check(checks ? context_.other_replicas(server_.id) : std::vector<std::string>(),
+                      marks_since_, std::bind_front(&ServerMonitor::OnMarksChecked, this));
+}
+
+void ServerMonitor::OnMarksChecked(const std::string& error) {
+  if (!error.empty()) return Fail(error);
   stage_ = Stage::kBacklog;
   Schedule();
 }

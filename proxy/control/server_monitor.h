@@ -8,12 +8,16 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
+#include <random>
+#include <set>
 #include <string>
 #include <vector>
 
 #include "balancer/health.h"
 #include "proxy/control/control_connection.h"
 #include "proxy/control/owed_deletes.h"
+#include "proxy/control/refill_marks.h"
 #include "proxy/control/survey.h"
 #include "proxy/core/shared_state.h"
 
@@ -23,6 +27,10 @@ namespace carpool {
 struct MonitorContext {
   Loop& loop;
   Journal& journal;
+  // The servers that share a replicated pool with this one.
+  std::function<std::vector<std::string>(const std::string& server)> other_replicas;
+  // Always of ten digits, so that a simulated run has the same packets each time.
+  uint32_t proxy_id = std::random_device()() | 0x8000'0000;
   size_t max_owed_keys = 0;
   bool status_changed = false;   // must be published before the acks go out
   bool figures_changed = false;  // can wait
@@ -33,6 +41,8 @@ struct MonitorContext {
   std::vector<std::pair<std::string, std::string>> replayed;  // replicas and keys
   std::vector<OwedDeleteAck> acks;
   std::vector<std::string> flushed;  // servers
+  // Servers that may have been refilled with old values, and the key; all keys if that is empty.
+  std::vector<std::pair<std::string, std::string>> refilled_stale;
   // Servers and keys whose doubt has just ended, with a late write perhaps copied meanwhile.
   std::vector<std::pair<std::string, std::string>> doubts_ended;
 };
@@ -76,6 +86,7 @@ class ServerMonitor final : Task {
   uint64_t incarnation() const { return incarnation_; }
   Duration round_trip() const { return survey_.round_trip(); }
   void NoteSlow(bool slow);
+  RefillMarks& refill_marks() { return refill_marks_; }
   // The memory that its keys use. One that is down may come back empty.
   uint64_t bytes() const { return health_.up() ? usage_.front() : 0; }
 
@@ -103,6 +114,7 @@ class ServerMonitor final : Task {
   void Release(std::vector<OwedDeleteAck>& acks);
   void Poll();
   void OnSurveyed(const std::string& error);
+  void OnMarksChecked(const std::string& error);
   void UpdateNotes();
 
   MonitorContext& context_;
@@ -125,6 +137,8 @@ class ServerMonitor final : Task {
   Duration refusal_pause_{};
   Instant unrecorded_at_;  // when a flush last took the place of deletes
   bool refused_last_flush_ = false;
+  Instant marks_since_ = context_.loop.now();  // when it may first have missed a write
+  RefillMarks refill_marks_{context_.loop, server_, context_.proxy_id};
   Survey survey_;
   Timer poll_timer_;
   bool surveyed_ = false;

@@ -23,6 +23,10 @@ inline std::string RacedKey(uint64_t key_hash, uint64_t value_hash) {
 inline std::string BypassKey(uint64_t key_hash, uint64_t value_hash) {
   return fmt::format("carpool:bypass:{:x}", key_hash ^ value_hash);
 }
+// It says that this other server has been refilled from here. Its flags tell by which proxy.
+inline std::string RefilledKey(uint64_t server_hash) {
+  return fmt::format("carpool:pool:refilled:{:x}", server_hash);
+}
 
 // Such a key is about one server, and is never copied or swept.
 inline bool IsMark(std::string_view key) {

@@ -1,4 +1,4 @@
-// The engine on io_uring: single cas_domain, deferred task work, multishot accept and receive into
+// The engine on io_uring: single issuer, deferred task work, multishot accept and receive into
 // provided buffers, and one system call per loop turn. Needs Linux 6.1.
 #pragma once
 

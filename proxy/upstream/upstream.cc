@@ -53,8 +53,12 @@ void Upstream::Provide(TrafficClass& traffic) {
   if (connections_[static_cast<size_t>(traffic)].empty()) AddConnections(traffic);
 }
 
+bool Upstream::HasInteractiveConnection() const {
+  return std::ranges::any_of(connections_.front(), &UpstreamConnection::proven);
+}
+
 bool Upstream::ShareConnections() {
-  if (std::ranges::none_of(connections_.front(), &UpstreamConnection::proven)) return false;
+  if (!HasInteractiveConnection()) return false;
   shares_connections_until_ = reactor_.loop.now() + kWorkaroundPeriod;
   return true;
 }

@@ -97,6 +97,8 @@ class Upstream final : public Task {
   void StopMerging();
   // memcached has had no room for the replies to this many keys.
   void Throttle(int keys, std::string_view words);
+  // One that has answered.
+  bool HasInteractiveConnection() const;
   // For a connection beyond the interactive ones that was closed before its first reply, as
   // memcached does past its limit. Returns whether those will carry its traffic for a while.
   bool ShareConnections();

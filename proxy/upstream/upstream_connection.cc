@@ -152,7 +152,9 @@ void UpstreamConnection::CheckForLoss() {
 void UpstreamConnection::Recall() {
   RequestQueue recalled;
   requests_.Abort(/*timed_out=*/false, recalled);
-  Disconnect();
+  // A restart would end those other connections too.
+  Disconnect(/*may_hide_restart=*/traffic_ == TrafficClass::kInteractive ||
+             !upstream_.HasInteractiveConnection());
   TakeEach(recalled, [this](Operation& read) {
     --load_.operations;
     load_.bytes -= read.data.size();
@@ -160,8 +162,8 @@ void UpstreamConnection::Recall() {
   });
 }
 
-void UpstreamConnection::Disconnect() {
-  if (connected_) upstream_.NoteHangUp();
+void UpstreamConnection::Disconnect(bool may_hide_restart) {
+  if (connected_ && may_hide_restart) upstream_.NoteHangUp();
   stream_.reset();
   connected_ = proven_ = false;
   failed_dials_ = 0;

@@ -48,7 +48,7 @@ class UpstreamConnection final : Stream::Handler {
   Instant ExpiresAt(const QueuedRequest& queued) const;
   // Tells the upstream before it fails the operations, whose retries depend on the verdict.
   void Break(Failure failure, const std::string& reason);
-  void Disconnect();
+  void Disconnect(bool may_hide_restart = true);
   bool expects_reply() const {
     return !requests_.idle() || version_.state() == VersionCheck::State::kAsked;
   }

@@ -103,6 +103,29 @@ def test_a_rolling_restart_behind_two_proxies_keeps_every_key(lab):
     assert not any(server.stats()["cmd_flush"] for server in servers)
 
 
+@pytest.mark.parametrize("max_owed_keys", [1000, 2])
+def test_what_another_proxy_refills_from_an_outdated_replica_is_taken_back(lab, max_owed_keys):
+    outdated, restarted = lab.memcacheds(2)
+    path = lab.relay(outdated)
+    writer = lab.replicated([path, restarted], *QUICK, f"--max_owed_keys={max_owed_keys}")
+    refiller = lab.replicated([outdated, restarted], *QUICK)
+    for proxy in writer, refiller:
+        proxy.await_safety()
+    old = numbered("k", 20, b"old")
+    client = lab.client(writer)
+    client.set_many(old)
+    path.cut()
+    client.set_many(numbered("k", 20, b"new"))
+    items = outdated.stats()["curr_items"]
+    restart(restarted)
+    await_keys(lab, restarted, old)
+    wait_for(lambda: outdated.stats()["curr_items"] > items, "the refill's mark")
+    path.mend()
+    writer.await_up(path)
+    writer.await_safety()
+    assert [lab.client(server).get_many(old) for server in (outdated, restarted)] == [{}, {}]
+
+
 def test_a_refill_keeps_to_its_rate_and_shows_its_progress(lab):
     servers = lab.memcacheds(2)
     lab.client(servers[0]).set_many(numbered("k", 3000))

@@ -137,6 +137,23 @@ TEST_F(ReplicaRouteTest, AReplicaThatHasJustReturnedDoesNotStandInForADeletedKey
   EXPECT_EQ(reply(), "miss");
 }
 
+TEST_F(ReplicaRouteTest, NothingIsCopiedOverAGuardThatCameAfterTheSourceWasRead) {
+  Send({.command = Command::kGets});
+  first_.Miss();
+  second_.Hit("old");
+  first_.Miss();
+  second_.Hit("old");
+  first_.Ok(9);
+  second_.Hit("old");
+  // A delete has since taken the value and guard 9, and another proxy has put its own.
+  first_.Guard(10);
+  ASSERT_EQ(second_.asked(), "mg k v f t s c u");
+  second_.Miss();
+  first_.Guard(10);
+  ASSERT_EQ(first_.asked(), "md k C10");
+  first_.Ok();
+}
+
 TEST_F(ReplicaRouteTest, WithCacheAsideAFillGoesToTheReplicaThatMissed) {
   BuildPool("{replicas: [a, b], writes: cache_aside}", 2);
   Get();

@@ -87,6 +87,10 @@ Coroutine RepairingWrite::DoWithoutPrimary(const Replicas& followers, bool gone)
       look.cas = decision_->outcome.cas;
     co_await SendToEach(primary, look, nullptr, looks, nullptr, Marking::kCheck);
     salvages = !looks[0]->attempt.marked && !looks[0]->attempt.flushing;
+    // That delete may also be one that its proxy gave up on, before it stored a value elsewhere.
+    bool bypassed = false;
+    if (!salvages) co_await FindBypassed(*this, followers, bypassed);
+    if (bypassed) co_return followers_.clear();
   }
   if (salvages) co_await Salvage(*this, *decision_, *primary_, followers, saved);
   if (saved) {
@@ -162,7 +166,8 @@ Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
   const bool gone = IsGone(*latest);
   const auto holds = [](const OperationPtr& it) { return Holds(*it); };
   if (request().command == Command::kMetaGet) {
-    if (gone) {
+    // A value that has come since may be newer than the primary's, if another proxy bypassed that.
+    if (gone || std::ranges::any_of(looks, holds)) {
       co_await TouchAgain(followers_);
       co_return followers_.clear();
     }

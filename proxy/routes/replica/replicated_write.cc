@@ -45,8 +45,9 @@ class ReplicatedWrite : RepairingWrite {
     } while (HandOver() || StartOver());
     if (request().command == Command::kMetaDelete && AnyHasReturned()) co_await Invalidate(all_);
     if (Removes()) co_await ProlongTombstones();
-    // No replay will follow that delete, so nothing else would see to a new copy.
-    if (removed_copy_ && terms_.restores && !Removes() && primary_ != nullptr)
+    // No replay will follow, so nothing else would see to a new copy.
+    if ((removed_copy_ || stands_in_) && terms_.restores && !Removes() && primary_ != nullptr &&
+        !is_copy() && request().flags != kGuardFlags)
       reactor().control.Post(LostCopy{std::string(terms_.pool), std::string(request().key)});
   }
 

@@ -42,13 +42,49 @@ bool AwaitsDelete(const SubRequests& requests, const Route& holder, const Operat
          holder.AvailabilityOf(source).up_since > requests.reactor().loop.now() - kNoticeTime;
 }
 
-Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, Restored& result) {
-  Operations looks;
-  co_await requests.SendToEach(replicas, requests.Look(field::kAll), nullptr, looks, nullptr,
-                               Marking::kCheck);
+// Whether it found a guard that is not among `known`. That may have come after the source was read,
+// and after a delete or a flush that the marks did not show yet.
+bool HasNewGuard(const Operations& looks, const Operations& known) {
+  return std::ranges::any_of(looks, [&](const OperationPtr& look) {
+    return IsGuard(*look) && std::ranges::none_of(known, [&](const OperationPtr& it) {
+             return it->has_token() && it->outcome.cas == look->outcome.cas;
+           });
+  });
+}
+
+bool Lacks(const OperationPtr& look) {
+  return look->outcome.status == Status::kMiss && !look->attempt.without_cas;
+}
+
+// Replaces `looks` with whole ones, made while each replica that lacks the key has one of `guards`.
+// A replica that never shows its guard, as some routes do not, takes no copy.
+Coroutine LookUnderGuards(const SubRequests& requests, const Replicas& replicas, Operations& looks,
+                          Operations& guards) {
+  for (int tries = 0; tries < 3; ++tries) {
+    Replicas lacking;
+    for (size_t i = 0; i < replicas.size(); ++i) {
+      if (Lacks(looks[i]) || (tries == 0 && IsGuard(*looks[i]))) lacking.push_back(replicas[i]);
+    }
+    guards.clear();
+    co_await requests.SendToEach(lacking, MakeGuard(requests.request().key), nullptr, guards);
+    std::ranges::move(looks, std::back_inserter(guards));
+    looks.clear();
+    co_await requests.SendToEach(replicas, requests.Look(field::kAll), nullptr, looks, nullptr,
+                                 Marking::kCheck);
+    const bool held = std::ranges::any_of(looks, [](const auto& it) { return Holds(*it); });
+    if (!held || !MayCopy(looks) ||
+        (!HasNewGuard(looks, guards) && std::ranges::none_of(looks, Lacks)))
+      break;
+  }
+}
+
+Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, Operations& looks,
+                         Restored& result) {
+  Operations guards;
+  co_await LookUnderGuards(requests, replicas, looks, guards);
   Operation* const source = FindHolder(replicas, looks, result);
   const bool has_value = source != nullptr && !Differ(*source, looks);
-  const bool copies = has_value && MayCopy(looks);
+  const bool copies = has_value && MayCopy(looks) && !HasNewGuard(looks, guards);
   result.complete &= copies || !has_value;
   if (source != nullptr && AwaitsDelete(requests, *result.holder, *source, looks))
     result.holder = nullptr;
@@ -70,7 +106,7 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, 
     if (swaps[i] ? swaps[i]->ok() || swaps[i]->outcome.status == Status::kExists
                  : Holds(*looks[i])) {
       result.holder = replicas[i];
-    } else if (swaps[i] ? !swaps[i]->refused() : !looks[i]->attempt.without_cas) {
+    } else if (swaps[i] && !swaps[i]->refused()) {
       result.complete = false;
     }
   }
@@ -84,19 +120,19 @@ Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result
   co_await requests.SendToEach(replicas, requests.Look(field::kSize | field::kTtl), nullptr, looks);
   const Operation* const source = FindHolder(replicas, looks, result);
   Replicas answering;
-  Replicas lacking;
+  Operations answers;
+  bool lacking = false;
   for (size_t i = 0; i < replicas.size(); ++i) {
     result.complete &= !looks[i]->failed();
     if (looks[i]->outcome.status == Status::kError) continue;
     answering.push_back(replicas[i]);
-    if (!Holds(*looks[i]) && !looks[i]->attempt.without_cas) lacking.push_back(replicas[i]);
+    lacking |= Lacks(looks[i]) || IsGuard(*looks[i]);
+    answers.push_back(std::move(looks[i]));
   }
-  if (source == nullptr || lacking.empty() || !IsCopiable(*source) ||
+  if (source == nullptr || !lacking || !IsCopiable(*source) ||
       (source->outcome.ttl >= 0 && source->outcome.ttl <= 2))
     co_return;
-  Operations guards;
-  co_await requests.SendToEach(lacking, MakeGuard(requests.request().key), nullptr, guards);
-  co_await CopyOverGuards(requests, answering, result);
+  co_await CopyOverGuards(requests, answering, answers, result);
 }
 
 }  // namespace carpool

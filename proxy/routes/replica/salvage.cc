@@ -99,6 +99,14 @@ Coroutine TrySalvage(const SubRequests& write, Operation& decision, Route& prima
 
 }  // namespace
 
+Coroutine FindBypassed(const SubRequests& write, const Replicas& followers, bool& found) {
+  Operations looks;
+  co_await write.SendToEach(followers, write.Look(field::kAll), nullptr, looks);
+  for (const OperationPtr& look : looks) {
+    if (!found && IsCopiable(*look)) co_await CheckBypass(write, followers, *look, found);
+  }
+}
+
 Coroutine Salvage(const SubRequests& write, Operation& decision, Route& primary,
                   const Replicas& followers, bool& saved) {
   bool raced = true;

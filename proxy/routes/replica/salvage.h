@@ -12,4 +12,7 @@ namespace carpool {
 Coroutine Salvage(const SubRequests& write, Operation& decision, Route& primary,
                   const Replicas& followers, bool& saved);
 
+// Whether a follower holds a value that a client has just stored while the primary was out.
+Coroutine FindBypassed(const SubRequests& write, const Replicas& followers, bool& found);
+
 }  // namespace carpool

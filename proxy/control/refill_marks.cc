@@ -1,0 +1,60 @@
+#include "proxy/control/refill_marks.h"
+
+#include <utility>
+
+#include "balancer/hash.h"
+#include "proxy/core/marks.h"
+
+namespace carpool {
+
+RefillMarks::RefillMarks(Loop& loop, const Topology::Server& source, uint32_t proxy_id)
+    : loop_(loop),
+      source_(source),
+      proxy_id_(proxy_id),
+      connection_(loop, [this](const ControlConnection::Result& result) { OnResult(result); }) {}
+
+void RefillMarks::Leave(const std::string& target) {
+  if (connection_.busy() || loop_.now() < renew_at_[target]) return;
+  renew_at_[target] = loop_.now() + kClockTick;
+  targets_ = {target};
+  Begin({.command = Command::kSet, .flags = proxy_id_, .ttl = kLongMarkSeconds});
+}
+
+void RefillMarks::Check(std::vector<std::string> targets, Instant since,
+                        std::function<void(const std::string&)> on_checked) {
+  Forget();
+  if (targets.empty()) return on_checked("");
+  targets_ = std::move(targets);
+  since_ = since;
+  on_checked_ = std::move(on_checked);
+  Begin(MetaRequest(Command::kMetaGet, {}, "ft"));
+}
+
+void RefillMarks::Forget() {
+  connection_.HangUp();
+  on_checked_ = nullptr;
+  refilled_.clear();
+}
+
+void RefillMarks::Begin(const Request& request) {
+  keys_.clear();
+  for (const std::string& target : targets_) keys_.push_back(RefilledKey(Hash(target)));
+  std::vector<Request> requests(keys_.size(), request);
+  for (size_t i = 0; i < keys_.size(); ++i) requests[i].key = keys_[i];
+  connection_.set_peer({source_.host, source_.security.secrets});
+  connection_.Begin(source_.addresses, source_.timeout, std::move(requests));
+}
+
+void RefillMarks::OnResult(const ControlConnection::Result& result) {
+  connection_.HangUp();
+  if (on_checked_ == nullptr) return;
+  for (const auto& [place, mark] : result.succeeded) {
+    const Instant left_at = loop_.now() - std::chrono::seconds(kLongMarkSeconds - mark.ttl);
+    // Copies go on until the mark is renewed.
+    if (mark.flags != proxy_id_ && left_at + 2 * kClockTick >= since_)
+      refilled_.push_back(targets_[place]);
+  }
+  std::exchange(on_checked_, nullptr)(result.error);
+}
+
+}  // namespace carpool

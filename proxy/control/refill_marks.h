@@ -1,0 +1,51 @@
+// Tells a proxy that could not reach a replica whether another has refilled some server from it.
+//
+// That server may then hold the old values of the keys that the replica is owed deletes of. Whoever
+// refills leaves a mark on the source, which is looked for before the source returns to service.
+#pragma once
+
+#include <functional>
+#include <map>
+#include <string>
+#include <vector>
+
+#include "proxy/control/control_connection.h"
+#include "proxy/core/routing_table.h"
+
+namespace carpool {
+
+class RefillMarks {
+ public:
+  // A mark's age is read from its TTL, which moves in steps of this.
+  static constexpr Duration kClockTick = std::chrono::seconds(1);
+
+  // `source` outlives it. `proxy_id` tells this proxy's marks from those of others.
+  RefillMarks(Loop& loop, const Topology::Server& source, uint32_t proxy_id);
+
+  // Keys have just been copied to this server.
+  void Leave(const std::string& target);
+  // Looks for marks that are no older than `since`. The error is empty if the source answered.
+  void Check(std::vector<std::string> targets, Instant since,
+             std::function<void(const std::string& error)> on_checked);
+  // The targets that the last check found.
+  const std::vector<std::string>& refilled() const { return refilled_; }
+  // Ends a check too, with no result.
+  void Forget();
+
+ private:
+  void Begin(const Request& request);
+  void OnResult(const ControlConnection::Result& result);
+
+  Loop& loop_;
+  const Topology::Server& source_;
+  uint32_t proxy_id_;
+  std::map<std::string, Instant> renew_at_;  // by target
+  std::vector<std::string> targets_;
+  std::vector<std::string> keys_;  // of their marks
+  Instant since_;
+  std::function<void(const std::string&)> on_checked_;
+  std::vector<std::string> refilled_;
+  ControlConnection connection_;
+};
+
+}  // namespace carpool

@@ -17,6 +17,7 @@ struct Availability {
     up_since = std::min(up_since, other.up_since);
     homes += other.homes;
     complete &= other.complete;
+    any_out |= other.any_out;
     return *this;
   }
 
@@ -24,6 +25,7 @@ struct Availability {
   int homes = 0;                      // that can now give a trustworthy answer
   bool complete = true;  // as far as is known, they lack nothing that other replicas have
   Duration delay{};      // of their recent answers
+  bool any_out = false;  // so that it may keep what the others have deleted
 };
 
 class Route {

@@ -35,6 +35,7 @@ class EjectRoute final : public ShardRoute {
   Availability AvailabilityOf(const Operation& operation) const override {
     Availability now = ShardRoute::AvailabilityOf(operation);
     now.up_since = std::max(now.up_since, moved_at_);
+    now.any_out |= view_ != nullptr && !view_->detours.empty();
     return now;
   }
 

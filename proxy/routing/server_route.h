@@ -25,7 +25,7 @@ class ServerRoute final : public Route, Continuation {
 
   void Send(Operation& operation) override;
   Availability AvailabilityOf(const Operation& operation) const override {
-    if (!upstream_->up()) return {};
+    if (!upstream_->up()) return {.any_out = true};
     return {upstream_->status().up_since, upstream_->InDoubt(operation.hash) ? 0 : 1,
             !upstream_->status().refilling && !upstream_->may_be_new(), upstream_->delay()};
   }

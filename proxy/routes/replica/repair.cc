@@ -31,12 +31,21 @@ Coroutine RepairingWrite::Invalidate(const Replicas& replicas) {
   }
   Operations deletes;
   co_await DeleteFrom(replicas, deletes, marking());
-  removed_copy_ |= std::ranges::any_of(deletes, &Operation::ok);
+  NoteRemovals(deletes);
   unconfirmed_ |= std::ranges::any_of(deletes, &Operation::failed);
   for (size_t i = 0; may_find && i < deletes.size(); ++i) {
     if (deletes[i]->ok() && (looks.empty() || !IsPlaceholder(*looks[i])))
       decision_->outcome.status = Status::kOk;
   }
+}
+
+// One that failed is owed, and its replay is followed by a copy.
+void RepairingWrite::NoteRemovals(const Operations& sent) {
+  removed_copy_ |= std::ranges::any_of(sent, [](const OperationPtr& it) {
+    // A swap with no cas value removes nothing.
+    return it && !IsStore(it->request.command) && !it->failed() &&
+           (it->ok() || IsUnconditional(it->request));
+  });
 }
 
 bool RepairingWrite::Orphans(const Operation& look) {
@@ -154,7 +163,9 @@ Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
   if (terms_.restores) fields |= field::kSize;
   Request look = Look(fields);
   if (spreads && purpose() == Purpose::kFill) look = MakePlaceholder(look, kPlaceholderSeconds);
-  co_await SendToEach(followers_, look, nullptr, looks);
+  const bool touches = request().command == Command::kMetaGet;
+  co_await SendToEach(followers_, look, nullptr, looks, nullptr,
+                      touches ? Marking::kCheck : Marking::kNone);
   if (terms_.restores && spreads && !stands_in_) co_await GuardWhereMissing(looks);
   // Whoever made a guard, it may stand where a flush has already been.
   const bool guards = std::ranges::any_of(looks, [](const OperationPtr& it) {
@@ -165,9 +176,11 @@ Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
   if (Orphans(*latest)) co_return;
   const bool gone = IsGone(*latest);
   const auto holds = [](const OperationPtr& it) { return Holds(*it); };
-  if (request().command == Command::kMetaGet) {
-    // A value that has come since may be newer than the primary's, if another proxy bypassed that.
-    if (gone || std::ranges::any_of(looks, holds)) {
+  if (touches) {
+    // A value or a tombstone may be newer than the primary's, if another proxy bypassed that.
+    if (gone || std::ranges::any_of(looks, [](const OperationPtr& it) {
+          return Holds(*it) || it->attempt.marked;
+        })) {
       co_await TouchAgain(followers_);
       co_return followers_.clear();
     }
@@ -183,6 +196,7 @@ Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
     Send(group, *followers_[i], *swaps[i]);
   }
   co_await group;
+  if (Holds(*latest)) NoteRemovals(swaps);
   const Replicas strayed = KeepLosers(looks, swaps);
   co_await Invalidate(strayed);
 }

@@ -15,6 +15,7 @@ class RepairingWrite : protected SubRequests {
   Coroutine Repair();
   Coroutine Invalidate(const Replicas& replicas);
   Coroutine Touch(const Replicas& passed_over);
+  void NoteRemovals(const Operations& sent);
   bool Orphans(const Operation& look);
   bool IsOwn(const Operation& look) const;
   bool Removes() const;

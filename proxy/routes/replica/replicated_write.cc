@@ -34,11 +34,12 @@ class ReplicatedWrite : RepairingWrite {
       co_await group;
       for (const auto& [follower, look] : looks_) NoteAnswer(*follower, *look);
       // Another proxy may replay a delete on the primary just after the key has been put back.
-      for (int tries = 0; tries < 3 && terms_.restores && (!located_ || held_) && MayLackKey();
+      for (int tries = 0; tries < 4 && terms_.restores && (!located_ || held_) && MayLackKey();
            ++tries) {
         followers_.insert(followers_.begin(), std::exchange(primary_, nullptr));
         decision_.reset();
-        co_await Locate();
+        // Writes that race may each remove the guard of the other's copy.
+        co_await Locate(/*copies=*/tries < 3);
         co_await Decide();
       }
       co_await Propagate();
@@ -46,8 +47,8 @@ class ReplicatedWrite : RepairingWrite {
     if (request().command == Command::kMetaDelete && AnyHasReturned()) co_await Invalidate(all_);
     if (Removes()) co_await ProlongTombstones();
     // No replay will follow, so nothing else would see to a new copy.
-    if ((removed_copy_ || stands_in_) && terms_.restores && !Removes() && primary_ != nullptr &&
-        !is_copy() && request().flags != kGuardFlags)
+    if (removed_copy_ && terms_.restores && !Removes() && primary_ != nullptr && !is_copy() &&
+        request().flags != kGuardFlags)
       reactor().control.Post(LostCopy{std::string(terms_.pool), std::string(request().key)});
   }
 
@@ -84,10 +85,13 @@ class ReplicatedWrite : RepairingWrite {
         }
         if (decision_->attempt.sent && !IsRepeatable(request())) {
           // It may have been applied and read, so no other replica keeps the value from before it.
+          // Nor does this one, which may be back at once, and be given a copy.
+          if (terms_.restores) passed_over_.push_back(replica);
           passed_over_.insert(passed_over_.end(), followers_.begin(), followers_.end());
           primary_lost_ = true;
           co_return;
         }
+        if (decision_->failed()) missed_.push_back(replica);
       } else {
         absent.push_back(replica);
         missed_.push_back(replica);
@@ -210,13 +214,15 @@ class ReplicatedWrite : RepairingWrite {
   }
 
   // Where the key cannot be copied, the first replica that has it decides.
-  Coroutine Locate() {
+  Coroutine Locate(bool copies = true) {
     Restored restored;
-    co_await Restore(*this, followers_, restored);
+    co_await Restore(*this, followers_, restored, copies);
     located_ = true;
     held_ = restored.holder != nullptr;
     looks_.clear();
-    if (restored.holder == nullptr) co_return;
+    // A lease is no value for a client to build on.
+    const bool builds = request().command == Command::kMetaArithmetic || Extends(request());
+    if (restored.holder == nullptr || (restored.is_placeholder && builds)) co_return;
     // Other writers still take those before it for the primary, so they get no copy.
     const Replicas before(followers_.begin(), std::ranges::find(followers_, restored.holder));
     for (Route* lacking : Serving(before)) {
@@ -242,6 +248,7 @@ class ReplicatedWrite : RepairingWrite {
     const OperationPtr check = Spawn(Look(field::kCas));
     Send(group, *primary_, *check);
     co_await group;
+    NoteRemovals(swaps);
     // One that failed is owed a delete.
     in_line =
         Orphans(*check) ||
@@ -254,7 +261,9 @@ class ReplicatedWrite : RepairingWrite {
   Coroutine ProlongTombstones() {
     Operations marks;
     const Replicas serving = Serving(all_);
-    if (unconfirmed_)
+    // A replica that is a route may have hidden that one of its own servers did not.
+    const auto any_out = [this](Route* it) { return it->AvailabilityOf(write()).any_out; };
+    if (unconfirmed_ || std::ranges::any_of(serving, any_out))
       co_await SendToEach(serving, Look(0), nullptr, marks, nullptr, Marking::kLongTombstone);
   }
 
@@ -366,7 +375,7 @@ class ReplicatedWrite : RepairingWrite {
   bool located_ = false;
   bool held_ = false;  // by some replica, when they were asked
   Replicas passed_over_;
-  Replicas missed_;  // those of them that were not serving
+  Replicas missed_;  // those of them that were not serving, or failed
   int repeats_ = 0;
 };
 

@@ -29,6 +29,7 @@ Operation* FindHolder(const Replicas& replicas, const Operations& looks, Restore
   const auto* found =
       std::ranges::find_if(looks, [](const OperationPtr& it) { return Holds(*it); });
   result.holder = found == looks.end() ? nullptr : replicas[found - looks.begin()];
+  result.is_placeholder = found != looks.end() && IsPlaceholder(**found);
   return found == looks.end() ? nullptr : found->get();
 }
 
@@ -114,7 +115,7 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, 
 
 }  // namespace
 
-Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result) {
+Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result, bool copies) {
   const Replicas replicas = requests.Serving(ranked);
   Operations looks;
   co_await requests.SendToEach(replicas, requests.Look(field::kSize | field::kTtl), nullptr, looks);
@@ -129,7 +130,7 @@ Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result
     lacking |= Lacks(looks[i]) || IsGuard(*looks[i]);
     answers.push_back(std::move(looks[i]));
   }
-  if (source == nullptr || !lacking || !IsCopiable(*source) ||
+  if (!copies || source == nullptr || !lacking || !IsCopiable(*source) ||
       (source->outcome.ttl >= 0 && source->outcome.ttl <= 2))
     co_return;
   co_await CopyOverGuards(requests, answering, answers, result);

@@ -9,12 +9,15 @@
 namespace carpool {
 
 struct Restored {
-  Route* holder = nullptr;  // the first replica that has the key now
-  bool complete = true;     // there is nothing left that another try could copy
+  Route* holder = nullptr;      // the first replica that has the key now
+  bool is_placeholder = false;  // what it has
+  bool complete = true;         // there is nothing left that another try could copy
 };
 
 inline bool Holds(const Operation& look) { return look.ok() && !IsGuard(look); }
 
-Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result);
+// Without `copies` it only finds the holder.
+Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result,
+                  bool copies = true);
 
 }  // namespace carpool

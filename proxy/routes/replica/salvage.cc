@@ -31,8 +31,6 @@ std::optional<std::string> Reapply(const SubRequests& write, const Operation& de
     if (request.meta.Has('C') || value.find(own) != std::string::npos) return {};
     return request.mode == 'A' ? value + own : own + value;
   }
-  // No replica had the key before an add, so whatever one has now came after it.
-  if (request.mode == 'E') return value;
   // Only a replace may follow whatever else has been stored meanwhile.
   const bool replaces = request.mode == 'R' && !request.meta.Has('C');
   return replaces || bypassed || value == own ? std::optional(own) : std::nullopt;
@@ -57,6 +55,10 @@ Coroutine TrySalvage(const SubRequests& write, Operation& decision, Route& prima
   const auto* look = std::ranges::find_if(
       looks, [](const OperationPtr& it) { return IsCopiable(*it) && it->has_token(); });
   if (look == looks.end()) co_return;
+  // No replica had the key before an add, so whatever one has now came after it.
+  saved = write.request().command == Command::kMetaSet && write.request().mode == 'E' &&
+          !(*look)->body.empty();
+  if (saved) co_return;
   bool bypassed = false;
   if (!Reapply(write, decision, **look, bypassed))
     co_await CheckBypass(write, followers, **look, bypassed);
@@ -64,8 +66,7 @@ Coroutine TrySalvage(const SubRequests& write, Operation& decision, Route& prima
   if (!value) co_return;
 
   const Request& request = write.request();
-  const bool in_place =
-      request.command != Command::kMetaSet || Extends(request) || request.mode == 'E';
+  const bool in_place = request.command != Command::kMetaSet || Extends(request);
   Request store =
       in_place ? StoreOf(**look, write.reactor().loop.engine().UnixSeconds()) : write.OwnStore();
   store.value_bytes = value->size();

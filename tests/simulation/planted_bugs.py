@@ -82,6 +82,12 @@ BUGS = {
         "routes/replica/replica_route.cc", "    DeleteInstead(operation).Start();",
         "    if (BUG) return operation.Fail(Failure::kUnavailable);\n"
         "    return DeleteInstead(operation).Start();"),
+    "a copy goes over a guard that came after its source was read": (
+        "routes/replica/restore.cc", "return IsGuard(*look) && std::ranges::none_of(known,",
+        "return !BUG && IsGuard(*look) && std::ranges::none_of(known,"),
+    "what another proxy refilled from an outdated replica stays": (
+        "control/refill_marks.cc", "if (mark.flags != proxy_id_ &&",
+        "if (!BUG && mark.flags != proxy_id_ &&"),
     "a migration sweeps nothing": (
         "control/scan_job.cc", "return !key.starts_with(plan_.mark) &&",
         "return !(BUG && plan_.deletes) && !key.starts_with(plan_.mark) &&"),
@@ -119,6 +125,8 @@ BUGS = {
 
 # Random traffic hardly ever meets these, so each has a test that plays its race step by step.
 SCRIPTED = {
+    "a copy goes over a guard that came after its source was read":
+        "ReplicaRouteTest.NothingIsCopiedOverAGuard*",
     "a proxy that lags keeps the old primary": "SwitchoverRouteTest.AProxyThatLags*",
     "a later read keeps an older value than one that is fetched again": "PipelineTest.ALaterRead*",
     "a flooded connection recalls reads that a write has followed": "PipelineTest.AReadThat*",

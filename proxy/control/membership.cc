@@ -69,8 +69,9 @@ std::string WriteHistories(const PoolHistories& histories) {
     out << std::quoted(name) << ' ' << history.current.replicated << ' '
         << (history.migration ? 1 + static_cast<int>(history.migration->phase) : 0) << '\n';
     WriteList(out, history.current.scheme, history.current.servers);
-    if (history.migration)
-      WriteList(out, history.migration->old_scheme, history.migration->old_servers);
+    if (!history.migration) continue;
+    WriteList(out, history.migration->old_scheme, history.migration->old_servers);
+    out << history.phase_entered_at << '\n';
   }
   return std::string(kHeading) + std::to_string(Hash(out.str())) + "\n" + out.str();
 }
@@ -89,6 +90,7 @@ std::optional<PoolHistories> ReadHistories(const std::string& text) {
       Migration& migration =
           history.migration.emplace(Migration{.phase = static_cast<Migration::Phase>(phase - 1)});
       ReadList(in, migration.old_scheme, migration.old_servers);
+      in >> history.phase_entered_at;
     }
     if (!in) return {};
   }

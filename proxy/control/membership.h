@@ -24,6 +24,7 @@ struct Membership {
 struct PoolHistory {
   Membership current;
   std::optional<Migration> migration;  // towards `current`
+  int64_t phase_entered_at = 0;        // in Unix seconds
 };
 
 using PoolHistories = std::map<std::string, PoolHistory>;

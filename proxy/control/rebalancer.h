@@ -53,6 +53,7 @@ class Rebalancer {
   bool SweepNewHomes(const Migration& migration, bool may_run);
   bool CopyFromOldHomes(const Migration& migration, bool may_run, bool& known);
   bool SweepOldHomes(const Migration& migration, bool may_run);
+  void BeginPhase();
   void Enter(Migration& migration, Phase phase);
   bool IsRoutedHere(std::string_view key) const;
   // Whether the key moves, from and to these servers. Null is any.
@@ -74,6 +75,7 @@ class Rebalancer {
   bool queued_ = false;      // another change waits for this one
   uint64_t phase_generation_ = 0;
   Instant phase_began_;
+  bool resumes_phase_ = true;  // of an earlier process
   Timer timer_{loop_, [this] { context_.monitors.status_changed = true; }};
 };
 

@@ -53,7 +53,7 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
     migration = {.old_servers = current.servers, .old_scheme = current.scheme};
     current = wanted;
     knows_gainers_ = false;
-    phase_generation_ = 0;
+    BeginPhase();
   }
   queued_ = !wanted.unresolved() && wanted.Id() != current.Id();
   if (wanted.Id() == current.Id()) current = wanted;
@@ -68,9 +68,15 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
   if (migration && migration->phase != Phase::kSweeping) pool.migration = migration;
 }
 
+void Rebalancer::BeginPhase() {
+  phase_generation_ = 0;
+  resumes_phase_ = false;
+  history_.phase_entered_at = loop_.engine().UnixSeconds();
+}
+
 void Rebalancer::Enter(Migration& migration, Phase phase) {
   migration.phase = phase;
-  phase_generation_ = 0;
+  BeginPhase();
   context_.monitors.plan_changed = true;
 }
 
@@ -83,7 +89,10 @@ void Rebalancer::ReviewMigration(Migration& migration) {
     return it.generation < phase_generation_;
   };
   const bool begun = phase_generation_ != 0 && std::ranges::none_of(context_.shared.reactors, lags);
-  if (!begun) phase_began_ = loop_.now();
+  // A process that began the phase anew would fall more than a phase behind the other proxies.
+  const int64_t spent =
+      resumes_phase_ ? loop_.engine().UnixSeconds() - history_.phase_entered_at - 1 : 0;
+  if (!begun) phase_began_ = loop_.now() - std::chrono::seconds(std::max<int64_t>(spent, 0));
   const bool elapsed = loop_.now() >= phase_began_ + config().migration_delay;
 
   if (migration.phase == Phase::kSweeping) {

@@ -206,7 +206,7 @@ void ScanJob::OnRestored(const RestoreKeys& answer) {
   if (answer.id != batch_id_) return;
   const size_t done = std::exchange(in_flight_, 0) - answer.keys.size();
   context_.keys_done += done;
-  if (done > 0 && plan_.refills && state_ == State::kRunning && next_source_ > 0)
+  if (done > 0 && plan_.refills && state_ == State::kRunning && sources_ && next_source_ > 0)
     (*sources_)[next_source_ - 1].monitor->refill_marks().Leave(monitor_.server().id);
   if (done > 0 || progressed_at_ == Instant()) progressed_at_ = loop_.now();
   if (retries_.empty())

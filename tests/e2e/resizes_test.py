@@ -2,6 +2,7 @@
 
 import itertools
 import subprocess
+import time
 
 import pytest
 
@@ -156,6 +157,23 @@ def test_a_restart_with_state_dir_sees_the_change_and_carries_it_on(lab):
         application.work()
     application.work_until_safe()
     assert keys_of(lab, servers[2])
+
+
+def test_a_restart_does_not_begin_a_phase_anew(lab):
+    """Or it would fall behind the other proxies. Here each process lives for less than a phase."""
+    servers = lab.memcacheds(3)
+    state = f"--state_dir={lab.folder}/state"
+    lab.configured(pool(servers[:2]), *FLAGS, state).stop()
+
+    def has_moved_on():
+        proxy = lab.configured(pool(servers, "4s"), *FLAGS, state)
+        ends = time.monotonic() + 0.5
+        wait_for(lambda: time.monotonic() > ends, "half a second")
+        activity = proxy.http("/safe")[1]
+        proxy.stop()
+        return "to hear of it" not in activity
+
+    wait_for(has_moved_on, "the second phase")
 
 
 def test_a_proxy_that_was_off_during_a_change_does_not_make_it_again(lab):

@@ -154,6 +154,23 @@ TEST_F(ReplicaRouteTest, NothingIsCopiedOverAGuardThatCameAfterTheSourceWasRead)
   first_.Ok();
 }
 
+TEST_F(ReplicaRouteTest, AnAddYieldsToOneThatBypassedThePrimary) {
+  Send({.command = Command::kAdd});
+  second_.Ok(9);
+  second_.Guard(9);
+  first_.Ok(5);
+  second_.Exists();
+  first_.Hit("mine", 5);
+  second_.Hit("theirs", 10);
+  ASSERT_EQ(second_.front().context.marking, Marking::kCheckBypass);
+  second_.front().attempt.marked = true;
+  second_.Hit("theirs", 10);
+  ASSERT_EQ(first_.asked(), "md k C5");
+  first_.Ok();
+  EXPECT_NE(reply(), "ok");
+  EXPECT_EQ(second_.asked(), "");
+}
+
 TEST_F(ReplicaRouteTest, WithCacheAsideAFillGoesToTheReplicaThatMissed) {
   BuildPool("{replicas: [a, b], writes: cache_aside}", 2);
   Get();

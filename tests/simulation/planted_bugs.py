@@ -88,6 +88,11 @@ BUGS = {
     "what another proxy refilled from an outdated replica stays": (
         "control/refill_marks.cc", "if (mark.flags != proxy_id_ &&",
         "if (!BUG && mark.flags != proxy_id_ &&"),
+    "a restart begins a migration's phase anew": (
+        "control/rebalancer_migration.cc", "resumes_phase_ ? ", "resumes_phase_ && !BUG ? "),
+    "an add wins beside one that bypassed the primary": (
+        "routes/replica/replicated_write.cc", "if (!in_line && Adds())",
+        "if (!in_line && Adds() && !BUG)"),
     "a migration sweeps nothing": (
         "control/scan_job.cc", "return !key.starts_with(plan_.mark) &&",
         "return !(BUG && plan_.deletes) && !key.starts_with(plan_.mark) &&"),
@@ -125,6 +130,12 @@ BUGS = {
 
 # Random traffic hardly ever meets these, so each has a test that plays its race step by step.
 SCRIPTED = {
+    "what another proxy refilled from an outdated replica stays":
+        "tests/e2e/restarts_test.py::test_what_another_proxy_refills_from_an_outdated_replica_is_"
+        "taken_back",
+    "a restart begins a migration's phase anew":
+        "tests/e2e/resizes_test.py::test_a_restart_does_not_begin_a_phase_anew",
+    "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",
     "a proxy that lags keeps the old primary": "SwitchoverRouteTest.AProxyThatLags*",
@@ -162,7 +173,15 @@ def failing_seed(copy, name):
         seed = int(found[1]) + 1
 
 
+def run_pytest(copy, bug, test):
+    return subprocess.run(["/usr/bin/python3", "-m", "pytest", "-q", test], cwd=copy,
+                          env={**os.environ, bug: "1"}, stdout=subprocess.DEVNULL).returncode
+
+
 def failing_test(copy, name):
+    if "::" in SCRIPTED[name]:
+        verdicts = [run_pytest(copy, bug, SCRIPTED[name]) for bug in ("none", name)]
+        return SCRIPTED[name] if verdicts == [0, 1] else None
     right, wrong = (run(copy, "routes/routes", bug, f"--gtest_filter={SCRIPTED[name]}")
                     for bug in ("none", name))
     return SCRIPTED[name] if "PASSED  ] 1 test" in right and ": Failure" in wrong else None
@@ -185,7 +204,7 @@ def main():
             (copy / "proxy" / path).write_text(source)
         try:
             subprocess.run(["bazel", "build", "-c", "opt", "//tests/simulation:simulate",
-                            "//tests/routes"], cwd=copy, check=True)
+                            "//tests/routes", "//proxy:carpool"], cwd=copy, check=True)
             with ThreadPoolExecutor(os.cpu_count()) as pool:
                 caught = list(pool.map(lambda name: is_caught(copy, name), sys.argv[1:] or BUGS))
         finally:

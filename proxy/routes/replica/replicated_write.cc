@@ -7,6 +7,7 @@
 #include "proxy/routes/replica/repair.h"
 #include "proxy/routes/replica/reserved_fill.h"
 #include "proxy/routes/replica/restore.h"
+#include "proxy/routes/replica/salvage.h"
 #include "proxy/routes/replica/stale_marks.h"
 
 namespace carpool {
@@ -25,8 +26,7 @@ class ReplicatedWrite : RepairingWrite {
 
   Coroutine Run() {
     if (terms_.restores && Creates()) co_await LocateIfAnyHolds();
-    if (held_ && request().command == Command::kMetaSet && request().mode == 'E')
-      co_return co_await RefuseAdd();
+    if (held_ && Adds()) co_return co_await RefuseAdd();
     do {
       WaitGroup group;
       if (terms_.restores && !located_ && HasOwnValue()) LookAtFollowers(group);
@@ -134,6 +134,7 @@ class ReplicatedWrite : RepairingWrite {
     const auto lacks_cas = [](const auto& it) { return it.second->attempt.without_cas; };
     if (decision_->has_token() && !looks_.empty() && std::ranges::none_of(looks_, lacks_cas)) {
       co_await SwapOverLooks(in_line);
+      if (!in_line && Adds()) co_await YieldToBypass(in_line);
     } else if (decision_->ok() && !is_copy()) {
       co_await Copy(in_line);
     }
@@ -171,9 +172,9 @@ class ReplicatedWrite : RepairingWrite {
   // Whether it succeeds on a primary that has lost the key.
   bool Creates() const {
     if (write().context.token != nullptr && write().context.token->after_miss) return false;
-    return request().meta.Has('N') ||
-           (request().command == Command::kMetaSet && request().mode == 'E');
+    return request().meta.Has('N') || Adds();
   }
+  bool Adds() const { return request().command == Command::kMetaSet && request().mode == 'E'; }
   bool MayLackKey() const {
     if (primary_ == nullptr) return false;
     // A guard is no number.
@@ -257,6 +258,17 @@ class ReplicatedWrite : RepairingWrite {
          }));
   }
 
+  // A proxy that has yet to see the primary return may have let another add win on a follower.
+  // Readers may have seen this one's value, so its answer is an error and not a refusal.
+  Coroutine YieldToBypass(bool& yielded) {
+    co_await FindBypassed(*this, followers_, yielded);
+    if (!yielded) co_return;
+    const OperationPtr removal = Spawn(DeleteIfCas(request().key, decision_->outcome.cas));
+    co_await Ask(*primary_, *removal);
+    removed_copy_ = true;
+    decision_->SetFailure(Failure::kUnavailable);
+  }
+
   // Other proxies may read a replica that has not confirmed the delete, until it is replayed.
   Coroutine ProlongTombstones() {
     Operations marks;
@@ -269,6 +281,16 @@ class ReplicatedWrite : RepairingWrite {
 
   bool reserves() const { return terms_.restores && write().context.token != nullptr; }
 
+  void Mark(Operation& decision) const {
+    if (Removes()) {
+      decision.context.marking = Marking::kTombstone;
+    } else if (terms_.restores && !passed_over_.empty() && HasOwnValue() &&
+               (IsUnconditional(request()) || Adds())) {
+      decision.context.marking = Marking::kBypass;
+      decision.context.value_hash = Hash(write().data.ToString());
+    }
+  }
+
   // The answer to `ms I` does not say whether it stored a stale item, so it goes without I first.
   Coroutine AskPrimary(Route& replica) {
     const bool stores = request().command == Command::kMetaSet;
@@ -279,13 +301,7 @@ class ReplicatedWrite : RepairingWrite {
       if (stores && !marked_) decision_->request.meta = request().meta.Without("I");
       decision_->request.meta.Add('c');
       if (request().command == Command::kMetaGet) decision_->request.meta.Add('f');
-      if (Removes()) {
-        decision_->context.marking = Marking::kTombstone;
-      } else if (terms_.restores && !passed_over_.empty() && IsUnconditional(request()) &&
-                 HasOwnValue()) {
-        decision_->context.marking = Marking::kBypass;
-        decision_->context.value_hash = Hash(write().data.ToString());
-      }
+      Mark(*decision_);
       if (MustMindGuard()) {
         co_await ChangeAsIfAbsent(reactor(), replica, *decision_,
                                   request().guard_is_optional ? IsGuardOrPlaceholder : IsGuard);
@@ -332,7 +348,7 @@ class ReplicatedWrite : RepairingWrite {
   // value, whose copy would undo this write. So it loses the key before the write as well as after.
   Coroutine InvalidateAbsent(Replicas absent, Route& primary) {
     if (request().command == Command::kMetaGet) co_return;
-    if (request().mode == 'E' && request().command == Command::kMetaSet) {
+    if (Adds()) {
       // An add that will be refused must not cost the holder its lock.
       const OperationPtr look = Spawn(Look(0));
       co_await Ask(primary, *look);

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "proxy/control/shortcomings.h"
+#include "proxy/core/marks.h"
 #include "proxy/runtime/log.h"
 
 namespace carpool {
@@ -210,6 +211,11 @@ void ServerMonitor::Replay() {
   }
   for (const auto& [key, mark] : checked_marks_)
     requests.push_back({.command = Command::kDelete, .key = mark.empty() ? key : mark});
+  // Other proxies may go on using it for hours, and must copy nothing old from it. The mark alone
+  // must not keep it from being empty.
+  const uint64_t items = usage_[1];
+  if (batch.flush && owed_.refuses_flush() && server_.Has(role::kReplica) && items > 1)
+    requests.push_back({.command = Command::kSet, .key = kFlushingKey, .ttl = kMarkSeconds});
   if (requests.empty()) return OnResult({});
   connection_.Begin(server_.addresses, server_.timeout, std::move(requests));
 }

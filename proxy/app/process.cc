@@ -182,7 +182,7 @@ absl::Status Process::OpenStores(const Config& config, bool after_drain) {
     status = OpenJournal(config.state_dir, std::chrono::seconds(30), journal);
   }
   if (!status.ok()) return status;
-  journal_.Replace(std::move(journal));
+  journal_ = std::move(journal);
   const auto deliver = [this](Resolved answer) { shared_.control.Post(std::move(answer)); };
   return Take(MakeAresResolver(config.dns_server, deliver), resolver_);
 }
@@ -221,7 +221,7 @@ void Process::OfferHandover(const std::string& state_dir) {
       if (!status.ok())
         LogError(std::string(status.message()) + "; owed deletes are kept in memory only");
     }
-    shared_.control.Post(JournalChange{[this, journal] { journal_.Replace(journal); }});
+    shared_.control.Post(JournalChange{[this, journal] { journal_ = journal; }});
   };
   host.on_taken = [this](pid_t successor) {
     LogInfo(fmt::format("another process has taken over, with the id {}", successor));

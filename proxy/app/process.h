@@ -15,7 +15,6 @@
 #include "proxy/admin/twemproxy_port.h"
 #include "proxy/app/handover/handover_client.h"
 #include "proxy/app/handover/handover_server.h"
-#include "proxy/app/handover/journals.h"
 #include "proxy/core/shared_state.h"
 #include "proxy/runtime/event_fd.h"
 #include "proxy/runtime/listener.h"
@@ -79,7 +78,8 @@ class Process {
   std::deque<EventFd> reactor_wakeups_;
   SharedState shared_{[this] { control_wakeup_.Notify(); }};
   std::vector<std::unique_ptr<Listener>> listeners_;
-  ReplaceableJournal journal_;
+  // Once the control thread runs, only it may replace this.
+  std::shared_ptr<Journal> journal_ = std::make_shared<Journal>();
   std::unique_ptr<Resolver> resolver_;
   std::thread control_;
   std::deque<std::thread> reactors_;

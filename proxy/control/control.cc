@@ -33,7 +33,8 @@ constexpr size_t kMaxAbsentServers = 1024;
 
 }  // namespace
 
-Control::Control(Engine& engine, SharedState& shared, Resolver& resolver, Journal& journal)
+Control::Control(Engine& engine, SharedState& shared, Resolver& resolver,
+                 const std::shared_ptr<Journal>& journal)
     : shared_(shared),
       loop_(engine),
       context_{loop_, journal, std::bind_front(&Control::ReplicasBeside, this)},
@@ -44,9 +45,9 @@ Control::Control(Engine& engine, SharedState& shared, Resolver& resolver, Journa
       publish_timer_(loop_, [this] { context_.status_changed = true; }),
       journal_timer_(loop_, [this] { RetryJournal(); }),
       stop_deadline_(loop_, [] {}) {
-  const Journal::Contents contents = journal.Load();
+  const Journal::Contents contents = journal->Load();
   journal_lost_ = contents.lost;
-  saved_histories_ = journal.LoadMemberships();
+  saved_histories_ = journal->LoadMemberships();
   ReadMemberships(saved_histories_);
   for (const Journal::Entry& entry : contents.entries) MonitorOf(entry.server).Restore(entry);
 }
@@ -80,8 +81,9 @@ bool Control::Step() {
   for (const std::string& server : std::exchange(context_.flushed, {})) AllowCopies(server);
   ReviewPools();
   // An ack promises that the owed delete is stored, and that the table keeps reactors from the key.
-  if (!context_.journal.Commit() && !journal_timer_.armed()) journal_timer_.ArmAfter(kJournalRetry);
-  if (context_.journal.postponed()) commit_timer_.ArmAfter(kCommitRetry);
+  if (!context_.journal->Commit() && !journal_timer_.armed())
+    journal_timer_.ArmAfter(kJournalRetry);
+  if (context_.journal->postponed()) commit_timer_.ArmAfter(kCommitRetry);
   if (std::exchange(context_.status_changed, false)) Publish();
   if (reloaded) LogInfo("the new configuration is in force");
   if (std::exchange(context_.figures_changed, false) && !publish_timer_.armed()) {
@@ -152,8 +154,8 @@ void Control::Handle(const InheritedDebts& debts) {
 void Control::Handle(const JournalChange& change) {
   change.change();
   RetryJournal();
-  context_.journal.SaveMemberships(saved_histories_);
-  context_.journal.PassOnEjections(WriteEjections(*topology_));
+  context_.journal->SaveMemberships(saved_histories_);
+  context_.journal->PassOnEjections(WriteEjections(*topology_));
 }
 
 void Control::Handle(const Warning& warning) { LogWarning(warning.text); }
@@ -248,7 +250,7 @@ Config Control::PlanMigrations() {
   std::erase_if(rebalancers_, is_gone);
   std::erase_if(histories_, is_gone);
   const std::string text = WriteHistories(histories_);
-  if (std::exchange(saved_histories_, text) != text) context_.journal.SaveMemberships(text);
+  if (std::exchange(saved_histories_, text) != text) context_.journal->SaveMemberships(text);
   return planned;
 }
 
@@ -299,7 +301,7 @@ void Control::DropIdleMonitors() {
 }
 
 void Control::RetryJournal() {
-  context_.journal.Restart();
+  context_.journal->Restart();
   for (auto& [id, monitor] : monitors_) monitor.owed().Rewrite();
 }
 

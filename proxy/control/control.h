@@ -19,7 +19,8 @@ namespace carpool {
 class Control {
  public:
   // Publishes the first table once a configuration has come by mail.
-  Control(Engine& engine, SharedState& shared, Resolver& resolver, Journal& journal);
+  Control(Engine& engine, SharedState& shared, Resolver& resolver,
+          const std::shared_ptr<Journal>& journal);
 
   // One loop turn. Returns false when it has been told to stop and has replayed what it can.
   bool Step();

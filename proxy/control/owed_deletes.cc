@@ -18,11 +18,11 @@ void OwedDeletes::Restore(const Journal::Entry& entry) {
 }
 
 void OwedDeletes::Rewrite() {
-  if (flush_ || batch_.flush) journal_.Add({server_, ""});
-  for (const std::string& key : keys_) journal_.Add({server_, key});
-  for (const std::string& key : batch_.keys) journal_.Add({server_, key});
+  if (flush_ || batch_.flush) journal_->Add({server_, ""});
+  for (const std::string& key : keys_) journal_->Add({server_, key});
+  for (const std::string& key : batch_.keys) journal_->Add({server_, key});
   for (const auto& [key, count] : doubted_)
-    journal_.Add({server_, key, written_late_.contains(key)});
+    journal_->Add({server_, key, written_late_.contains(key)});
 }
 
 void OwedDeletes::Inherit(const OwedDeletes& other) {
@@ -38,18 +38,18 @@ void OwedDeletes::Discard() {
 }
 
 void OwedDeletes::Owe(const std::string& key) {
-  if (!covers(key) && keys_.insert(key).second) journal_.Add({server_, key});
+  if (!covers(key) && keys_.insert(key).second) journal_->Add({server_, key});
 }
 
 void OwedDeletes::OweFlush() {
   flush_ = true;
-  journal_.Add({server_, ""});
+  journal_->Add({server_, ""});
   for (const std::string& key : std::exchange(keys_, {})) RemoveIfClear(key);
 }
 
 void OwedDeletes::CancelFlush() {
   flush_ = false;
-  journal_.Remove(server_, "");
+  journal_->Remove(server_, "");
 }
 
 void OwedDeletes::Doubt(const std::string& key, uint64_t doubt) {
@@ -57,7 +57,7 @@ void OwedDeletes::Doubt(const std::string& key, uint64_t doubt) {
   ++doubted_[key];
   in_doubt_.reset();
   if (doubt != kSettledDoubt) written_late_.insert(key);
-  journal_.Add({server_, key, written_late_.contains(key)});
+  journal_->Add({server_, key, written_late_.contains(key)});
 }
 
 void OwedDeletes::Settle(uint64_t doubt) {
@@ -83,7 +83,7 @@ void OwedDeletes::EndBatch(bool confirmed, bool flush_refused) {
     return;
   }
   flush_ |= flush_refused;
-  if (ended.flush && !flush_) journal_.Remove(server_, "");
+  if (ended.flush && !flush_) journal_->Remove(server_, "");
   for (const std::string& key : ended.doubted_keys) {
     if (--doubted_[key] == 0) {
       doubted_.erase(key);
@@ -105,7 +105,7 @@ std::vector<std::string> OwedDeletes::DoubtsThatBatchEnds() const {
 }
 
 void OwedDeletes::RemoveIfClear(const std::string& key) {
-  if (!keys_.contains(key) && !doubted_.contains(key)) journal_.Remove(server_, key);
+  if (!keys_.contains(key) && !doubted_.contains(key)) journal_->Remove(server_, key);
 }
 
 std::shared_ptr<const std::unordered_set<uint64_t>> OwedDeletes::InDoubt() {

@@ -33,7 +33,7 @@ class OwedDeletes {
     std::vector<std::string> doubted_keys;
   };
 
-  OwedDeletes(std::string server, Journal& journal)
+  OwedDeletes(std::string server, const std::shared_ptr<Journal>& journal)
       : server_(std::move(server)), journal_(journal) {}
 
   // Takes an entry that the journal has already.
@@ -80,7 +80,7 @@ class OwedDeletes {
   void RemoveIfClear(const std::string& key);
 
   std::string server_;
-  Journal& journal_;
+  const std::shared_ptr<Journal>& journal_;  // a takeover replaces it
   bool flush_ = false;
   bool refuses_flush_ = false;
   std::unordered_set<std::string> keys_;

@@ -99,7 +99,7 @@ void ServerMonitor::Restore(const Journal::Entry& entry) {
 
 void ServerMonitor::Inherit(const Journal::Entry& entry) {
   if (entry.key.empty()) return assigned_ ? FlushBeforeUse() : OweFlush();
-  context_.journal.Add(entry);
+  context_.journal->Add(entry);
   Restore(entry);
   if (!assigned_) return;
   Owe(entry.key);

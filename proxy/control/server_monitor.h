@@ -26,7 +26,7 @@ namespace carpool {
 // What all monitors and rebalancers share. Control acts on it at the end of each turn.
 struct MonitorContext {
   Loop& loop;
-  Journal& journal;
+  const std::shared_ptr<Journal>& journal;
   // The servers that share a replicated pool with this one.
   std::function<std::vector<std::string>(const std::string& server)> other_replicas;
   // Always of ten digits, so that a simulated run has the same packets each time.

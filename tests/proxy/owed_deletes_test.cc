@@ -19,7 +19,8 @@ class OwedDeletesTest : public testing::Test, Journal {
   }
 
   Keys stored;
-  OwedDeletes owed{"server", *this};
+  std::shared_ptr<Journal> journal{static_cast<Journal*>(this), [](Journal* /*unowned*/) {}};
+  OwedDeletes owed{"server", journal};
 
  private:
   void Add(const Entry& entry) override { stored.insert(entry.key); }

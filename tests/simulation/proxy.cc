@@ -3,7 +3,7 @@
 namespace carpool::simulation {
 
 Proxy::Proxy(Network& network, int host, const Config& config, Disk& disk)
-    : network_(network), journal_(disk) {
+    : network_(network), journal_(std::make_shared<DiskJournal>(disk)) {
   const std::string name = "proxy " + std::to_string(host);
   threads_.emplace_back(network, host, name + " control");
   for (int i = 0; i < config.threads; ++i) {

@@ -65,7 +65,7 @@ class Proxy {
   std::deque<Thread> threads_;  // the control thread first
   SharedState shared_{[this] { threads_.front().Notify(); }};
   NoResolver resolver_;
-  DiskJournal journal_;
+  std::shared_ptr<Journal> journal_;
   std::optional<Control> control_;
   std::deque<Reactor> reactors_;
 };

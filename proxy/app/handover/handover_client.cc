@@ -4,7 +4,7 @@
 #include <csignal>
 #include <utility>
 
-#include "proxy/app/handover/journals.h"
+#include "proxy/app/handover/forwarding_journal.h"
 #include "proxy/runtime/listener.h"
 #include "proxy/runtime/record.h"
 

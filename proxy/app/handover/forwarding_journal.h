@@ -1,7 +1,6 @@
 // Keeps owed deletes recorded while `state_dir` passes from one process to the next.
 #pragma once
 
-#include <memory>
 #include <utility>
 
 #include "proxy/app/handover/channel.h"
@@ -9,27 +8,6 @@
 #include "proxy/runtime/record.h"
 
 namespace carpool {
-
-// Once the control thread runs, only it may call Replace().
-class ReplaceableJournal final : public Journal {
- public:
-  void Replace(std::shared_ptr<Journal> journal) { inner_ = std::move(journal); }
-
-  Contents Load() override { return inner_->Load(); }
-  void Add(const Entry& entry) override { inner_->Add(entry); }
-  void Remove(const std::string& server, const std::string& key) override {
-    inner_->Remove(server, key);
-  }
-  bool Commit() override { return inner_->Commit(); }
-  bool postponed() const override { return inner_->postponed(); }
-  void Restart() override { inner_->Restart(); }
-  std::string LoadMemberships() override { return inner_->LoadMemberships(); }
-  void SaveMemberships(const std::string& text) override { inner_->SaveMemberships(text); }
-  void PassOnEjections(const std::string& record) override { inner_->PassOnEjections(record); }
-
- private:
-  std::shared_ptr<Journal> inner_ = std::make_shared<Journal>();
-};
 
 // A commit returns when the successor has recorded the entries, and avoids their keys.
 class ForwardingJournal final : public Journal {

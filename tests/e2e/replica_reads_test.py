@@ -68,7 +68,7 @@ def test_a_wide_get_stays_on_one_replica(lab):
 
 def test_a_failed_read_is_retried_exactly_once_on_another_replica(lab):
     servers = [lab.scripted(lambda line, connection: False) for _ in range(4)]
-    proxy = lab.replicated(servers)
+    proxy = lab.replicated(servers, "--hedge_percent=0")
     assert lab.client(proxy).ask("get k").startswith(b"SERVER_ERROR")
     assert sorted(len(server.lines) for server in servers) == [0, 0, 1, 1]
     assert proxy.stats()["retries"] == 1

@@ -71,6 +71,8 @@ def test_a_copy_does_not_outlive_a_removal_that_has_reached_one_replica(lab, com
     remover = lab.client(lab.replicated(relays, "--norefill", "--threads=1"))
     other = lab.replicated(relays, "--norefill", "--score=equal", "--threads=1")
     reader = lab.client(other)
+    # A replica that has only just been seen does not answer for a key with a tombstone elsewhere.
+    wait_for(lambda: other.stats()["uptime"] > 4, "the replicas to be well known")
     remover.set("k", b"old")
     counts = [server.stats()["cmd_get"] for server in servers]
     remover.gets("k")

@@ -134,7 +134,6 @@ class ReplicatedWrite : RepairingWrite {
     const auto lacks_cas = [](const auto& it) { return it.second->attempt.without_cas; };
     if (decision_->has_token() && !looks_.empty() && std::ranges::none_of(looks_, lacks_cas)) {
       co_await SwapOverLooks(in_line);
-      if (!in_line && Adds()) co_await YieldToBypass(in_line);
     } else if (decision_->ok() && !is_copy()) {
       co_await Copy(in_line);
     }
@@ -256,6 +255,7 @@ class ReplicatedWrite : RepairingWrite {
         (IsOwn(*check) && all_swapped && std::ranges::all_of(swaps, [](const OperationPtr& it) {
            return it->ok() || it->failed() || !IsStore(it->request.command);
          }));
+    if (!in_line && Adds()) co_await YieldToBypass(in_line);
   }
 
   // A proxy that has yet to see the primary return may have let another add win on a follower.

@@ -1,6 +1,6 @@
 """Runs Python tests, which drive the real programs, under Bazel."""
 
-def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = [], tags = []):
+def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = [], on_first_only = [], tags = []):
     """Makes one test target of each file.
 
     Args:
@@ -9,11 +9,12 @@ def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = []
       data: the programs and other files that they use.
       engines: of carpool. Each file runs once on each.
       sanitized_on_all: the files that do so under the sanitizers too; the rest use the first.
+      on_first_only: the files that are about routes, which no engine changes.
       tags: of every test.
     """
     tests = []
     for src in srcs:
-        for engine in engines:
+        for engine in engines[:1] if src in on_first_only else engines:
             tests.append(src[:-len(".py")] + ("" if engine == engines[0] else "_" + engine))
             native.sh_test(
                 name = tests[-1],

@@ -161,6 +161,7 @@ TEST_F(ReplicaRouteTest, AnAddYieldsToOneThatBypassedThePrimary) {
   first_.Ok(5);
   second_.Exists();
   first_.Hit("mine", 5);
+  ASSERT_EQ(second_.asked(), "mg k v f t s c u");
   second_.Hit("theirs", 10);
   ASSERT_EQ(second_.front().context.marking, Marking::kCheckBypass);
   second_.front().attempt.marked = true;

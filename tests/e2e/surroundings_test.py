@@ -69,7 +69,8 @@ def test_writes_go_on_while_nobody_reads_the_log(lab):
 def test_a_reader_of_the_debts_costs_no_flush(lab, until):
     server = lab.memcached()
     relay = lab.relay(server)
-    proxy = lab.replicated([relay, lab.memcached()], f"--state_dir={lab.folder}/state")
+    proxy = lab.replicated([relay, lab.memcached()], f"--state_dir={lab.folder}/state",
+                           "--norefill")
     client = lab.client(proxy)
     client.set_many({"k": b"old", "untouched": b"old"})
     relay.cut()

@@ -177,9 +177,9 @@ Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
   const bool gone = IsGone(*latest);
   const auto holds = [](const OperationPtr& it) { return Holds(*it); };
   if (touches) {
-    // A value or a tombstone may be newer than the primary's, if another proxy bypassed that.
+    // A value or a mark may be newer than the primary's, if another proxy bypassed that.
     if (gone || std::ranges::any_of(looks, [](const OperationPtr& it) {
-          return Holds(*it) || it->attempt.marked;
+          return Holds(*it) || it->attempt.marked || it->attempt.flushing;
         })) {
       co_await TouchAgain(followers_);
       co_return followers_.clear();

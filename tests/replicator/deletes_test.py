@@ -44,6 +44,21 @@ def test_a_delete_reaches_every_node_and_is_not_the_end_of_the_key(fleet, nodes,
         node.await_values({"k": b"second"})
 
 
+@pytest.mark.parametrize("flags", [[], ["--mark_bit=0"]], ids=["versions", "marks"])
+def test_a_delete_is_copied_though_its_line_overtakes_that_of_the_store(fleet, flags):
+    a, b = fleet.start(behind_relays(fleet, 2), *flags)
+    a.client.set("k", b"old")
+    b.await_values({"k": b"old"})
+    await_silence([a, b])
+    b.relay.hold()
+    b.client.set("k", b"new")
+    wait_for(lambda: b.relay.holds(b"key=k "), "the line of the store")
+    delete(b, "k")
+    b.relay.put_last(b"key=k status=stored")
+    b.relay.release()
+    a.await_values({"k": None})
+
+
 def test_a_late_copy_does_not_undo_a_delete(fleet, nodes):
     a, b, c = nodes
     network = fleet.wire_up(nodes)

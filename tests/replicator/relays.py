@@ -49,6 +49,10 @@ class WatchRelay(ThreadedServer):
     def holds(self, text):
         return any(text in line for line in self._held)
 
+    def put_last(self, text):
+        with self._lock:
+            self._held.sort(key=lambda line: text in line)
+
     def log_deletion(self, key):
         seconds, micros = divmod(time.time_ns() // 1000, 1_000_000)
         self._log(f"ts={seconds}.{micros} gid=1 type=deleted key={key} cmd=delete clsid=1 size=1\n"

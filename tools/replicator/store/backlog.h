@@ -19,8 +19,8 @@ struct Owed {
   Version version = kUnknownVersion;
   uint64_t after_cas = 0;  // a scan of the stores after this would find it
   uint32_t bytes = 0;
-  bool deleted = false;
-  bool repair = false;  // not a change, but a key on which the nodes may disagree
+  bool deleted = false;  // by any of its changes
+  bool repair = false;   // not a change, but a key on which the nodes may disagree
 };
 
 class Backlog {
@@ -39,10 +39,11 @@ class Backlog {
     known.since = std::min(known.since, owed.since);
     known.after_cas = std::min(known.after_cas, owed.after_cas);
     known.repair |= owed.repair;
+    // memcached's workers log in turn, so a store's line can come after that of a later delete.
+    known.deleted |= owed.deleted;
     if (owed.version < known.version) return;
     known.version = owed.version;
     known.bytes = owed.bytes;
-    known.deleted = owed.deleted;
   }
 
   Owed Pop() {

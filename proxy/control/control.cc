@@ -128,7 +128,9 @@ void Control::Handle(const LostCopy& lost) {
 
 void Control::Handle(const Outage& outage) { MonitorOf(outage.server).OnOutage(outage); }
 
-void Control::Handle(const Overflow& overflow) { MonitorOf(overflow.server).OnOverflow(overflow); }
+void Control::Handle(const Overflow& overflow) {
+  MonitorOf(overflow.server).notes().OnOverflow(overflow.words);
+}
 
 void Control::Handle(const OwedDelete& owed) { MonitorOf(owed.server).OnOwedDelete(owed); }
 

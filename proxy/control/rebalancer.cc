@@ -89,7 +89,7 @@ void Rebalancer::NoteSlowReplicas() const {
   Duration least = std::chrono::hours(1);
   for (const ServerMonitor* server : servers) least = std::min(least, server->round_trip());
   for (ServerMonitor* server : servers)
-    server->NoteSlow(server->round_trip() > 2 * least + kSlowMargin);
+    server->notes().SetSlow(server->round_trip() > 2 * least + kSlowMargin);
 }
 
 void Rebalancer::ReviewRefills() {

@@ -6,6 +6,12 @@
 #include "proxy/core/marks.h"
 
 namespace carpool {
+namespace {
+
+// A mark's age is read from its TTL, which moves in steps of this.
+constexpr Duration kClockTick = std::chrono::seconds(1);
+
+}  // namespace
 
 RefillMarks::RefillMarks(Loop& loop, const Topology::Server& source, uint32_t proxy_id)
     : loop_(loop),
@@ -20,12 +26,15 @@ void RefillMarks::Leave(const std::string& target) {
   Begin({.command = Command::kSet, .flags = proxy_id_, .ttl = kLongMarkSeconds});
 }
 
-void RefillMarks::Check(std::vector<std::string> targets, Instant since,
+void RefillMarks::OnFlushPassedOn() {
+  if (!refilled_.empty()) since_ = loop_.now() + 3 * kClockTick;
+}
+
+void RefillMarks::Check(std::vector<std::string> targets,
                         std::function<void(const std::string&)> on_checked) {
   Forget();
   if (targets.empty()) return on_checked("");
   targets_ = std::move(targets);
-  since_ = since;
   on_checked_ = std::move(on_checked);
   Begin(MetaRequest(Command::kMetaGet, {}, "ft"));
 }

@@ -16,16 +16,18 @@ namespace carpool {
 
 class RefillMarks {
  public:
-  // A mark's age is read from its TTL, which moves in steps of this.
-  static constexpr Duration kClockTick = std::chrono::seconds(1);
-
   // `source` outlives it. `proxy_id` tells this proxy's marks from those of others.
   RefillMarks(Loop& loop, const Topology::Server& source, uint32_t proxy_id);
 
   // Keys have just been copied to this server.
   void Leave(const std::string& target);
-  // Looks for marks that are no older than `since`. The error is empty if the source answered.
-  void Check(std::vector<std::string> targets, Instant since,
+  // The source has just left service, and may have missed writes since a timeout before.
+  void OnOutage() { since_ = loop_.now() - source_.timeout; }
+  // The targets that were found are being flushed, which a source that refuses its own flush must
+  // not bring about again at each probe.
+  void OnFlushPassedOn();
+  // Looks for marks from since then. The error is empty if the source answered.
+  void Check(std::vector<std::string> targets,
              std::function<void(const std::string& error)> on_checked);
   // The targets that the last check found.
   const std::vector<std::string>& refilled() const { return refilled_; }
@@ -42,7 +44,7 @@ class RefillMarks {
   std::map<std::string, Instant> renew_at_;  // by target
   std::vector<std::string> targets_;
   std::vector<std::string> keys_;  // of their marks
-  Instant since_;
+  Instant since_ = loop_.now();
   std::function<void(const std::string&)> on_checked_;
   std::vector<std::string> refilled_;
   ControlConnection connection_;

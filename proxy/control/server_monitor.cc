@@ -5,7 +5,6 @@
 #include <algorithm>
 #include <utility>
 
-#include "proxy/control/shortcomings.h"
 #include "proxy/core/marks.h"
 #include "proxy/runtime/log.h"
 
@@ -54,7 +53,7 @@ void ServerMonitor::Assign(const Topology::Server& server) {
     health_.Suspend(context_.loop.now());
     ScheduleProbe();
   }
-  UpdateNotes();
+  notes_.Update();
   Poll();
 }
 
@@ -66,12 +65,6 @@ void ServerMonitor::Unassign() {
 
 void ServerMonitor::OnOutage(const Outage& outage) {
   if (assigned_ && health_.up() && outage.outages_seen == health_.outages()) Fail(outage.reason);
-}
-
-void ServerMonitor::OnOverflow(const Overflow& overflow) {
-  overflow_note_ =
-      fmt::format("has answered '{}', so it is asked for fewer keys at a time", overflow.words);
-  UpdateNotes();
 }
 
 void ServerMonitor::OnOwedDelete(const OwedDelete& owed) {
@@ -161,8 +154,8 @@ ServerStatus ServerMonitor::Status() {
           .owed_keys = owed_.owed_keys(),
           .traits = traits(),
           .usage = usage_,
-          .notes = notes_,
-          .last_outage = last_outage_};
+          .notes = notes_.all(),
+          .last_outage = notes_.last_outage()};
 }
 
 // As a task, so that the owed deletes of one turn share a batch.
@@ -190,9 +183,7 @@ void ServerMonitor::Replay() {
     if (batch.flush) context_.refilled_stale.emplace_back(refilled, "");
     for (const std::string& key : batch.keys) context_.refilled_stale.emplace_back(refilled, key);
   }
-  // One that refuses its flush must not have the others flushed at each probe.
-  if (batch.flush && !refill_marks_.refilled().empty())
-    marks_since_ = context_.loop.now() + 3 * RefillMarks::kClockTick;
+  if (batch.flush) refill_marks_.OnFlushPassedOn();
 
   std::vector<Request> requests;
   if (batch.flush && traits().takes_flush) {
@@ -213,8 +204,7 @@ void ServerMonitor::Replay() {
     requests.push_back({.command = Command::kDelete, .key = mark.empty() ? key : mark});
   // Other proxies may go on using it for hours, and must copy nothing old from it. The mark alone
   // must not keep it from being empty.
-  const uint64_t items = usage_[1];
-  if (batch.flush && owed_.refuses_flush() && server_.Has(role::kReplica) && items > 1)
+  if (batch.flush && owed_.refuses_flush() && server_.Has(role::kReplica) && usage_[kUsedItems] > 1)
     requests.push_back({.command = Command::kSet, .key = kFlushingKey, .ttl = kMarkSeconds});
   if (requests.empty()) return OnResult({});
   connection_.Begin(server_.addresses, server_.timeout, std::move(requests));
@@ -296,29 +286,18 @@ void ServerMonitor::Recover() {
   refill_marks_.Forget();
   health_.OnRecovery(context_.loop.now());
   overflowed_ = false;
-  last_reason_.clear();
-  UpdateNotes();
+  notes_.OnRecovery();
   if (owed_.has_doubt(OwedDeletes::kInheritedDoubt)) doubt_timer_.ArmAfter(kLongestDoubt);
 }
 
 void ServerMonitor::Fail(const std::string& reason) {
-  // Once for the outage, and once more for each new reason that keeps the server out.
-  if (std::exchange(last_reason_, reason) != reason) {
-    LogWarning(
-        fmt::format("server {} {} down: {}", server_.id, health_.up() ? "is" : "stays", reason));
-    UpdateNotes();
-  }
-  if (health_.up() || last_outage_ == nullptr) {
-    last_outage_ =
-        std::make_shared<ServerStatus::LastOutage>(context_.loop.engine().UnixSeconds(), reason);
-  }
+  notes_.OnFailure(reason, health_.up(), context_.loop.engine().UnixSeconds());
   health_.OnFailure(context_.loop.now());
   ScheduleProbe();
 }
 
 void ServerMonitor::ScheduleProbe() {
-  if (std::exchange(stage_, Stage::kDown) == Stage::kServing)
-    marks_since_ = context_.loop.now() - server_.timeout;
+  if (std::exchange(stage_, Stage::kDown) == Stage::kServing) refill_marks_.OnOutage();
   ++incarnation_;
   refill_marks_.Forget();
   connection_.HangUp();
@@ -345,7 +324,8 @@ void ServerMonitor::Poll() {
 void ServerMonitor::OnSurveyed(const std::string& error) {
   surveyed_ = true;
   context_.status_changed |= std::exchange(answers_, error.empty()) != error.empty();
-  context_.status_changed |= server_.Has(role::kReplica) && (round_trip() > kSlowMargin) != slow_;
+  context_.status_changed |=
+      server_.Has(role::kReplica) && (round_trip() > kSlowMargin) != notes_.slow();
   if (survey_.reconnected()) {
     ++incarnation_;
     context_.status_changed = true;
@@ -353,11 +333,11 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
   if (error.empty()) {
     const bool was_empty = bytes() == 0;
     context_.usage_changed |= usage_ != survey_.usage();
-    if (server_.Has(role::kReplica) && usage_.front() != survey_.usage().front()) {
+    if (server_.Has(role::kReplica) && usage_[kUsedBytes] != survey_.usage()[kUsedBytes]) {
       (was_empty ? context_.status_changed : context_.figures_changed) = true;
     }
     usage_ = survey_.usage();
-    if (std::exchange(noted_traits_, traits()) != traits()) UpdateNotes();
+    notes_.OnSurveyed(traits());
     NoteWhetherItFlushes(traits().takes_flush && !refused_last_flush_);
   }
   // A failed poll is no evidence: only traffic takes a server out.
@@ -370,35 +350,13 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
   }
   const bool checks = server_.Has(role::kReplica) && traits().has_meta && !owed_.clear();
   refill_marks_.Check(checks ? context_.other_replicas(server_.id) : std::vector<std::string>(),
-                      marks_since_, std::bind_front(&ServerMonitor::OnMarksChecked, this));
+                      std::bind_front(&ServerMonitor::OnMarksChecked, this));
 }
 
 void ServerMonitor::OnMarksChecked(const std::string& error) {
   if (!error.empty()) return Fail(error);
   stage_ = Stage::kBacklog;
   Schedule();
-}
-
-void ServerMonitor::NoteSlow(bool slow) {
-  if (std::exchange(slow_, slow) == slow) return;
-  if (!slow) LogInfo(fmt::format("server {} is no longer slow", server_.id));
-  UpdateNotes();
-}
-
-// Each shortcoming is logged when it first appears.
-void ServerMonitor::UpdateNotes() {
-  std::vector<std::string> notes = Shortcomings(server_, traits());
-  if (slow_) notes.emplace_back("is slow beside the other replicas, so reads avoid it");
-  if (!overflow_note_.empty()) notes.push_back(overflow_note_);
-  for (const std::string& note : notes) {
-    if (std::ranges::count(shortcomings_, note) == 0)
-      LogWarning(fmt::format("server {} {}", server_.id, note));
-  }
-  shortcomings_ = notes;
-  if (!last_reason_.empty()) notes.insert(notes.begin(), "is down: " + last_reason_);
-  notes_ =
-      notes.empty() ? nullptr : std::make_shared<const std::vector<std::string>>(std::move(notes));
-  context_.status_changed = true;
 }
 
 }  // namespace carpool

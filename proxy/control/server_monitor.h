@@ -18,6 +18,7 @@
 #include "proxy/control/control_connection.h"
 #include "proxy/control/owed_deletes.h"
 #include "proxy/control/refill_marks.h"
+#include "proxy/control/server_notes.h"
 #include "proxy/control/survey.h"
 #include "proxy/core/shared_state.h"
 
@@ -60,7 +61,6 @@ class ServerMonitor final : Task {
   // The same for an entry that the journal may lack, at any time.
   void Inherit(const Journal::Entry& entry);
   void OnOutage(const Outage& outage);
-  void OnOverflow(const Overflow& overflow);
   void OnOwedDelete(const OwedDelete& owed);
   // An owed delete that no client waits for.
   void Owe(const std::string& key);
@@ -85,10 +85,10 @@ class ServerMonitor final : Task {
   // It changes whenever the server may have lost its keys.
   uint64_t incarnation() const { return incarnation_; }
   Duration round_trip() const { return survey_.round_trip(); }
-  void NoteSlow(bool slow);
+  ServerNotes& notes() { return notes_; }
   RefillMarks& refill_marks() { return refill_marks_; }
   // The memory that its keys use. One that is down may come back empty.
-  uint64_t bytes() const { return health_.up() ? usage_.front() : 0; }
+  uint64_t bytes() const { return health_.up() ? usage_[kUsedBytes] : 0; }
 
  private:
   enum class Stage : uint8_t {
@@ -115,7 +115,6 @@ class ServerMonitor final : Task {
   void Poll();
   void OnSurveyed(const std::string& error);
   void OnMarksChecked(const std::string& error);
-  void UpdateNotes();
 
   MonitorContext& context_;
   Topology::Server server_;
@@ -124,8 +123,6 @@ class ServerMonitor final : Task {
   Stage stage_ = Stage::kServing;
   bool assigned_ = false;
   bool overflowed_ = false;
-  std::string last_reason_;
-  std::shared_ptr<const ServerStatus::LastOutage> last_outage_;
   std::vector<OwedDeleteAck> held_;  // for the next batch
   std::vector<OwedDeleteAck> in_batch_;
   std::multimap<std::string, std::string> raced_marks_;  // by doubted key; see OwedDelete
@@ -137,19 +134,14 @@ class ServerMonitor final : Task {
   Duration refusal_pause_{};
   Instant unrecorded_at_;  // when a flush last took the place of deletes
   bool refused_last_flush_ = false;
-  Instant marks_since_ = context_.loop.now();  // when it may first have missed a write
   RefillMarks refill_marks_{context_.loop, server_, context_.proxy_id};
   Survey survey_;
   Timer poll_timer_;
   bool surveyed_ = false;
   bool answers_ = false;  // the last survey
-  bool slow_ = false;
   uint64_t incarnation_ = 1;
-  ServerTraits noted_traits_;
   ServerUsage usage_{};
-  std::string overflow_note_;
-  std::vector<std::string> shortcomings_;
-  std::shared_ptr<const std::vector<std::string>> notes_;
+  ServerNotes notes_{server_, context_.status_changed};
 };
 
 }  // namespace carpool

@@ -1,10 +1,15 @@
-#include "proxy/control/shortcomings.h"
+#include "proxy/control/server_notes.h"
 
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <cstdlib>
+#include <utility>
+
+#include "proxy/runtime/log.h"
 
 namespace carpool {
+namespace {
 
 std::vector<std::string> Shortcomings(const Topology::Server& server, const ServerTraits& traits) {
   std::vector<std::string> notes;
@@ -43,6 +48,52 @@ std::vector<std::string> Shortcomings(const Topology::Server& server, const Serv
                   traits.clock_ahead_seconds > 0 ? "ahead" : "behind"),
       "expiries that are given as dates are off by as much");
   return notes;
+}
+
+}  // namespace
+
+void ServerNotes::Update() {
+  std::vector<std::string> notes = Shortcomings(server_, traits_);
+  if (slow_) notes.emplace_back("is slow beside the other replicas, so reads avoid it");
+  if (!overflow_note_.empty()) notes.push_back(overflow_note_);
+  for (const std::string& note : notes) {
+    if (std::ranges::count(logged_, note) == 0)
+      LogWarning(fmt::format("server {} {}", server_.id, note));
+  }
+  logged_ = notes;
+  if (!down_reason_.empty()) notes.insert(notes.begin(), "is down: " + down_reason_);
+  all_ =
+      notes.empty() ? nullptr : std::make_shared<const std::vector<std::string>>(std::move(notes));
+  changed_ = true;
+}
+
+void ServerNotes::OnSurveyed(const ServerTraits& traits) {
+  if (std::exchange(traits_, traits) != traits) Update();
+}
+
+void ServerNotes::OnOverflow(const std::string& words) {
+  overflow_note_ = fmt::format("has answered '{}', so it is asked for fewer keys at a time", words);
+  Update();
+}
+
+void ServerNotes::SetSlow(bool slow) {
+  if (std::exchange(slow_, slow) == slow) return;
+  if (!slow) LogInfo(fmt::format("server {} is no longer slow", server_.id));
+  Update();
+}
+
+void ServerNotes::OnFailure(const std::string& reason, bool was_up, int64_t unix_now) {
+  if (was_up || last_outage_ == nullptr)
+    last_outage_ = std::make_shared<ServerStatus::LastOutage>(unix_now, reason);
+  // Once for the outage, and once more for each new reason that keeps the server out.
+  if (std::exchange(down_reason_, reason) == reason) return;
+  LogWarning(fmt::format("server {} {} down: {}", server_.id, was_up ? "is" : "stays", reason));
+  Update();
+}
+
+void ServerNotes::OnRecovery() {
+  down_reason_.clear();
+  Update();
 }
 
 }  // namespace carpool

@@ -145,6 +145,8 @@ struct Request {
   bool spares_item = false;
   // Its flag N or C is the sender's own precaution, to go without where there are no cas values.
   bool guard_is_optional = false;
+  // For an append or prepend: it must not build on a placeholder, though it has no flag C.
+  bool minds_placeholders = false;
 };
 
 // Whether the request leaves the item as it is, so that it may be repeated or reordered with

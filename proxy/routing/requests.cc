@@ -94,6 +94,14 @@ Request DeleteIfCas(std::string_view key, uint64_t cas) {
   return StoreIfCas(MetaRequest(Command::kMetaDelete, key), cas);
 }
 
+std::optional<Request> SizeCheck(const Request& store) {
+  constexpr uint32_t kFitsAnyServer = 512;  // -I is at least 1k
+  if (store.value_bytes <= kFitsAnyServer) return {};
+  Request swap = AsMeta(VoidSwap(store.key, store.value_bytes));
+  if (store.meta.Has('b')) swap.meta.Add('b');
+  return swap;
+}
+
 OperationPtr SpawnCopy(ReactorContext& reactor, const Operation& look, const Operation& found) {
   if (!IsCopiable(found))
     return reactor.operations.Spawn(look, DeleteIfCas(look.request.key, look.outcome.cas));

@@ -34,6 +34,9 @@ Request DeleteIfCas(std::string_view key, uint64_t cas);
 inline Request VoidSwap(std::string_view key, uint32_t value_bytes) {
   return {.command = Command::kCas, .value_bytes = value_bytes, .key = key, .cas = kVoidCas};
 }
+// memcached complains of a value's size before it looks for the key. This asks for that complaint
+// alone, in place of an `ms` that a route refuses itself. Null if any server has room for it.
+std::optional<Request> SizeCheck(const Request& store);
 
 // Puts what `found` found in the place of what `look` did, unless that has changed since. If it is
 // no value to copy, it deletes that instead. `found` must have been asked after `look` was

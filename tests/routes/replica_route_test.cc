@@ -90,6 +90,21 @@ TEST_F(ReplicaRouteTest, ARepairCopiesNothingOverAnothersGuardDuringAFlush) {
   second_.Ok();
 }
 
+TEST_F(ReplicaRouteTest, ATouchCopiesNothingToAReplicaThatIsBeingFlushed) {
+  Send({.command = Command::kTouch, .ttl = 50});
+  first_.Hit("old", 5);
+  second_.Guard(9);
+  ASSERT_EQ(second_.front().context.marking, Marking::kCheck);
+  second_.front().attempt.flushing = true;
+  second_.Guard(9);
+  // The primary has missed the flush, and so has no mark of it.
+  first_.Hit("old", 5);
+  ASSERT_EQ(second_.asked(), "mg k T50 s f c");
+  second_.Guard(9);
+  ASSERT_EQ(second_.asked(), "md k C9");
+  second_.Ok();
+}
+
 TEST_F(ReplicaRouteTest, ASetThatBypassesThePrimarySaysSo) {
   first_.availability = {};
   Set();

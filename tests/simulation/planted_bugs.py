@@ -49,7 +49,7 @@ BUGS = {
         "upstream/upstream_connection.cc", "attempt.doubt = doubt;",
         "attempt.doubt = BUG ? 0 : doubt;"),
     "racing copies are not repaired": (
-        "routes/replica/replicated_write.cc", "if (!in_line) co_await Repair();",
+        "routes/replica/propagate.cc", "if (!in_line) co_await Repair();",
         "if (!in_line && !BUG) co_await Repair();"),
     "one replica's miss is the answer": (
         "routes/replica/replica_reads.cc", "asks_all_ && i < replicas_.size()",
@@ -91,7 +91,7 @@ BUGS = {
     "a restart begins a migration's phase anew": (
         "control/rebalancer_migration.cc", "resumes_phase_ ? ", "resumes_phase_ && !BUG ? "),
     "an add wins beside one that bypassed the primary": (
-        "routes/replica/replicated_write.cc", "if (!in_line && Adds())",
+        "routes/replica/propagate.cc", "if (!in_line && Adds())",
         "if (!in_line && Adds() && !BUG)"),
     "a migration sweeps nothing": (
         "control/scan_job.cc", "return !key.starts_with(plan_.mark) &&",

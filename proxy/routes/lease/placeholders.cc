@@ -8,13 +8,12 @@ constexpr int kMaxRounds = 4096;
 
 class Change {
  public:
-  Change(ReactorContext& reactor, Route& route, Operation& operation,
-         bool (*is_placeholder)(const Operation&))
+  Change(ReactorContext& reactor, Route& route, Operation& operation, Absent absent)
       : reactor_(reactor),
         route_(route),
         operation_(operation),
         request_(AsMeta(operation.request)),
-        is_placeholder_(is_placeholder) {}
+        absent_(absent) {}
 
   Coroutine Apply() {
     switch (request_.command) {
@@ -40,10 +39,8 @@ class Change {
   Coroutine Send(Request request) {
     const OperationPtr attempt = Spawn(request);
     attempt->data.Append(operation_.data);
-    // An append that goes without its cas value leaves it to a route below to mind placeholders.
-    attempt->request.guard_is_optional |=
-        (request.meta.Has('C') || (Extends(request) && is_placeholder_ == IsPlaceholder)) &&
-        !request_.meta.Has('C');
+    attempt->request.guard_is_optional |= request.meta.Has('C') && !request_.meta.Has('C');
+    attempt->request.minds_placeholders |= Extends(request) && absent_ != Absent::kGuard;
     co_await Ask(route_, *attempt);
     operation_.TakeOutcome(*attempt);
   }
@@ -54,7 +51,7 @@ class Change {
     if (request.mode == 'E' || request.mode == 'R') request.mode = 'S';
     if (look_->has_token()) request.meta.Add('C');
     request.cas = look_->outcome.cas;
-    return Send(look_->has_token() || is_placeholder_(*look_) ? request : request_);
+    return Send(look_->has_token() || IsAbsent(*look_) ? request : request_);
   }
 
   Coroutine Remove(uint64_t cas) {
@@ -74,22 +71,24 @@ class Change {
     operation_.outcome.status = status;
   }
 
-  Status status() const { return operation_.outcome.status; }
-  bool FoundNothing() const {
-    return look_->outcome.status == Status::kMiss || is_placeholder_(*look_);
+  bool IsAbsent(const Operation& look) const {
+    return (absent_ != Absent::kGuard && IsPlaceholder(look)) ||
+           (absent_ != Absent::kPlaceholder && IsGuard(look));
   }
+  Status status() const { return operation_.outcome.status; }
+  bool FoundNothing() const { return look_->outcome.status == Status::kMiss || IsAbsent(*look_); }
   bool lost_race() const { return status() == Status::kExists || status() == Status::kMiss; }
 
   Coroutine Touch() {
     // A gat has been through a look of its own.
     if (!operation_.outcome.meta.Has('s')) {
       co_await Look();
-      if (is_placeholder_(*look_)) co_return Answer(Status::kMiss);
+      if (IsAbsent(*look_)) co_return Answer(Status::kMiss);
     }
     Request touch = request_;
     for (const char letter : {'s', 'f', 'c'}) touch.meta.Add(letter);
     co_await Send(touch);
-    if (!is_placeholder_(operation_)) co_return;
+    if (!IsAbsent(operation_)) co_return;
     // It came after the look, and would now outlive its lease.
     co_await Remove(operation_.outcome.cas);
     Answer(Status::kMiss);
@@ -99,7 +98,7 @@ class Change {
     operation_.context.purpose = Purpose::kLease;
     co_await Look();
     co_await Send(request_);
-    if (status() != Status::kError && is_placeholder_(*look_)) Answer(Status::kMiss);
+    if (status() != Status::kError && IsAbsent(*look_)) Answer(Status::kMiss);
   }
 
   // memcached refuses to count on a placeholder, so nothing has been applied before the next round.
@@ -110,7 +109,7 @@ class Change {
       co_await Look();
       const uint64_t cas = look_->outcome.cas;
       if (look_->failed()) co_return co_await GiveUp();
-      if (is_placeholder_(*look_)) co_await Remove(cas);
+      if (IsAbsent(*look_)) co_await Remove(cas);
       if (FoundNothing() && !request_.meta.Has('N')) co_return Answer(Status::kMiss);
       if (!FoundNothing() && cas == refused_cas) co_return;
       refused_cas = cas;
@@ -122,12 +121,12 @@ class Change {
     if (Extends(request_)) {
       co_await Look();
       if (look_->failed()) co_return co_await GiveUp();
-      if (is_placeholder_(*look_)) co_await Remove(look_->outcome.cas);
+      if (IsAbsent(*look_)) co_await Remove(look_->outcome.cas);
     }
     co_await Send(request_);
     if (status() != Status::kExists) co_return;
     co_await Look();
-    if (is_placeholder_(*look_)) co_await Remove(look_->outcome.cas);
+    if (IsAbsent(*look_)) co_await Remove(look_->outcome.cas);
     if (FoundNothing()) Answer(Status::kMiss);
     if (look_->failed()) co_await GiveUp();
   }
@@ -140,20 +139,16 @@ class Change {
       co_await Look();
       if (look_->failed()) co_return co_await GiveUp();
       if (look_->outcome.status == Status::kMiss) continue;
-      if (!is_placeholder_(*look_)) co_return;
+      if (!IsAbsent(*look_)) co_return;
       co_await SendOverLooked();
       if (!lost_race()) co_return;
     }
     Answer(Status::kNotStored);
   }
 
-  // memcached looks for room before it looks for the key, as does a swap that cannot succeed.
   Coroutine AnswerAbsent() {
-    constexpr uint32_t kLeastItemLimit = 1024;
-    if (request_.value_bytes >= kLeastItemLimit) {
-      Request swap = AsMeta(VoidSwap(request_.key, request_.value_bytes));
-      if (request_.meta.Has('b')) swap.meta.Add('b');
-      co_await Send(swap);
+    if (const std::optional<Request> check = SizeCheck(request_)) {
+      co_await Send(*check);
       if (operation_.refused()) co_return;
     }
     Answer(Status::kNotStored);
@@ -163,7 +158,7 @@ class Change {
   Coroutine Extend() {
     for (int round = 0; round < kMaxRounds; ++round) {
       co_await Look();
-      if (look_->ok() && !is_placeholder_(*look_)) {
+      if (look_->ok() && !IsAbsent(*look_)) {
         co_await SendOverLooked();
         if (lost_race()) continue;
         co_return;
@@ -187,7 +182,7 @@ class Change {
   Route& route_;
   Operation& operation_;
   Request request_;
-  bool (*is_placeholder_)(const Operation&);
+  Absent absent_;
   OperationPtr look_;
 };
 
@@ -208,8 +203,8 @@ Coroutine HidePlaceholdersRoute::ChangeAndFinish(Operation& operation) {
 }
 
 Coroutine ChangeAsIfAbsent(ReactorContext& reactor, Route& route, Operation& operation,
-                           bool (*is_placeholder)(const Operation&)) {
-  Change change(reactor, route, operation, is_placeholder);
+                           Absent absent) {
+  Change change(reactor, route, operation, absent);
   co_await change.Apply();
 }
 

@@ -22,12 +22,15 @@ class HidePlaceholdersRoute : public ParentRoute {
   Coroutine ChangeAndFinish(Operation& operation);
 };
 
+// The items that stand for no value.
+enum class Absent : uint8_t { kPlaceholder, kGuard, kEither };
+
 // These set the operation's outcome, and leave it to the caller to finish.
 
 // Applies a touch, delete, incr or conditional store. One that meets a placeholder fares as if the
 // key were absent, and unless it is a touch it voids the lease.
 Coroutine ChangeAsIfAbsent(ReactorContext& reactor, Route& route, Operation& operation,
-                           bool (*is_placeholder)(const Operation&) = IsPlaceholder);
+                           Absent absent = Absent::kPlaceholder);
 
 // Answers a set that looks like a fill, and may not be stored. It may be a real write all the same,
 // so no other value outlives it. A `late` one came after its lease would have run out.

@@ -1,16 +1,16 @@
-#include "proxy/routes/replica/repair.h"
-
+// A replicated write that was raced brings the followers in line with what the primary now holds.
 #include <utility>
 
 #include "balancer/hash.h"
 #include "proxy/routes/replica/restore.h"
 #include "proxy/routes/replica/salvage.h"
+#include "proxy/routes/replica/write_phases.h"
 
 namespace carpool {
 
 // A swap can lose to a repair that read the primary before this write. If it loses again, the
 // winner read the primary after this write, and has done the job.
-Coroutine RepairingWrite::Repair() {
+Coroutine ReplicatedWrite::Repair() {
   const Replicas followers = followers_;
   for (int round = 0, losses = 0; round < 5 && losses < 2 && !followers_.empty() && !orphaned_;
        ++round) {
@@ -21,34 +21,7 @@ Coroutine RepairingWrite::Repair() {
   if (orphaned_) followers_ = followers;
 }
 
-Coroutine RepairingWrite::Invalidate(const Replicas& replicas) {
-  // A key that any replica had was there to delete.
-  const bool may_find = primary_ != nullptr && request().command == Command::kMetaDelete &&
-                        IsUnconditional(request()) && !decision_->ok();
-  Operations looks;
-  if (may_find && minds_placeholders()) {
-    co_await SendToEach(replicas, Look(field::kSize), nullptr, looks);
-  }
-  Operations deletes;
-  co_await DeleteFrom(replicas, deletes, marking());
-  NoteRemovals(deletes);
-  unconfirmed_ |= std::ranges::any_of(deletes, &Operation::failed);
-  for (size_t i = 0; may_find && i < deletes.size(); ++i) {
-    if (deletes[i]->ok() && (looks.empty() || !IsPlaceholder(*looks[i])))
-      decision_->outcome.status = Status::kOk;
-  }
-}
-
-// One that failed is owed, and its replay is followed by a copy.
-void RepairingWrite::NoteRemovals(const Operations& sent) {
-  removed_copy_ |= std::ranges::any_of(sent, [](const OperationPtr& it) {
-    // A swap with no cas value removes nothing.
-    return it && !IsStore(it->request.command) && !it->failed() &&
-           (it->ok() || IsUnconditional(it->request));
-  });
-}
-
-bool RepairingWrite::Orphans(const Operation& look) {
+bool ReplicatedWrite::Orphans(const Operation& look) {
   const bool lost =
       look.failed() || IsOfNewProcess(look) || (terms_.restores && !Removes() && !Holds(look));
   primary_answers_ = !look.failed();
@@ -56,35 +29,29 @@ bool RepairingWrite::Orphans(const Operation& look) {
   return orphaned_;
 }
 
-bool RepairingWrite::IsOwn(const Operation& look) const {
+bool ReplicatedWrite::IsOwn(const Operation& look) const {
   return look.has_token() && look.outcome.cas == decision_->outcome.cas;
 }
 
-bool RepairingWrite::Removes() const {
+bool ReplicatedWrite::Removes() const {
   const int32_t ttl = request().ttl;
   return terms_.restores &&
          (request().command == Command::kMetaDelete || primary_lost_ || ttl < 0 ||
           (ttl > kMaxRelativeTtl && ttl <= reactor().loop.engine().UnixSeconds()));
 }
 
-Request RepairingWrite::TouchRequest() const {
-  Request touch = MetaRequest(Command::kMetaGet, request().key, "Tsfc");
-  touch.ttl = request().ttl;
-  return touch;
-}
-
 // Such a primary may have been given the old value again.
-bool RepairingWrite::IsOfNewProcess(const Operation& look) const {
+bool ReplicatedWrite::IsOfNewProcess(const Operation& look) const {
   return terms_.restores && look.attempt.cas_domain != decision_->attempt.cas_domain;
 }
 
-bool RepairingWrite::IsGone(const Operation& latest) const {
+bool ReplicatedWrite::IsGone(const Operation& latest) const {
   return terms_.restores && (latest.failed() || (IsOfNewProcess(latest) && !IsOwn(latest)));
 }
 
 // For a primary that has nothing to bring the followers in line with. Leaves no followers if it
 // has dealt with them.
-Coroutine RepairingWrite::DoWithoutPrimary(const Replicas& followers, bool gone) {
+Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone) {
   bool saved = false;
   bool salvages = decision_->ok() && !is_copy() && !Removes() && !std::exchange(salvaged_, true);
   if (salvages && !gone) {
@@ -114,46 +81,9 @@ Coroutine RepairingWrite::DoWithoutPrimary(const Replicas& followers, bool gone)
   if (saved || gone) followers_.clear();
 }
 
-Coroutine RepairingWrite::Touch(const Replicas& passed_over) {
-  Replicas touched = followers_;
-  Replicas others = followers_;
-  others.insert(others.end(), passed_over.begin(), passed_over.end());
-  Operations touches;
-  co_await SendToEach(others, TouchRequest(), nullptr, touches, nullptr, marking());
-  // A placeholder would outlive its lease, or be filled with a copy that has the old TTL.
-  Replicas filling;
-  Replicas guarded;  // others may take these for the primary, so they get no copy
-  followers_.clear();
-  for (size_t i = 0; i < others.size(); ++i) {
-    if (IsGuard(*touches[i]) && primary_ != nullptr) {
-      (i < touched.size() && !stands_in_ ? followers_ : guarded).push_back(others[i]);
-    } else if (IsPlaceholder(*touches[i]) || IsGuard(*touches[i])) {
-      filling.push_back(others[i]);
-    }
-  }
-  co_await Invalidate(filling);
-  co_await TouchAgain(guarded);
-  co_await Repair();
-  followers_ = std::move(touched);
-}
-
-// For a touch that has no value to give these. A copy with the old TTL has come, or must not.
-Coroutine RepairingWrite::TouchAgain(const Replicas& followers) {
-  Operations touches;
-  co_await SendToEach(followers, TouchRequest(), nullptr, touches, nullptr, marking());
-  for (size_t i = 0; i < followers.size(); ++i) {
-    if (!IsGuard(*touches[i])) continue;
-    const OperationPtr removal = Spawn(DeleteIfCas(request().key, touches[i]->outcome.cas));
-    co_await Ask(*followers[i], *removal);
-    if (removal->outcome.status != Status::kExists) continue;
-    const OperationPtr touch = Spawn(TouchRequest());
-    co_await Ask(*followers[i], *touch);
-  }
-}
-
 // Leaves in `followers_` those whose swap lost. A replica without the key gets a guard or, for a
 // fill, a placeholder to swap with. Where replicas do not restore each other, it stays without.
-Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
+Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
   Operations looks;
   // A refused write has no value of its own to spread, and the primary's may be one that another
   // proxy has replaced on the others. So it only removes what differs.
@@ -201,7 +131,7 @@ Coroutine RepairingWrite::RepairRound(const Replicas& all_followers) {
   co_await Invalidate(strayed);
 }
 
-Coroutine RepairingWrite::GuardWhereMissing(Operations& looks) {
+Coroutine ReplicatedWrite::GuardWhereMissing(Operations& looks) {
   Operations guards(looks.size());
   WaitGroup group;
   for (size_t i = 0; i < looks.size(); ++i) {
@@ -217,7 +147,7 @@ Coroutine RepairingWrite::GuardWhereMissing(Operations& looks) {
   }
 }
 
-Coroutine RepairingWrite::ReadPrimary(bool for_guards, OperationPtr& latest) {
+Coroutine ReplicatedWrite::ReadPrimary(bool for_guards, OperationPtr& latest) {
   latest = Spawn(Look(field::kAll));
   if (for_guards) latest->context.marking = Marking::kCheck;
   co_await Ask(*primary_, *latest);
@@ -237,7 +167,7 @@ Coroutine RepairingWrite::ReadPrimary(bool for_guards, OperationPtr& latest) {
   latest->attempt.flushing = flushing;
 }
 
-OperationPtr RepairingWrite::SwapFor(const Operation& look, const Operation& latest) const {
+OperationPtr ReplicatedWrite::SwapFor(const Operation& look, const Operation& latest) const {
   // It removes nothing from a server. A pool whose first replica missed clears the others.
   if (look.outcome.status == Status::kMiss) return Spawn(DeleteIfCas(request().key, 0));
   if (!look.has_token() || latest.outcome.status == Status::kError)
@@ -253,7 +183,7 @@ OperationPtr RepairingWrite::SwapFor(const Operation& look, const Operation& lat
 
 // A pool may give the look to one server and the swap to another. Then nobody has won, and that
 // follower is returned.
-Replicas RepairingWrite::KeepLosers(const Operations& looks, const Operations& swaps) {
+Replicas ReplicatedWrite::KeepLosers(const Operations& looks, const Operations& swaps) {
   Replicas lost;
   Replicas strayed;
   for (size_t i = 0; i < followers_.size(); ++i) {

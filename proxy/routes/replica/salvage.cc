@@ -56,8 +56,7 @@ Coroutine TrySalvage(const SubRequests& write, Operation& decision, Route& prima
       looks, [](const OperationPtr& it) { return IsCopiable(*it) && it->has_token(); });
   if (look == looks.end()) co_return;
   // No replica had the key before an add, so whatever one has now came after it.
-  saved = write.request().command == Command::kMetaSet && write.request().mode == 'E' &&
-          !(*look)->body.empty();
+  saved = write.Adds() && !(*look)->body.empty();
   if (saved) co_return;
   bool bypassed = false;
   if (!Reapply(write, decision, **look, bypassed))

@@ -23,6 +23,7 @@ class SubRequests {
   ReactorContext& reactor() const { return reactor_; }
   const Operation& write() const { return write_; }
   const Request& request() const { return request_; }
+  bool Adds() const { return request_.command == Command::kMetaSet && request_.mode == 'E'; }
 
   OperationPtr Spawn(Request request, const Buffer* data = nullptr,
                      FillToken* token = nullptr) const {

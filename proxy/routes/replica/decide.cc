@@ -1,0 +1,109 @@
+// A replicated write finds its primary, whose answer is the client's.
+#include <utility>
+
+#include "balancer/hash.h"
+#include "proxy/routes/lease/placeholders.h"
+#include "proxy/routes/replica/write_phases.h"
+
+namespace carpool {
+
+Coroutine ReplicatedWrite::Decide() {
+  Replicas absent;
+  while (!followers_.empty()) {
+    Route* replica = followers_.front();
+    followers_.erase(followers_.begin());
+    if (!Serving({replica}).empty()) {
+      if (!absent.empty()) co_await InvalidateAbsent(std::exchange(absent, {}), *replica);
+      co_await AskPrimary(*replica);
+      NoteAnswer(*replica, *decision_);
+      // A set that one server has no room for may fit on the next.
+      const bool refused =
+          decision_->outcome.status == Status::kError && IsUnconditional(request());
+      if (!decision_->failed() && !refused) {
+        primary_ = replica;
+        co_return;
+      }
+      if (decision_->attempt.sent && !IsRepeatable(request())) {
+        // It may have been applied and read, so no other replica keeps the value from before it.
+        // Nor does this one, which may be back at once, and be given a copy.
+        if (terms_.restores) passed_over_.push_back(replica);
+        passed_over_.insert(passed_over_.end(), followers_.begin(), followers_.end());
+        primary_lost_ = true;
+        co_return;
+      }
+      if (decision_->failed()) missed_.push_back(replica);
+    } else {
+      absent.push_back(replica);
+      missed_.push_back(replica);
+    }
+    passed_over_.push_back(replica);
+  }
+}
+
+// A replica that ranks above `primary` may return at any moment, and decide an incr on the old
+// value, whose copy would undo this write. So it loses the key before the write as well as after.
+Coroutine ReplicatedWrite::InvalidateAbsent(Replicas absent, Route& primary) {
+  if (request().command == Command::kMetaGet) co_return;
+  if (Adds()) {
+    // An add that will be refused must not cost the holder its lock.
+    const OperationPtr look = Spawn(Look(0));
+    co_await Ask(primary, *look);
+    if (look->ok()) co_return;
+  }
+  Operations deletes;
+  co_await DeleteFrom(absent, deletes);
+}
+
+// The answer to `ms I` does not say whether it stored a stale item, so it goes without I first.
+Coroutine ReplicatedWrite::AskPrimary(Route& replica) {
+  const bool stores = request().command == Command::kMetaSet;
+  int guards_met = 0;
+  marked_ = request().command == Command::kMetaDelete && request().meta.HasAny("Ix");
+  while (true) {
+    decision_ = Spawn(request(), &write().data, write().context.token);
+    if (stores && !marked_) decision_->request.meta = request().meta.Without("I");
+    decision_->request.meta.Add('c');
+    if (request().command == Command::kMetaGet) decision_->request.meta.Add('f');
+    Mark(*decision_);
+    if (MustMindGuard()) {
+      co_await ChangeAsIfAbsent(reactor(), replica, *decision_,
+                                request().minds_placeholders ? Absent::kEither : Absent::kGuard);
+    } else {
+      co_await Ask(replica, *decision_);
+    }
+    if (located_ && IsGuard(*decision_) && guards_met++ < 3) {
+      // The key has been deleted since.
+      const OperationPtr removal = Spawn(DeleteIfCas(request().key, decision_->outcome.cas));
+      co_await Ask(replica, *removal);
+      continue;
+    }
+    if (located_ && IsGuard(*decision_)) {
+      decision_->Rewind();
+      decision_->outcome.status = Status::kMiss;
+    }
+    if (marked_ || !request().meta.Has('I') || !stores ||
+        decision_->outcome.status != Status::kExists)
+      break;
+    marked_ = true;
+  }
+}
+
+void ReplicatedWrite::Mark(Operation& decision) const {
+  if (Removes()) {
+    decision.context.marking = Marking::kTombstone;
+  } else if (terms_.restores && !passed_over_.empty() && HasOwnValue() &&
+             (IsUnconditional(request()) || Adds())) {
+    decision.context.marking = Marking::kBypass;
+    decision.context.value_hash = Hash(write().data.ToString());
+  }
+}
+
+// An append would succeed on a guard. The other commands show that they have met one.
+bool ReplicatedWrite::MustMindGuard() const {
+  if (!terms_.restores || IsUnconditional(request())) return false;
+  if (request().command == Command::kMetaSet)
+    return !request().meta.Has('C') && (located_ || request().mode != 'E');
+  return located_ && request().command == Command::kMetaArithmetic;
+}
+
+}  // namespace carpool

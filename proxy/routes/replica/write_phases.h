@@ -1,0 +1,111 @@
+// The state of one replicated write, and its phases. Each phase has a file: locate.cc, decide.cc,
+// propagate.cc and repair.cc. replicated_write.cc runs them, again if the primary changes.
+#pragma once
+
+#include <utility>
+
+#include "proxy/routes/replica/replicated_write.h"
+
+namespace carpool {
+
+class ReplicatedWrite : SubRequests {
+ public:
+  ReplicatedWrite(ReactorContext& reactor, const Operation& operation, const Replicas& replicas,
+                  const WriteTerms& terms)
+      : SubRequests(reactor, operation), all_(replicas), terms_(terms), followers_(replicas) {}
+
+  Coroutine Run();
+  // The primary's answer, or the last failure. Null if no replica serves the key.
+  const Operation* decision() const { return decision_.get(); }
+
+ private:
+  bool HandOver();
+  bool AnyHasReturned() const;
+  bool StartOver();
+  Coroutine ProlongTombstones();
+
+  // Locating the key.
+  bool Creates() const;
+  bool MayLackKey() const;
+  void LookAtFollowers(WaitGroup& group);
+  Coroutine LocateIfAnyHolds();
+  Coroutine Locate(bool copies = true);
+  Coroutine RefuseAdd();
+
+  // Deciding.
+  Coroutine Decide();
+  Coroutine InvalidateAbsent(Replicas absent, Route& primary);
+  Coroutine AskPrimary(Route& replica);
+  void Mark(Operation& decision) const;
+  bool MustMindGuard() const;
+
+  // Propagating.
+  Coroutine Propagate();
+  bool LostToCopy() const;
+  bool PrimaryLacksKey() const;
+  Coroutine SwapOverLooks(bool& in_line);
+  Coroutine YieldToBypass(bool& yielded);
+  Coroutine Copy(bool& in_line);
+  Coroutine Invalidate(const Replicas& replicas);
+  void NoteRemovals(const Operations& sent);
+  Request TouchRequest() const;
+  Coroutine Touch(const Replicas& passed_over);
+  Coroutine TouchAgain(const Replicas& followers);
+
+  // Repairing.
+  Coroutine Repair();
+  bool Orphans(const Operation& look);
+  bool IsOwn(const Operation& look) const;
+  bool Removes() const;
+  bool IsOfNewProcess(const Operation& look) const;
+  bool IsGone(const Operation& latest) const;
+  Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
+  Coroutine RepairRound(const Replicas& all_followers);
+  Coroutine GuardWhereMissing(Operations& looks);
+  Coroutine ReadPrimary(bool for_guards, OperationPtr& latest);
+  OperationPtr SwapFor(const Operation& look, const Operation& latest) const;
+  Replicas KeepLosers(const Operations& looks, const Operations& swaps);
+
+  Marking marking() const { return Removes() ? Marking::kTombstone : Marking::kNone; }
+  Purpose purpose() const { return write().context.purpose; }
+  bool is_copy() const { return purpose() == Purpose::kFill || purpose() == Purpose::kRepair; }
+  bool is_about_lease() const {
+    return purpose() == Purpose::kFill || purpose() == Purpose::kLease;
+  }
+  bool reserves() const { return terms_.restores && write().context.token != nullptr; }
+  bool HasOwnValue() const {
+    return request().command == Command::kMetaSet && !Extends(request()) && !is_copy() &&
+           !request().meta.HasAny("EI");
+  }
+
+  const Replicas all_;
+  WriteTerms terms_;
+  Route* primary_ = nullptr;
+  Replicas followers_;
+  Replicas passed_over_;
+  Replicas missed_;  // those of them that were not serving, or failed
+  int repeats_ = 0;
+
+  absl::InlinedVector<std::pair<Route*, OperationPtr>, 3> looks_;  // at followers, before the copy
+  Operations guards_;
+  bool located_ = false;
+  bool held_ = false;  // by some replica, when they were asked
+  // The primary decides only because the key could not be copied to the usual one, which may be for
+  // a delete that has yet to reach it. So a replica that lacks the key gets no copy, and none gets
+  // one of a value that is partly older than this write.
+  bool stands_in_ = false;
+
+  OperationPtr decision_;
+  bool marked_ = false;  // the decision left an item that is stale or emptied
+  bool orphaned_ = false;
+  bool primary_answers_ = false;
+  bool primary_lost_ = false;  // with a change that cannot be made again
+  bool removed_copy_ = false;
+  bool unconfirmed_ = false;  // some replica may still have the key
+
+  Replicas contended_;       // those that refused a guard in this round of repair
+  bool lost_guard_ = false;  // in the same
+  bool salvaged_ = false;    // or tried to
+};
+
+}  // namespace carpool

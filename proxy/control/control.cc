@@ -24,6 +24,8 @@ constexpr Duration kFiguresDelay = milliseconds(50);
 constexpr Duration kUsageDelayPerServer = milliseconds(1);
 // How long the start waits to know its servers.
 constexpr Duration kSurveyPatience = milliseconds(500);
+// And to know how far a migration has come, since on the old list it would serve old values.
+constexpr Duration kMarksPatience = milliseconds(3000);
 constexpr Duration kJournalRetry = milliseconds(2000);
 constexpr Duration kCommitRetry = milliseconds(10);
 constexpr Duration kTrimDelay = milliseconds(1000);
@@ -111,6 +113,8 @@ void Control::Acknowledge() {
 }
 
 bool Control::is_surveying() const {
+  const auto may_be_behind = [](const auto& entry) { return entry.second.MayBeBehind(); };
+  if (marks_deadline_.armed() && std::ranges::any_of(rebalancers_, may_be_behind)) return true;
   return survey_deadline_.armed() && std::ranges::any_of(monitors_, [](const auto& entry) {
            return entry.second.is_unknown();
          });
@@ -228,7 +232,10 @@ void Control::Rebuild() {
     if (!MonitorOf(id).server().in_use || !MonitorOf(id).assigned()) MonitorOf(id).OweFlush();
   }
   for (auto& [name, rebalancer] : rebalancers_) rebalancer.Adopt(topology_);
-  if (previous == nullptr) survey_deadline_.ArmAfter(kSurveyPatience);
+  if (previous == nullptr) {
+    survey_deadline_.ArmAfter(kSurveyPatience);
+    marks_deadline_.ArmAfter(kMarksPatience);
+  }
   DropIdleMonitors();
   context_.status_changed = true;
 }

@@ -26,8 +26,8 @@ class Control {
   bool Step();
 
   bool has_published() const { return table_ != nullptr; }
-  // Whether, just after the start, the table may yet learn what some server lacks, or see one
-  // repaid.
+  // Whether, just after the start, the table may yet learn what some server lacks, see one repaid,
+  // or find that a migration is over.
   bool is_surveying() const;
 
  private:
@@ -90,6 +90,7 @@ class Control {
   Timer journal_timer_;
   Timer usage_timer_{loop_, [this] { context_.status_changed = true; }};
   Timer survey_deadline_{loop_, [] {}};
+  Timer marks_deadline_{loop_, [] {}};
   Timer commit_timer_{loop_, [] {}};
   Timer trim_timer_{loop_, ReturnFreeMemory};
   Timer stop_deadline_;

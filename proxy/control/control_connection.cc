@@ -49,7 +49,10 @@ void ControlConnection::OnReply(size_t index, const Reply& reply) {
     if (result_.stats.size() < kMaxStats) result_.stats.emplace(name, words);
     return;
   }
-  if (gets && reply.kind == ReplyKind::kValue) return;
+  if (gets && reply.kind == ReplyKind::kValue) {
+    result_.succeeded.emplace(index, reply.outcome);
+    return;
+  }
   watchdog().Feed();
   if (reply.kind == ReplyKind::kRefusal) {
     result_.refusals.emplace(index, reply.line.substr(0, 100));

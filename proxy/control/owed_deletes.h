@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <map>
 #include <memory>
+#include <set>
 #include <string>
 #include <unordered_map>
 #include <unordered_set>
@@ -73,6 +74,8 @@ class OwedDeletes {
   bool in_doubt(const std::string& key) const { return doubted_.contains(key); }
   bool has_doubt(uint64_t doubt) const { return doubts_.contains(doubt); }
   size_t owed_keys() const { return keys_.size() + batch_.keys.size(); }
+  // Those that no batch has taken, in order.
+  std::set<std::string> Keys() const { return {keys_.begin(), keys_.end()}; }
   // The hashes of the keys in doubt, or null.
   std::shared_ptr<const std::unordered_set<uint64_t>> InDoubt();
 

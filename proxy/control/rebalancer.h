@@ -30,6 +30,8 @@ class Rebalancer {
 
   PoolStatus Status() const;
   bool IsRefilling(const std::string& server) const;
+  // Whether it has yet to learn from the servers if other proxies have finished its migration.
+  bool MayBeBehind() const;
 
  private:
   using Phase = Migration::Phase;
@@ -49,6 +51,7 @@ class Rebalancer {
   void ReviewMigration(Migration& migration);
   void ReviewCopying(Migration& migration, bool elapsed);
   void EndAnnouncement(Migration& migration, bool elapsed);
+  void PassOnOwedDeletes(ServerMonitor& dead);
   // These return whether they are done.
   bool SweepNewHomes(const Migration& migration, bool may_run);
   bool CopyFromOldHomes(const Migration& migration, bool may_run, bool& known);
@@ -71,8 +74,12 @@ class Rebalancer {
   std::unique_ptr<const Placement> old_placement_;
   bool knows_gainers_ = false;
   std::set<std::string> gaining_;
-  std::string unreachable_;  // a new server that holds the migration up
-  bool queued_ = false;      // another change waits for this one
+  bool knows_marks_ = false;
+  // The new homes were all ready when it first looked, so other proxies may be using them already.
+  bool came_late_ = false;
+  std::map<std::string, Instant> last_reached_;  // of the old homes
+  std::string unreachable_;                      // a new server that holds the migration up
+  bool queued_ = false;                          // another change waits for this one
   uint64_t phase_generation_ = 0;
   Instant phase_began_;
   bool resumes_phase_ = true;  // of an earlier process

@@ -53,6 +53,8 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
     migration = {.old_servers = current.servers, .old_scheme = current.scheme};
     current = wanted;
     knows_gainers_ = false;
+    came_late_ = true;
+    last_reached_.clear();
     BeginPhase();
   }
   queued_ = !wanted.unresolved() && wanted.Id() != current.Id();
@@ -66,6 +68,10 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
     migration->new_id = current.Id();
   }
   if (migration && migration->phase != Phase::kSweeping) pool.migration = migration;
+}
+
+bool Rebalancer::MayBeBehind() const {
+  return history_.migration && history_.migration->phase < Phase::kHandedOver && !knows_marks_;
 }
 
 void Rebalancer::BeginPhase() {
@@ -140,6 +146,7 @@ void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
            job.second.state() == ScanJob::State::kUnknown &&
            monitor_of_(job.first.second).reachable();
   });
+  knows_marks_ |= known;
   if (copied || (settled && std::ranges::any_of(homes, &ServerMonitor::reachable))) {
     unreachable_.clear();
     return Enter(migration, Phase::kHandedOver);
@@ -149,11 +156,17 @@ void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
 }
 
 void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
+  // Where other routes serve a dead shard's keys, nobody waits for it. And a proxy that has yet to
+  // hear of the change would report writes as done, which the new homes know nothing of.
+  if (!elapsed && config().sharded() && (layout().roles & role::kHiddenErrors) != 0) return;
   const Servers old = MonitorsOf(migration.old_servers);
-  for (const ServerMonitor* server : old) {
-    if (!server->reachable() && !server->is_unknown() &&
-        !Lists(history_.current.servers, server->server().id))
-      context_.monitors.plan_changed |= migration.dead.insert(server->server().id).second;
+  for (ServerMonitor* server : old) {
+    const std::string& id = server->server().id;
+    if (server->reachable() || server->is_unknown() || Lists(history_.current.servers, id) ||
+        !migration.dead.insert(id).second)
+      continue;
+    context_.monitors.plan_changed = true;
+    if (came_late_ && !elapsed) PassOnOwedDeletes(*server);
   }
   const bool all_dead = migration.dead.size() == old.size() && layout().replica_pools.empty();
   if (!elapsed && !all_dead) return;
@@ -161,6 +174,15 @@ void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
     if (!server->reachable() && gaining_.contains(server->server().id)) server->FlushBeforeUse();
   }
   Enter(migration, all_dead ? Phase::kHandedOver : Phase::kCopying);
+}
+
+// These writes failed here while another proxy may have stored their keys on the new homes.
+void Rebalancer::PassOnOwedDeletes(ServerMonitor& dead) {
+  for (const std::string& key : dead.owed().Keys()) {
+    for (const std::string& id : gaining_) {
+      if (Moves(key, &dead.server().id, &id)) monitor_of_(id).Owe(key);
+    }
+  }
 }
 
 void Rebalancer::FindGainers(const Migration& migration) {
@@ -215,6 +237,7 @@ bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
                               .may_flush = joins,
                               .wants = wants},
                              Itself(server, may_run, true));
+    came_late_ &= job.state() == ScanJob::State::kUnknown || job.state() == ScanJob::State::kDone;
     done &= server.reachable() ? job.finished() : !joins && !server.is_unknown();
   }
   return done;
@@ -235,7 +258,15 @@ bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool
                               .wants = wants},
                              Itself(*server, may_run, !config().replicated && layout().routed));
     known &= !server->is_unknown();
-    if (!server->reachable()) continue;
+    const std::string& id = server->server().id;
+    Instant& reached = last_reached_.try_emplace(id, loop_.now()).first->second;
+    if (!server->reachable()) {
+      // One that hangs for a moment keeps its keys.
+      all &= !may_run || config().replicated || migration.dead.contains(id) ||
+             loop_.now() >= reached + config().migration_delay;
+      continue;
+    }
+    reached = loop_.now();
     any = true;
     all &= job.finished();
     known &= job.state() != ScanJob::State::kUnknown;

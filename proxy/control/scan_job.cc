@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "balancer/hash.h"
 #include "proxy/core/marks.h"
 #include "proxy/runtime/log.h"
 
@@ -129,21 +130,24 @@ void ScanJob::Check() {
        });
 }
 
+// The lock names its holder, who may have taken it in a request whose answer never came.
 void ScanJob::Lock() {
-  Command command = loop_.now() < holds_lock_until_ ? Command::kSet : Command::kAdd;
-  if (state_ == State::kRunning) command = Command::kTouch;
-  Send({{.command = command, .key = lock_, .ttl = kLockSeconds}},
-       [this](const ControlConnection::Result& result) {
-         holds_lock_until_ = result.succeeded.empty()
-                                 ? Instant()
-                                 : loop_.now() + std::chrono::seconds(kLockSeconds - 2);
-         if (result.succeeded.empty()) return Become(State::kElsewhere, kJobPause);
+  const auto holder = static_cast<uint32_t>(context_.monitors.proxy_id ^ Hash(context_.pool) >> 40);
+  // While it runs, a lock that is gone tells of a flush or a restart.
+  const Command command = state_ == State::kRunning ? Command::kTouch : Command::kAdd;
+  Send({{.command = command, .key = lock_, .flags = holder, .ttl = kLockSeconds},
+        {.command = Command::kGet, .key = lock_}},
+       [this, holder](const ControlConnection::Result& result) {
+         const auto lock = result.succeeded.find(1);
+         if (lock == result.succeeded.end() || lock->second.flags != holder)
+           return Become(State::kElsewhere, kJobPause);
+         const bool renewed = result.succeeded.contains(0);
          if (state_ != State::kRunning) {
            next_source_ = 0;
            skipped_source_ = false;
            progressed_at_ = loop_.now();
          }
-         Become(State::kRunning, std::chrono::seconds(kLockSeconds) / 4);
+         Become(State::kRunning, renewed ? std::chrono::seconds(kLockSeconds) / 4 : Duration());
        });
 }
 
@@ -227,7 +231,6 @@ void ScanJob::Finish(bool flushes) {
   Send({flushes ? Request{.command = Command::kFlushAll}
                 : Request{.command = Command::kDelete, .key = lock_}},
        [this](const ControlConnection::Result& result) {
-         holds_lock_until_ = {};
          if (result.succeeded.empty()) return Become(State::kDue, kJobPause);
          std::vector<Request> requests;
          requests.reserve(plan_.outdated_marks.size() + 1);

@@ -86,7 +86,6 @@ class ScanJob {
   Sources sources_;
   State state_ = State::kUnknown;
   Instant check_at_;  // of the mark, or of the lock while it runs
-  Instant holds_lock_until_;
   size_t next_source_ = 0;
   bool awaits_turn_ = false;
   bool skipped_source_ = false;

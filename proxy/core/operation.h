@@ -66,7 +66,7 @@ enum class Purpose : uint8_t {
 };
 
 // What a request does about the marks beside its key, on its server. See marks.h. A check ignores a
-// tombstone that is older than its request's cas value.
+// mark that is older than its request's cas value.
 enum class Marking : uint8_t {
   kNone,
   kCheck,
@@ -74,7 +74,8 @@ enum class Marking : uint8_t {
   kLongTombstone,
   kRaced,
   kBypass,
-  kCheckBypass
+  kCheckBypass,
+  kCheckReplayed,
 };
 
 class Continuation {

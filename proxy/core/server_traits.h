@@ -47,5 +47,7 @@ inline constexpr auto kUsageNames = std::to_array<std::string_view>(
 
 // Those fields of its `stats`.
 using ServerUsage = std::array<uint64_t, kUsageNames.size()>;
+inline constexpr size_t kUsedBytes = 0;
+inline constexpr size_t kUsedItems = 1;
 
 }  // namespace carpool

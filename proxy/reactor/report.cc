@@ -91,6 +91,7 @@ std::string Pools(const RoutingTable& table) {
     const Topology::Pool& pool = topology.pools[i];
     const std::string& name = topology.config.pools[i].name;
     Stat(lines, name + ":servers", pool.servers.size());
+    Stat(lines, name + ":safe", table.pools[i].activity.empty() ? 1 : 0);
     if (topology.config.pools[i].warms()) {
       const uint64_t hits = Sum(*pool.counters, PoolCounter::kColdHits);
       const uint64_t misses = Sum(*pool.counters, PoolCounter::kColdMisses);

@@ -12,7 +12,8 @@ class MigrationRoute final : public ShardRoute {
  public:
   MigrationRoute(RouteContext& context, Routes servers, const std::string& pool)
       : ShardRoute(context, std::move(servers), context.topology.PoolNamed(pool).placement),
-        index_(context.topology.config.PoolIndex(pool)) {}
+        layout_(context.topology.PoolNamed(pool)),
+        config_(context.topology.config.pools[context.topology.config.PoolIndex(pool)]) {}
 
   void Observe(const RoutingTable& table) override {
     table_ = table;
@@ -27,33 +28,47 @@ class MigrationRoute final : public ShardRoute {
 
   void Send(Operation& operation) override {
     Route* pair = PairOf(operation);
-    pair == nullptr ? ShardRoute::Send(operation) : pair->Send(operation);
+    if (pair == nullptr) return ShardRoute::Send(operation);
+    // The new home may not have a lock that is held yet. A route above would go elsewhere with the
+    // add, and relies on the deletes that a failure brings.
+    if (IsAdd(operation.request) && operation.context.direct_to == this) {
+      const size_t old = OldIndex(operation);
+      if (PhaseOf(old) < Migration::Phase::kHandedOver &&
+          !OldHome(old).AvailabilityOf(operation).up())
+        return operation.Fail(Failure::kUnavailable);
+    }
+    pair->Send(operation);
   }
 
  private:
+  size_t OldIndex(const Operation& operation) const {
+    return layout_.old_placement->Pick(operation.request.key, operation.hash);
+  }
+  Route& OldHome(size_t old) const { return *children_[layout_.servers.size() + old]; }
+  Migration::Phase PhaseOf(size_t old) const {
+    return migration_.dead.contains(context_.topology.servers[layout_.old_servers[old]].id)
+               ? Migration::Phase::kHandedOver
+               : migration_.phase;
+  }
+
   // Null for a key that stays.
   Route* PairOf(const Operation& operation) const {
-    const Topology::Pool& pool = context_.topology.pools[index_];
-    const size_t old = pool.old_placement->Pick(operation.request.key, operation.hash);
-    const std::array homes = {children_[pool.servers.size() + old], &Home(operation)};
+    const size_t old = OldIndex(operation);
+    const std::array homes = {&OldHome(old), &Home(operation)};
     if (homes[0] == homes[1]) return nullptr;
     std::unique_ptr<Route>& pair = pairs_[homes];
     if (pair == nullptr) {
-      const PoolConfig& config = context_.topology.config.pools[index_];
-      const Migration migration = config.migration.value_or(Migration());
-      const Migration::Phase phase =
-          migration.dead.contains(context_.topology.servers[pool.old_servers[old]].id)
-              ? Migration::Phase::kHandedOver
-              : migration.phase;
       pair = std::make_unique<SwitchoverRoute>(
-          context_, Routes(homes.begin(), homes.end()), config,
-          std::vector{Migration::Change::kLeaves, Migration::Change::kJoins}, phase);
+          context_, Routes(homes.begin(), homes.end()), config_,
+          std::vector{Migration::Change::kLeaves, Migration::Change::kJoins}, PhaseOf(old));
       pair->Observe(table_);
     }
     return pair.get();
   }
 
-  size_t index_;
+  const Topology::Pool& layout_;
+  const PoolConfig& config_;
+  const Migration migration_ = config_.migration.value_or(Migration());
   RoutingTable table_;
   mutable std::map<std::array<Route*, 2>, std::unique_ptr<Route>> pairs_;  // made at first use
 };

@@ -42,6 +42,11 @@ bool MayLackRoom(const Request& store, const ServerTraits& traits) {
   return !traits.evicts || store.value_bytes + kMostItemOverhead > traits.item_bytes;
 }
 
+// A route has looked at some server without cas values, and then sent the append to this one.
+bool MayExtendPlaceholder(const Request& request, const ServerTraits& traits) {
+  return request.minds_placeholders && traits.has_cas && !request.meta.HasAny("CN");
+}
+
 class Translation {
  public:
   Translation(Upstream& upstream, Operation& operation)
@@ -60,6 +65,7 @@ class Translation {
     using enum Command;
     const Command command = request_.command;
     if (command == kFlushAll) return Refuse(kFlushRefusal);
+    if (command == kMetaSet && MayExtendPlaceholder(request_, traits_)) return ExtendValue();
     if (traits_.has_meta) return command == kMetaSet ? Store() : Say(request_);
     if (IsMeta(command) && !IsSpellable(request_)) {
       return IsStore(command) || request_.meta.Has('N') ? Refuse(kUnsupported)
@@ -167,6 +173,15 @@ class Translation {
     operation_.outcome.cas = look->ok() && IsResultOf(*look, store) ? look->outcome.cas : kVoidCas;
   }
 
+  Coroutine ExtendValue() {
+    co_await Say(Probe(request_.key, field::kSize | field::kCas));
+    if (operation_.outcome.status == Status::kError) co_return;
+    if (!operation_.ok() || IsPlaceholder(operation_))
+      co_return co_await Answer(Status::kNotStored);
+    request_ = StoreIfCas(request_, operation_.outcome.cas);
+    co_await Store();
+  }
+
   bool IsResultOf(const Operation& look, const Request& store) const {
     const std::string found = look.body.ToString();
     const std::string stored = operation_.data.ToString();
@@ -253,6 +268,7 @@ bool NeedsTranslation(const Operation& operation, const ServerTraits& traits) {
       if (!traits.has_full_meta_get && IsBareMetaGet(request)) return true;
       break;
     case Command::kMetaSet:
+      if (MayExtendPlaceholder(request, traits)) return true;
       if (request.spares_item &&
           (ClassicStore(request) != Command::kMetaSet || MayLackRoom(request, traits)))
         return true;

@@ -46,6 +46,11 @@ OperationPtr SpawnCopy(ReactorContext& reactor, const Operation& look, const Ope
 // A copy's placeholder lives for one round trip, unless its proxy dies.
 inline constexpr int32_t kPlaceholderSeconds = 10;
 
+inline bool IsAdd(const Request& request) {
+  return request.command == Command::kAdd ||
+         (request.command == Command::kMetaSet && request.mode == 'E');
+}
+
 // Whether it is an append or a prepend, as a meta command.
 inline bool Extends(const Request& meta) { return meta.mode == 'A' || meta.mode == 'P'; }
 

@@ -30,6 +30,7 @@ std::pair<std::string, int32_t> MarkOf(const Operation& operation) {
     case Marking::kRaced: return {RacedKey(operation.hash, value_hash), kMarkSeconds};
     case Marking::kBypass:
     case Marking::kCheckBypass: return {BypassKey(operation.hash, value_hash), kBypassSeconds};
+    case Marking::kCheckReplayed: return {ReplayedKey(operation.hash), kBypassSeconds};
     case Marking::kLongTombstone: return {TombstoneKey(operation.hash), kLongMarkSeconds};
     default: return {TombstoneKey(operation.hash), kMarkSeconds};
   }
@@ -45,7 +46,7 @@ Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
   group.Expect(*mark);
   // By TCP, and whatever the load.
   mark->context.follows_earlier = true;
-  if (marking == Marking::kCheck || marking == Marking::kCheckBypass) {
+  if (marking == Marking::kCheck || marking >= Marking::kCheckBypass) {
     flushing = pool.Spawn(*mark, {.key = kFlushingKey});
     group.Expect(*flushing);
     if (operation.request.cas != 0) mark->request.command = Command::kGets;
@@ -124,7 +125,7 @@ void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
     Shift(*cas, cas_tag_);
   operation.attempt.cas_domain =
       static_cast<uint32_t>(CombineHashes(cas_tag_, upstream_->hang_ups()));
-  operation.context.in_wire_order = false;
+  const bool sole_home = std::exchange(operation.context.in_wire_order, false) || cas_tag_ == 0;
   // It may have restarted with -C since its survey.
   operation.attempt.without_cas |=
       operation.ok() && operation.outcome.meta.Has('c') && operation.outcome.cas == 0;
@@ -132,7 +133,9 @@ void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
   if (cas_tag_ != 0 && upstream_->traits().is_proxy && MayHaveBeenLost(operation)) {
     operation.attempt.failure = Failure::kBroken;
   }
-  if (!operation.failed() || KeepsValue(operation.request)) return operation.Finish();
+  // An add that went nowhere outdates nothing, and must not cost the holder of a lock its key.
+  const bool harmless = IsAdd(operation.request) && !operation.attempt.sent && sole_home;
+  if (!operation.failed() || KeepsValue(operation.request) || harmless) return operation.Finish();
   if (operation.context.follows_earlier && !operation.attempt.sent) {
     return OweInOrder(*upstream_, unconfirmed_, operation).Start();
   }

@@ -59,6 +59,19 @@ def test_a_shard_is_owed_the_writes_that_failed(lab):
     assert client.get_many("abc") == {"c": b"old"}
 
 
+def test_an_add_that_was_never_sent_leaves_the_lock_held(lab):
+    relay = lab.relay(lab.memcached())
+    proxy = lab.sharded([relay])
+    client = lab.client(proxy)
+    assert client.store("add", "lock", b"held") == b"STORED"
+    relay.cut()
+    proxy.await_down(relay, lambda: client.talk("get lock\r\n"))
+    assert client.store("add", "lock", b"thief").startswith(b"SERVER_ERROR")
+    relay.mend()
+    proxy.await_up(relay)
+    assert client.store("add", "lock", b"thief") == b"NOT_STORED"
+
+
 def test_a_server_serves_no_read_until_the_replay_is_confirmed(lab):
     outage = Outage(lab)
     outage.delete_all()
@@ -143,14 +156,17 @@ def test_a_late_write_that_another_proxy_has_copied_is_deleted_from_every_replic
         "timeout": timeout}})) for relays, timeout in [(near, "1s"), (far, "20s")])
     first.set("k", b"old")
     primary = next(i for i in (0, 1) if b" C" not in b"".join(near[i].requests))
-    late, ending = near[primary].hold_request(b"late"), near[primary].hold_reply(b"HD c")
+    late = near[primary].hold_request(b"late")
     assert first.set("k", b"late") == b"STORED"
+    on_primary = lab.client(servers[primary])
+    wait_for(lambda: on_primary.get("k") is None, "the owed delete")
     # The late write lands between the other proxy's store and its check, and is copied.
     check = far[primary].hold_request(b"mg k")
     second.send(store_line("set", "k", b"newest"))
     check.await_catch()
+    ending = near[primary].hold_reply(b"HD c")
     late.release()
-    ending.await_catch()
+    wait_for(lambda: on_primary.get("k") == b"late", "the late write")
     check.release()
     assert second.line() == b"STORED"
     direct = lab.client(servers[1 - primary])

@@ -110,7 +110,7 @@ def test_config_has_the_defaults_and_no_password_and_reads_back_the_same(lab):
     proxy = lab.configured(
         {"main": {"replicas": [first, {"address": second, "zone": "b"}], "score": {"power": 2}},
          "spare": {"servers": [third], "timeout": "1.5s", "auto_eject": True}},
-        ADMIN, "--max_owed_keys=7", auth_file=str(logins),
+        ADMIN, "--max_owed_keys=7", auth_file=str(logins), at_once=True,
         routes=[{"prefix": "a:", "pool": "spare", "leases": "passive"},
                 {"pool": "main", "leases": True}])
     proxy.guarded = True

@@ -24,7 +24,7 @@ def test_reads_follow_the_memory_in_use(lab, megabytes, flags, percent):
     for server, amount in zip(servers, megabytes):
         fill(lab.client(server), amount)
     proxy = lab.replicated(servers, "--memory_poll=20ms", "--writes=cache_aside",
-                           "--hedge_percent=0", *flags)
+                           *flags)
     wait_for(lambda: proxy.stats("pools")[f"main:{servers[0].address}:percent"] == percent,
              "the weights")
 
@@ -60,7 +60,7 @@ def test_a_wide_get_stays_on_one_replica(lab):
     keys = [f"k{i}" for i in range(500)]
     for number, server in enumerate(servers):
         lab.client(server).set_many(dict.fromkeys(keys, number))
-    client = lab.client(lab.replicated(servers, "--score=equal", "--hedge_percent=0"))
+    client = lab.client(lab.replicated(servers, "--score=equal"))
     sources = [set(client.get_many(keys).values()) for _ in range(100)]
     assert all(len(source) == 1 for source in sources)
     assert set.union(*sources) == {b"0", b"1", b"2"}
@@ -68,7 +68,7 @@ def test_a_wide_get_stays_on_one_replica(lab):
 
 def test_a_failed_read_is_retried_exactly_once_on_another_replica(lab):
     servers = [lab.scripted(lambda line, connection: False) for _ in range(4)]
-    proxy = lab.replicated(servers, "--hedge_percent=0")
+    proxy = lab.replicated(servers)
     assert lab.client(proxy).ask("get k").startswith(b"SERVER_ERROR")
     assert sorted(len(server.lines) for server in servers) == [0, 0, 1, 1]
     assert proxy.stats()["retries"] == 1
@@ -77,7 +77,7 @@ def test_a_failed_read_is_retried_exactly_once_on_another_replica(lab):
 @needs_memcached(1, 6, 10)
 def test_retries_are_merged(lab):
     frozen, healthy = lab.memcacheds(2)
-    proxy = lab.replicated([frozen, healthy], "--threads=1", "--score=equal", "--hedge_percent=0",
+    proxy = lab.replicated([frozen, healthy], "--threads=1", "--score=equal",
                            "--norefill")
     clients = [lab.client(proxy) for _ in range(60)]
     clients[0].set_many({f"k{i}": i for i in range(60)})

@@ -249,7 +249,6 @@ def test_another_proxy_copies_nothing_from_a_replica_that_missed_a_flush(lab):
     near, far = lab.memcacheds(2)
     relay = lab.relay(far)
     flusher, other = lab.replicated([near, relay], "--norefill"), lab.replicated([near, far])
-    other.await_log("is refilled", 2)
     keys = [f"k{number}" for number in range(20)]
     lab.client(other).set_many(dict.fromkeys(keys, b"old"))
     relay.cut()

@@ -189,6 +189,86 @@ def test_a_proxy_that_was_off_during_a_change_does_not_make_it_again(lab):
     assert lab.client(late).get_many(KEYS) == application.values
 
 
+def test_a_proxy_that_was_off_serves_nothing_by_the_old_list(lab):
+    stays, leaves = lab.memcacheds(2)
+    relay = lab.relay(stays)
+    state = f"--state_dir={lab.folder}/state"
+    lab.configured(pool([relay, leaves]), *FLAGS, state).stop()
+    proxy = lab.configured(pool([relay, leaves]), *FLAGS)
+    client = lab.client(proxy)
+    client.set_many(dict.fromkeys(KEYS, b"old"))
+    lab.reconfigure(proxy, pool([relay]))
+    proxy.await_safety()
+    client.set_many(dict.fromkeys(KEYS, b"new"))
+    relay.delay = 0.05
+    late = lab.configured(pool([relay]), *FLAGS, state)
+    assert lab.client(late).get_many(KEYS) == dict.fromkeys(KEYS, b"new")
+
+
+def begin_copying(lab, old):
+    """A pool that grows from this one server, and stays in the phase before its keys are copied."""
+    listed = [old, lab.memcached()]
+    proxy = lab.configured(pool([old]), *FLAGS)
+    lab.client(proxy).set_many(dict.fromkeys(KEYS, b"held"))
+    listing = old.hold_request(b"metadump")
+    lab.reconfigure(proxy, pool(listed))
+    listing.await_catch()
+    lab.reconfigure(proxy, pool(listed, delay="1h"))
+    return proxy, lab.client(proxy), lambda: lab.reconfigure(proxy, pool(listed))
+
+
+def test_a_slow_old_server_is_waited_for_while_keys_are_copied(lab):
+    old = lab.relay(lab.memcached())
+    _, client, _ = begin_copying(lab, old)
+    old.delay = 0.04
+    for start in range(0, 100, 10):
+        assert len(client.get_many(KEYS[start:start + 10])) == 10
+
+
+def test_no_held_lock_is_won_while_its_old_server_is_out(lab):
+    old = lab.relay(lab.memcached())
+    proxy, client, resume = begin_copying(lab, old)
+    old.cut()
+    proxy.await_down(old, lambda: client.talk("get a b c d e f g h\r\n"))
+    assert all(client.store("add", key, b"thief").startswith(b"SERVER_ERROR") for key in KEYS)
+    old.mend()
+    proxy.await_up(old)
+    resume()
+    proxy.await_safety()
+    assert client.get_many(KEYS) == dict.fromkeys(KEYS, b"held")
+
+
+@pytest.mark.parametrize("gutter", [False, True])
+def test_a_dead_servers_successor_keeps_nothing_that_a_later_proxy_overwrote(lab, gutter):
+    stays, dies, joins, spare = lab.memcacheds(4)
+
+    def pools(servers, delay="1h"):
+        return {**pool(servers, delay, **({"gutter": "spare"} if gutter else {})),
+                "spare": {"servers": spare}}
+
+    settings = {"routes": {"pool": "main"}}
+    first, later = proxies = [lab.configured(pools([stays, dies]), *FLAGS, **settings)
+                              for _ in range(2)]
+    deleted, lock = lab.keys_on(first, dies, 2)
+    clients = [lab.client(proxy) for proxy in proxies]
+    dies.kill()
+    for proxy, client in zip(proxies, clients):
+        proxy.await_down(dies, lambda: client.talk(f"get {lock}\r\n"))
+    lab.reconfigure(first, pools([stays, joins]), **settings)
+    first.await_log(f"{joins.address} is ready for new keys")
+    wait_for(lambda: clients[0].set(deleted, b"old") == b"STORED", "its keys to have a home")
+    assert clients[0].store("add", lock, b"held") == b"STORED"
+    clients[1].ask(f"delete {deleted}")
+    assert clients[1].store("add", lock, b"thief") != b"STORED"
+    lab.reconfigure(later, pools([stays, joins]), **settings)
+    for proxy in proxies:
+        lab.reconfigure(proxy, pools([stays, joins], "1s"), **settings)
+    for proxy in proxies:
+        proxy.await_safety()
+    assert [client.get(deleted) for client in clients] == [None, None]
+    assert gutter or clients[1].get(lock) == b"held"
+
+
 def test_a_dead_server_is_replaced_without_the_delay(lab):
     servers = lab.memcacheds(3)
     proxy = lab.configured(pool(servers[:2]), *FLAGS)

@@ -132,12 +132,25 @@ def test_a_refill_keeps_to_its_rate_and_shows_its_progress(lab):
     servers = lab.memcacheds(2)
     lab.client(servers[0]).set_many(numbered("k", 3000))
     started = time.monotonic()
-    proxy = lab.replicated(servers, ADMIN, "--copy_rate=200")
+    proxy = lab.replicated(servers, ADMIN, "--copy_rate=200", at_once=True)
     wait_for(lambda: "keys to go" in proxy.http("/safe")[1], "the refill to begin")
     assert proxy.http("/safe")[0] == 503
     assert 'carpool_pool_safe{pool="main"} 0' in proxy.http("/metrics")[1]
     wait_for(lambda: proxy.stats()["restored_keys"] >= 40, "some copies")
     assert proxy.stats()["restored_keys"] <= 20 + 200 * (time.monotonic() - started)
+
+
+def test_a_refill_takes_up_the_lock_whose_answer_it_missed(lab):
+    servers = lab.memcacheds(2)
+    relay = lab.relay(servers[0])
+    answer = relay.hold_reply(b"carpool:pool:filled:lock")
+    proxy = lab.replicated([relay, servers[1]], *QUICK, at_once=True)
+    answer.await_catch()
+    # From now on the lock would stand in the way for good.
+    assert lab.client(servers[0]).ask("touch carpool:pool:filled:lock 0") == b"TOUCHED"
+    relay.drop_connections()
+    answer.release()
+    proxy.await_safety()
 
 
 def test_keys_written_while_a_replica_is_frozen_all_hit_and_reach_it(lab):
@@ -157,7 +170,8 @@ def test_keys_written_while_a_replica_is_frozen_all_hit_and_reach_it(lab):
 
 def test_no_read_waits_for_a_frozen_replica(lab):
     servers = lab.memcacheds(2)
-    proxy = lab.replicated(servers, *QUICK, "--score=equal", "--timeout=1h", "--deadline=1h")
+    proxy = lab.replicated(servers, *QUICK, "--score=equal", "--timeout=1h", "--deadline=1h",
+                           hedges=True)
     proxy.await_safety()
     client = lab.client(proxy)
     client.set_many(numbered("k"))
@@ -172,9 +186,12 @@ def test_no_read_waits_for_a_frozen_replica(lab):
                                             ("delete k0", b"DELETED"),
                                             ("add k0 0 0 1\r\n8", b"NOT_STORED")])
 @pytest.mark.parametrize("frozen", [0, 1])
-def test_a_write_waits_for_one_timeout_of_a_frozen_replica(lab, command, reply, frozen):
+@pytest.mark.parametrize("of_pools", [False, True])
+def test_a_write_waits_for_one_timeout_of_a_frozen_replica(lab, command, reply, frozen, of_pools):
     servers = lab.memcacheds(2)
-    proxy = lab.replicated(servers, "--timeout=600ms", "--threads=1", "--norefill")
+    pools = {name: {"servers": server} for name, server in zip("ab", servers) if of_pools}
+    proxy = lab.configured({**pools, "main": {"replicas": list(pools) or servers, "refill": False}},
+                           "--timeout=600ms", threads=1, routes={"pool": "main"})
     client = lab.client(proxy)
     client.set("k0", b"7")
     servers[frozen].freeze()
@@ -186,8 +203,8 @@ def test_a_write_waits_for_one_timeout_of_a_frozen_replica(lab, command, reply, 
 def test_reads_avoid_a_slow_replica_until_it_recovers(lab):
     servers = lab.memcacheds(3)
     slow = lab.relay(servers[0])
-    proxy = lab.replicated([slow, *servers[1:]], *QUICK, "--score=equal", "--threads=1")
-    proxy.await_safety()
+    proxy = lab.replicated([slow, *servers[1:]], *QUICK, "--score=equal", "--threads=1",
+                           hedges=True)
     client = lab.client(proxy)
     client.set("k", b"v")
 

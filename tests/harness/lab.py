@@ -84,6 +84,11 @@ class Proxy(Carpool):
     def await_safety(self):
         wait_for(lambda: self.http("/safe")[0] == 200, "refills and migrations to end")
 
+    def await_first_refill(self):
+        """It sends requests of its own, and copies what a test has put on one replica only."""
+        wait_for(lambda: all(value == 1 for name, value in self.stats("pools").items()
+                             if name.endswith(":safe")), "the first refill")
+
     def admin_url(self):
         return re.search(r"the admin port is (\S+)", self.log())[1]
 
@@ -148,15 +153,22 @@ class Lab(ExitStack):
         return self.carpool(f"--servers={','.join(addresses(servers))}", "--threads=2",
                             "--timeout=20s", *flags, **options)
 
-    def replicated(self, servers, *flags):
-        return self.carpool(f"--replicas={','.join(addresses(servers))}", "--threads=2",
-                            "--timeout=20s", *flags)
+    # For the same reason no replica is taken for slow unless `hedges`. These two wait for the first
+    # refill unless `at_once`.
+    def replicated(self, servers, *flags, hedges=False, at_once=False):
+        proxy = self.carpool(f"--replicas={','.join(addresses(servers))}", "--threads=2",
+                             "--timeout=20s", *([] if hedges else ["--hedge_percent=0"]), *flags)
+        if not at_once:
+            proxy.await_first_refill()
+        return proxy
 
-    def configured(self, pools, *flags, **settings):
+    def configured(self, pools, *flags, at_once=False, **settings):
         path = self.folder / f"carpool{next(self._numbers)}.yaml"
         path.write_text(self.config_text(pools, **settings))
         proxy = self.carpool(f"--config={path}", *flags)
         proxy.config_file = path
+        if not at_once and any("replicas" in pool for pool in pools.values()):
+            proxy.await_first_refill()
         return proxy
 
     def reconfigure(self, proxy, pools, **settings):
@@ -169,7 +181,8 @@ class Lab(ExitStack):
     @staticmethod
     def config_text(pools, **settings):
         """Servers may stand for their addresses."""
-        pools = {name: {"timeout": "20s", **pool} for name, pool in pools.items()}
+        pools = {name: {"timeout": "20s", **({"hedge_percent": 0} if "replicas" in pool else {}),
+                        **pool} for name, pool in pools.items()}
         return json.dumps({"threads": 2, "pools": pools, **settings}, indent=1,
                           default=lambda server: server.address)
 

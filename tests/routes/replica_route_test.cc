@@ -135,6 +135,23 @@ TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesIsMadeAgainOnAValueThatBypasse
   EXPECT_EQ(reply(), "71");
 }
 
+TEST_F(ReplicaRouteTest, AnIncrThatAnotherProxysReplayHasUndoneIsMadeAgain) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Hit("2", 5);
+  second_.Hit("1", 9);
+  first_.Hit("1", 7);
+  ASSERT_EQ(first_.front().context.marking, Marking::kCheckReplayed);
+  ASSERT_EQ(first_.front().request.cas, 5) << "only a later replay counts";
+  first_.front().attempt.marked = true;
+  first_.Ok();
+  second_.Hit("1", 9);
+  EXPECT_EQ(second_.front().data.ToString(), "2");
+  second_.Ok(10);
+  while (!first_.asked().empty() || !second_.asked().empty())
+    (first_.asked().empty() ? second_ : first_).Hit("2", 11);
+  EXPECT_EQ(reply(), "2");
+}
+
 TEST_F(ReplicaRouteTest, AReplicaThatHasJustReturnedDoesNotStandInForADeletedKey) {
   second_.availability.up_since = reactor_.loop.now();
   Send({.command = Command::kIncr, .delta = 1});

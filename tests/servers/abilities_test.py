@@ -4,6 +4,8 @@ import time
 
 import pytest
 
+from tests.harness.client import store_line
+from tests.harness.lab import needs_memcached
 from tests.harness.twemproxy import twemproxy
 from tools.lab.wire import wait_for
 
@@ -101,6 +103,26 @@ def test_leases_without_cas_values_still_cache(lab, kind):
     assert client.talk(f"lease-set l {token} 0 0 1\r\nv\r\n") == b"STORED\r\n"
     assert client.get("l") == b"v"
     assert_noted_once(proxy, server, "leases are off")
+
+
+@needs_memcached(1, 6, 10)
+def test_an_append_builds_on_no_placeholder_after_a_look_without_cas_values(lab):
+    shard, gutter = lab.relay(lab.memcached()), lab.relay(lab.memcached("-C"))
+    proxy = lab.configured({"main": {"servers": shard, "gutter": "spare", "gutter_ttl": "1h"},
+                            "spare": {"servers": gutter}}, routes={"pool": "main", "leases": True})
+    writer, reader = lab.client(proxy), lab.client(proxy)
+    shard.cut()
+    proxy.await_down(shard, lambda: writer.set("k", b"head"))
+    assert writer.set("k", b"head") == b"STORED"
+    look = gutter.hold_reply(b"HD s4")
+    writer.send(store_line("append", "k", b"tail"))
+    look.await_catch()
+    shard.mend()
+    proxy.await_up(shard)
+    assert reader.get("k") is None
+    look.release()
+    assert writer.line() == b"NOT_STORED"
+    assert reader.get("k") is None
 
 
 def test_a_warm_up_without_cas_values_still_copies(lab):

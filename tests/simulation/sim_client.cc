@@ -157,6 +157,8 @@ void SimClient::OnEnd(int /*error*/) {
 }
 
 void SimClient::OnReceive(const Slice& slice) {
+  // After a reply that did not fit, the rest cannot be matched with requests.
+  if (!world_.failure.empty()) return;
   feed_.Feed(slice, [this](std::string_view& input, Block*) {
     using Event = ReplyParser::Event;
     for (Event event = parser_.Next(input); event != Event::kNeedMore;

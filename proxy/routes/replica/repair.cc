@@ -49,6 +49,24 @@ bool ReplicatedWrite::IsGone(const Operation& latest) const {
   return terms_.restores && (latest.failed() || (IsOfNewProcess(latest) && !IsOwn(latest)));
 }
 
+// Another proxy may have replayed a delete over this write, and then copied a follower's old value
+// to the primary. That looks like a later write which has finished.
+Coroutine ReplicatedWrite::FindUndone(const Operations& looks, const Operation& latest,
+                                      bool& undone) {
+  const auto has_same_size = [&](const OperationPtr& it) {
+    return Holds(*it) && it->outcome.size == latest.outcome.size;
+  };
+  if (!terms_.restores || IsUnconditional(request()) || is_copy() || Removes() ||
+      !decision_->has_token() || decision_->outcome.cas == kVoidCas || request().meta.Has('E') ||
+      !IsSettled(latest) || IsOwn(latest) || std::ranges::none_of(looks, has_same_size))
+    co_return;
+  const OperationPtr check = Spawn(Look(0));
+  check->request.cas = decision_->outcome.cas;
+  check->context.marking = Marking::kCheckReplayed;
+  co_await Ask(*primary_, *check);
+  undone = check->ok() && check->attempt.marked;
+}
+
 // For a primary that has nothing to bring the followers in line with. Leaves no followers if it
 // has dealt with them.
 Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone) {
@@ -104,7 +122,8 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
   OperationPtr latest;
   co_await ReadPrimary(guards, latest);
   if (Orphans(*latest)) co_return;
-  const bool gone = IsGone(*latest);
+  bool gone = IsGone(*latest);
+  if (!gone && !touches) co_await FindUndone(looks, *latest, gone);
   const auto holds = [](const OperationPtr& it) { return Holds(*it); };
   if (touches) {
     // A value or a mark may be newer than the primary's, if another proxy bypassed that.

@@ -129,10 +129,11 @@ bool ReplicaReads::AskTheRest(OpenRead& open, const Answers& answers) {
   const Operation& read = *open.read;
   const size_t asked_before = open.attempts.size();
   // A slow replica is waited for only if the one that missed has cause to.
-  const bool complete = replicas_[answers.miss->replica].AvailabilityOf(read).complete;
+  const bool skips_slow =
+      hedges_per_read_ > 0 && replicas_[answers.miss->replica].AvailabilityOf(read).complete;
   bool waits = false;
   for (uint32_t i = 0; asks_all_ && i < replicas_.size(); ++i) {
-    if (complete && replicas_.IsSlow(read, i)) continue;
+    if (skips_slow && replicas_.IsSlow(read, i)) continue;
     const auto* asked = std::ranges::find(open.attempts, i, &Attempt::replica);
     if (asked != open.attempts.end()) {
       waits |= asked->open;

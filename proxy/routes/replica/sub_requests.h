@@ -23,7 +23,7 @@ class SubRequests {
   ReactorContext& reactor() const { return reactor_; }
   const Operation& write() const { return write_; }
   const Request& request() const { return request_; }
-  bool Adds() const { return request_.command == Command::kMetaSet && request_.mode == 'E'; }
+  bool Adds() const { return IsAdd(request_); }
 
   OperationPtr Spawn(Request request, const Buffer* data = nullptr,
                      FillToken* token = nullptr) const {
@@ -44,8 +44,9 @@ class SubRequests {
     return store;
   }
 
-  // A replica that has timed out once is not waited for again.
+  // A replica that has timed out once is not waited for again, nor does a shard in it retry.
   void Send(WaitGroup& group, Route& replica, Operation& sent) const {
+    sent.context.may_retry &= replica.AvailabilityOf(sent).homes > 1;
     sent.context.unresponsive |= std::ranges::count(unresponsive_, &replica) > 0;
     group.Send(replica, sent);
   }

@@ -59,6 +59,7 @@ class ReplicatedWrite : SubRequests {
   bool Removes() const;
   bool IsOfNewProcess(const Operation& look) const;
   bool IsGone(const Operation& latest) const;
+  Coroutine FindUndone(const Operations& looks, const Operation& latest, bool& undone);
   Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
   Coroutine RepairRound(const Replicas& all_followers);
   Coroutine GuardWhereMissing(Operations& looks);

@@ -87,8 +87,8 @@ Process::~Process() {
   // One reactor may have passed a new client to another that had ended.
   for (SharedState::ReactorSlot& reactor : shared_.reactors) {
     for (const ReactorMessage& message : reactor.mailbox.TakeAll()) {
-      if (hand_over_ && std::holds_alternative<Accepted>(message))
-        hand_over_(std::get<Accepted>(message));
+      const auto* accepted = std::get_if<Accepted>(&message);
+      if (hand_over_ && accepted != nullptr) hand_over_(*accepted);
     }
   }
   // Last, so that it records the owed deletes of the requests that were cut short.

@@ -12,6 +12,7 @@ namespace carpool {
 
 class RequestSampler {
  public:
+  // NOLINTNEXTLINE(bugprone-random-generator-seed): it only breaks up patterns
   explicit RequestSampler(RequestSamples& samples) : samples_(samples) {}
 
   // The reactors share a bounded number of samples.
@@ -54,7 +55,7 @@ class RequestSampler {
   uint64_t period_requests_ = 0;
   size_t period_draws_ = 0;
   Instant rankings_end_;
-  std::minstd_rand random_;  // NOLINT(cert-msc32-c,cert-msc51-cpp): it only breaks up patterns
+  std::minstd_rand random_;
 };
 
 }  // namespace carpool

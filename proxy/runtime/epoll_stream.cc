@@ -91,7 +91,7 @@ bool EpollStream::Receive() {
     state_.inbox->Retain();
     state_.events.push_back(
         {this, EpollState::Event::kReceived, 0, {{start, start + count}, state_.inbox}});
-    return datagrams_ || static_cast<size_t>(count) == room;
+    return datagrams_ || std::cmp_equal(count, room);
   }
   if (count == 0) {
     if (datagrams_) return true;

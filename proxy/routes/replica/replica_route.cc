@@ -107,10 +107,11 @@ void ReplicaRoute::Send(Operation& operation) {
     }
   }
   const auto miss = cache_aside_ ? context_.state.fills.Take(operation, owner_) : std::nullopt;
-  Route* missed = miss ? ReplicaIn(miss->token) : nullptr;
-  if (missed != nullptr && missed->Serves(operation) && operation.is_clients() &&
-      IsStore(request.command) && IsUnconditional(request)) {
-    return Fill(operation, *missed, miss->lost).Start();
+  if (miss && operation.is_clients() && IsStore(request.command) && IsUnconditional(request)) {
+    const bool lost = miss->lost;
+    Route* missed = ReplicaIn(miss->token);
+    if (missed != nullptr && missed->Serves(operation))
+      return Fill(operation, *missed, lost).Start();
   }
   Write(operation);
 }

@@ -125,6 +125,19 @@ def test_an_append_builds_on_no_placeholder_after_a_look_without_cas_values(lab)
     assert reader.get("k") is None
 
 
+@needs_memcached(1, 6, 10)
+def test_a_key_that_a_replica_has_in_its_cold_pool_alone_is_decided_by_another(lab):
+    (cold, whole), warm = lab.memcacheds(2), lab.model("--patch=9")
+    proxy = lab.configured({"main": {"replicas": ["warming", whole], "refill": False},
+                            "warming": {"servers": [cold], "warm_from": "old"},
+                            "old": {"servers": [warm]}}, routes={"pool": "main", "leases": True})
+    client, keys = lab.client(proxy), [f"k{i}" for i in range(20)]
+    for server in (cold, whole):
+        lab.client(server).set_many(dict.fromkeys(keys, b"1"))
+    assert all(client.store("append", key, b"0") == b"STORED" for key in keys)
+    assert client.get_many(keys) == dict.fromkeys(keys, b"10")
+
+
 def test_a_warm_up_without_cas_values_still_copies(lab):
     cold, warm = lab.memcacheds(2, "-C")
     proxy, client = surveyed(lab, [cold, warm], {"main": {"servers": cold, "warm_from": "old"},

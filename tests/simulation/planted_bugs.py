@@ -93,6 +93,15 @@ BUGS = {
     "an add wins beside one that bypassed the primary": (
         "routes/replica/propagate.cc", "if (!in_line && Adds())",
         "if (!in_line && Adds() && !BUG)"),
+    "a write that another proxy's replay has undone stays undone": (
+        "routes/replica/repair.cc", "undone = check->ok()", "undone = !BUG && check->ok()"),
+    "a proxy that was off starts on the old list": (
+        "control/control.cc", "if (marks_deadline_.armed()", "if (!BUG && marks_deadline_.armed()"),
+    "a dead server's successor keeps what a later proxy overwrote": (
+        "control/rebalancer_migration.cc", "if (came_late_ &&", "if (!BUG && came_late_ &&"),
+    "an add wins on a new home while the old one is out": (
+        "routes/migration_route.cc", "if (IsAdd(operation.request)",
+        "if (!BUG && IsAdd(operation.request)"),
     "a migration sweeps nothing": (
         "control/scan_job.cc", "return !key.starts_with(plan_.mark) &&",
         "return !(BUG && plan_.deletes) && !key.starts_with(plan_.mark) &&"),
@@ -135,6 +144,15 @@ SCRIPTED = {
         "taken_back",
     "a restart begins a migration's phase anew":
         "tests/e2e/resizes_test.py::test_a_restart_does_not_begin_a_phase_anew",
+    "a proxy that was off starts on the old list":
+        "tests/e2e/resizes_test.py::test_a_proxy_that_was_off_serves_nothing_by_the_old_list",
+    "a dead server's successor keeps what a later proxy overwrote":
+        "tests/e2e/resizes_test.py::test_a_dead_servers_successor_keeps_nothing_that_a_later_proxy_"
+        "overwrote",
+    "an add wins on a new home while the old one is out":
+        "tests/e2e/resizes_test.py::test_no_held_lock_is_won_while_its_old_server_is_out",
+    "a write that another proxy's replay has undone stays undone":
+        "ReplicaRouteTest.AnIncrThatAnotherProxys*",
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",

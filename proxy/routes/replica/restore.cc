@@ -118,7 +118,9 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, 
 Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result, bool copies) {
   const Replicas replicas = requests.Serving(ranked);
   Operations looks;
-  co_await requests.SendToEach(replicas, requests.Look(field::kSize | field::kTtl), nullptr, looks);
+  // Asked for a cas value, a replica that is a route answers from the server that decides writes.
+  co_await requests.SendToEach(replicas, requests.Look(field::kAll & ~field::kValue), nullptr,
+                               looks);
   const Operation* const source = FindHolder(replicas, looks, result);
   Replicas answering;
   Operations answers;

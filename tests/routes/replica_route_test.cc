@@ -169,6 +169,37 @@ TEST_F(ReplicaRouteTest, AReplicaThatHasJustReturnedDoesNotStandInForADeletedKey
   EXPECT_EQ(reply(), "miss");
 }
 
+TEST_F(ReplicaRouteTest, AWriteThatAStandInRefusesLeavesThePrimaryAlone) {
+  second_.availability.up_since = Instant::min();
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Miss();
+  first_.Miss();
+  second_.Hit("7");
+  first_.Ok(9);
+  first_.front().attempt.marked = true;
+  first_.Guard(9);
+  second_.Hit("7");
+  first_.Ok();
+  ASSERT_TRUE(second_.asked().starts_with("ma k"));
+  // The delete has reached this one too, and another client may have added the key on the first.
+  second_.Miss();
+  EXPECT_EQ(first_.asked(), "");
+  EXPECT_EQ(reply(), "miss");
+}
+
+TEST_F(ReplicaRouteTest, ADeleteThatFailedIsSentAgainOnceTheOthersHaveTheirs) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Fail(Failure::kBroken);
+  first_.Fail(Failure::kBroken);
+  ASSERT_EQ(first_.asked(), "");
+  ASSERT_EQ(second_.asked(), "delete k");
+  second_.Ok();
+  ASSERT_EQ(first_.asked(), "delete k");
+  while (!first_.asked().empty() || !second_.asked().empty())
+    (first_.asked().empty() ? second_ : first_).Miss();
+  EXPECT_NE(reply(), "");
+}
+
 TEST_F(ReplicaRouteTest, NothingIsCopiedOverAGuardThatCameAfterTheSourceWasRead) {
   Send({.command = Command::kGets});
   first_.Miss();

@@ -15,7 +15,10 @@ Coroutine ReplicatedWrite::Propagate() {
   }
   // Other writers may take these for the primary, so they get no copy to disagree with it.
   const bool changed = primary_ == nullptr || decision_->ok() || PrimaryLacksKey() || LostToCopy();
-  if (changed) co_await Invalidate(passed_over_);
+  // The replicas have just been asked for the key. Whatever they have got since is newer.
+  const bool overtaken = primary_ != nullptr && located_ && !decision_->ok() &&
+                         decision_->outcome.status != Status::kError && !is_copy();
+  if (changed) co_await Invalidate(overtaken ? missed_ : passed_over_);
   if (!changed || primary_ == nullptr || followers_.empty()) co_return;
 
   if (marked_ && terms_.restores && !is_about_lease() && decision_->ok()) {
@@ -32,9 +35,7 @@ Coroutine ReplicatedWrite::Propagate() {
     co_await FillReserved(*this, followers_, changed_since);
     co_return co_await Invalidate(changed_since);
   }
-  // Whatever they have got since the replicas were asked is newer.
-  if (located_ && !decision_->ok() && decision_->outcome.status != Status::kError && !is_copy())
-    co_return;
+  if (overtaken) co_return;
   bool in_line = false;
   const auto lacks_cas = [](const auto& it) { return it.second->attempt.without_cas; };
   if (decision_->has_token() && !looks_.empty() && std::ranges::none_of(looks_, lacks_cas)) {
@@ -134,6 +135,13 @@ Coroutine ReplicatedWrite::Invalidate(const Replicas& replicas) {
   co_await DeleteFrom(replicas, deletes, marking());
   NoteRemovals(deletes);
   unconfirmed_ |= std::ranges::any_of(deletes, &Operation::failed);
+  // One that failed may have had its delete replayed by now, and a copy from one that was slower.
+  Replicas returned;
+  for (size_t i = 0; Removes() && replicas.size() > 1 && i < replicas.size(); ++i) {
+    if (deletes[i]->failed() && replicas[i]->Serves(write())) returned.push_back(replicas[i]);
+  }
+  Operations repeats;
+  co_await DeleteFrom(returned, repeats, marking());
   for (size_t i = 0; may_find && i < deletes.size(); ++i) {
     if (deletes[i]->ok() && (looks.empty() || !IsPlaceholder(*looks[i])))
       decision_->outcome.status = Status::kOk;

@@ -71,7 +71,7 @@ Coroutine ReplicatedWrite::FindUndone(const Operations& looks, const Operation& 
 // has dealt with them.
 Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone) {
   bool saved = false;
-  bool salvages = decision_->ok() && !is_copy() && !Removes() && !std::exchange(salvaged_, true);
+  bool salvages = decision_->ok() && !is_copy() && !Removes();
   if (salvages && !gone) {
     // A client may have deleted it, and another may be storing it anew.
     Operations looks;
@@ -82,9 +82,7 @@ Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone
     co_await SendToEach(primary, look, nullptr, looks, nullptr, Marking::kCheck);
     salvages = !looks[0]->attempt.marked && !looks[0]->attempt.flushing;
     // That delete may also be one that its proxy gave up on, before it stored a value elsewhere.
-    bool bypassed = false;
-    if (!salvages) co_await FindBypassed(*this, followers, bypassed);
-    if (bypassed) co_return followers_.clear();
+    if (!salvages) co_await FindBypassed(*this, followers, salvages);
   }
   if (salvages) co_await Salvage(*this, *decision_, *primary_, followers, saved);
   if (saved) {

@@ -106,7 +106,6 @@ class ReplicatedWrite : SubRequests {
 
   Replicas contended_;       // those that refused a guard in this round of repair
   bool lost_guard_ = false;  // in the same
-  bool salvaged_ = false;    // or tried to
 };
 
 }  // namespace carpool

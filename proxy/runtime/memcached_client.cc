@@ -48,12 +48,16 @@ bool MemcachedClient::Parse(std::string_view& input) {
         if (!parser_.reply().has_data()) Deliver(parser_.reply(), {});
         break;
       case kData: value_ += parser_.data(); break;
-      case kLastData:
+      case kLastData: {
+        // Its line may have come in an earlier slice, which is gone.
+        Reply reply = parser_.reply();
+        reply.line = reply.key = {};
         if (value_.empty()) {
-          Deliver(parser_.reply(), parser_.data());
+          Deliver(reply, parser_.data());
         } else {
-          Deliver(parser_.reply(), std::exchange(value_, {}).append(parser_.data()));
+          Deliver(reply, std::exchange(value_, {}).append(parser_.data()));
         }
+      }
     }
   }
   return false;

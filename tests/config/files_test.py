@@ -165,6 +165,7 @@ def test_a_file_that_is_still_being_written_is_not_applied(lab, anew):
         assert running.servers() == 4
         file.write(running.lines[4])
     wait_for(lambda: running.servers() == 3, "the whole file")
+    running.proxy.await_log(IN_FORCE)
     assert running.proxy.log().count(IN_FORCE) == 1
 
 
@@ -175,6 +176,7 @@ def test_nor_is_one_that_grows_line_by_line(lab):
     with running.path.open("a") as file:
         file.write(running.lines[4])
     wait_for(lambda: running.servers() == 3, "the whole file")
+    running.proxy.await_log(IN_FORCE)
     assert running.proxy.log().count(IN_FORCE) == 1
 
 

@@ -117,7 +117,7 @@ def test_a_request_in_flight_outlives_its_server_in_the_configuration(lab):
     proxy.await_log(IN_FORCE)
     hold.release()
     assert client.values() == {"k": b"v"}
-    assert "'threads' has changed, which takes effect only at a restart" in proxy.log()
+    proxy.await_log("'threads' has changed, which takes effect only at a restart")
 
 
 def test_a_replica_that_is_taken_out_and_put_back_serves_nothing_old(lab):

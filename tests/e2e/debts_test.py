@@ -185,14 +185,14 @@ def test_past_the_bound_a_replica_is_flushed(lab):
     outage = Outage(lab, "--max_owed_keys=5")
     outage.delete_all()
     assert outage.survivors() == set()
-    assert "will be flushed" in outage.proxy.log()
+    outage.proxy.await_log("will be flushed")
 
 
 def test_past_the_bound_staleness_can_be_accepted(lab):
     outage = Outage(lab, "--max_owed_keys=5", "--debt_overflow=accept_stale")
     outage.delete_all()
     assert len(outage.survivors()) == 1 + len(KEYS) - 5
-    assert "may serve stale values" in outage.proxy.log()
+    outage.proxy.await_log("may serve stale values")
 
 
 def test_past_the_bound_a_plain_shard_keeps_its_data(lab):
@@ -235,7 +235,7 @@ def test_a_damaged_store_is_reported_and_errs_towards_a_miss(lab, killed, damage
     else:
         store.unlink()
     killed.proxy.start()
-    assert "damaged" in killed.proxy.log()
+    killed.proxy.await_log("damaged")
     assert killed.survivors() == set()
 
 

@@ -25,6 +25,7 @@ def test_a_dead_shards_keys_fail_and_do_not_move(lab):
     dead.start()
     proxy.await_up(dead)
     assert client.set(key, b"v") == b"STORED"
+    proxy.await_log(" is up")
     assert proxy.log().count(" is down") == proxy.log().count(" is up") == 1
 
 

@@ -73,6 +73,7 @@ def test_half_an_answer_does_not_replace_a_whole_one(lab, dns, twins):
     proxy.await_log("cache.test resolves to 127.0.0.1 ::1")
     resolver.fails_ipv4 = True
     proxy.await_log("cannot resolve cache.test")
+    proxy.await_log("resolves to")
     assert proxy.log().count("resolves to") == 1
     resolver.fails_ipv4 = False
     dns.publish({"cache.test": ["::1"]})

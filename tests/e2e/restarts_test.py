@@ -94,14 +94,19 @@ def test_a_rolling_restart_behind_two_proxies_keeps_every_key(lab):
     lab.client(proxies[0]).set_many(values)
     for proxy in proxies:
         proxy.await_safety()
-    before = sum(proxy.log().count("is refilled") for proxy in proxies)
+
+    def refills():
+        return sum(proxy.log().count("is refilled") for proxy in proxies)
+
+    before = wait_for(lambda: refills() >= 3 and refills(), "the log")
     for server in servers:
         restart(server)
         await_keys(lab, server, values)
         for proxy in proxies:
             proxy.await_safety()
     assert lab.client(proxies[1]).get_many(values) == values
-    assert sum(proxy.log().count("is refilled") for proxy in proxies) == before + 3
+    wait_for(lambda: refills() >= before + 3, "the log")
+    assert refills() == before + 3
     assert not any(server.stats()["cmd_flush"] for server in servers)
 
 

@@ -58,7 +58,9 @@ def test_every_node_gets_every_write_with_its_flags_and_then_all_is_silent(fleet
         assert [value for name, value in metrics.items() if name.startswith("queue_k")] == [0, 0]
         # No probe, pass or checkpoint is left, here or as a copy.
         assert node.keys() == {b"a", b"b", b"c"}
+        node.sidecar.await_log(f"{node.address} is this node")
         assert node.sidecar.log().count(f"{node.address} is this node") == 1
+        node.sidecar.await_log("lets it see")
         assert node.sidecar.log().count("lets it see") == 1
 
 

@@ -31,7 +31,7 @@ def nodes(request, fleet):
 @pytest.mark.parametrize("flags", [[], ["--mark_bit=0"]], ids=["versions", "marks"])
 def test_a_delete_reaches_every_node_and_is_not_the_end_of_the_key(fleet, nodes, flags):
     a, b, c = fleet.start(nodes, *flags)
-    assert "lets it see stores and deletes" in a.sidecar.log()
+    a.sidecar.await_log("lets it see stores and deletes")
     a.client.set("k", b"first")
     for node in nodes:
         node.await_values({"k": b"first"})
@@ -118,7 +118,7 @@ def test_a_copy_waits_for_the_line_of_a_newer_local_change(fleet, result):
 
 def test_it_says_so_when_it_cannot_see_deletes(fleet):
     a, b = fleet.start(fleet.nodes(2, binary="memcached"))
-    assert "memcached 1.6.18 lets it see stores, but not deletes" in a.sidecar.log()
+    a.sidecar.await_log("memcached 1.6.18 lets it see stores, but not deletes")
     a.client.set("k", b"v")
     b.await_values({"k": b"v"})
     delete(a, "k")

@@ -35,6 +35,7 @@ def test_a_memcached_that_restarts_is_filled_again(fleet):
     for node in nodes:
         node.await_values(values | {"meanwhile": b"v", "from1-0": b"written first"})
     c.sidecar.await_log("bootstrap done", count=2)
+    c.sidecar.await_log("lets it see")
     assert c.sidecar.log().count("lets it see") == 1
     await_silence(nodes)
 
@@ -101,7 +102,7 @@ def test_a_link_that_falls_silent_is_made_again(fleet):
     link.forget_connections()
     a.client.set("k", b"v")
     b.await_values({"k": b"v"})
-    assert "is down" in a.sidecar.log()
+    a.sidecar.await_log("is down")
 
 
 def test_a_late_copy_does_not_replace_a_newer_value(fleet):

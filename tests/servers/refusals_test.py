@@ -160,5 +160,6 @@ def test_a_server_with_few_reply_buffers_is_asked_for_less(lab, told):
     way.target = server.address
     lab.load(proxy, "--workload=multi", "--connections=100", "--keys_per_get=50", "--keys=5000",
              "--zipf=0", "--duration=0.5s")
-    assert told or "out of memory writing get response" in proxy.log()
+    if not told:
+        proxy.await_log("out of memory writing get response")
     assert proxy.stats("servers")[f"{way.address}:outages"] == 0

@@ -84,7 +84,7 @@ def test_a_new_or_moved_listener_waits_for_a_restart_and_the_old_keep_their_pool
                      "two": pool_of(servers["c"], listen=f"{lab.folder}/moved.sock")})
     two_pools.listen = open_listeners
     wire.wait_for(lambda: who(two_pools) == b"ac", "the new server")
-    assert "'listen' has changed, which takes effect only at a restart" in proxy.log()
+    proxy.await_log("'listen' has changed, which takes effect only at a restart")
 
 
 def test_a_reload_that_leaves_a_listener_without_a_pool_is_refused(servers, two_pools):

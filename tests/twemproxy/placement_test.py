@@ -136,4 +136,4 @@ def test_a_random_pool_spreads_its_keys_and_finds_them_again(lab):
     assert misplaced(file.client("main"), "v") == []
     # twemproxy's draw ignores weights too.
     assert all(server.stats()["curr_items"] > len(KEYS) / 4 for server in servers)
-    assert f"{file.path}:2: distribution: keys are spread evenly" in proxy.log()
+    proxy.await_log(f"{file.path}:2: distribution: keys are spread evenly")

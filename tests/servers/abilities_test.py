@@ -19,6 +19,7 @@ def surveyed(lab, servers, pools, *flags, **settings):
 
 
 def assert_noted_once(proxy, server, *phrases):
+    proxy.await_log(f"server {server.address} ")
     [line] = [line for line in proxy.log().splitlines() if f"server {server.address} " in line]
     assert all(phrase in line for phrase in phrases)
     assert any(line.endswith(note) for note in proxy.notes())

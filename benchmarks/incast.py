@@ -46,7 +46,8 @@ def build_link(rig: Rig, options: argparse.Namespace) -> list[str]:
         for device, address, wrapper in ("uplink", host, end), (name, gateway, router):
             shell(f"ip address add {address}/30 dev {device}", wrapper)
             shell(f"ip link set {device} gso_max_segs 1 up", wrapper)
-        shell(f"ip route add default via {gateway}", end)
+        algorithm = f"congctl {options.congestion}" if options.congestion else ""
+        shell(f"ip route add default via {gateway} {algorithm}", end)
     shell(f"tc qdisc add dev near root tbf rate {options.rate} burst 16kb limit {options.queue}",
           router)
     return far
@@ -87,6 +88,8 @@ def main() -> None:
     parser.add_argument("--value-bytes", type=int, default=1000)
     parser.add_argument("--rate", default="400mbit", help="of the link, as tc spells it")
     parser.add_argument("--queue", default="64kb", help="of the link, as tc spells it")
+    parser.add_argument("--congestion", metavar="NAME",
+                        help="TCP's congestion control, in place of the system's")
     parser.add_argument("--isolated", action="store_true", help=argparse.SUPPRESS)
     options = parse(parser)
     if not options.isolated:

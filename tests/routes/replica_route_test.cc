@@ -144,6 +144,7 @@ TEST_F(ReplicaRouteTest, AnIncrThatAnotherProxysReplayHasUndoneIsMadeAgain) {
   ASSERT_EQ(first_.front().request.cas, 5) << "only a later replay counts";
   first_.front().attempt.marked = true;
   first_.Ok();
+  ASSERT_EQ(second_.asked(), "mg k v f t s c u") << "the old value must not be copied";
   second_.Hit("1", 9);
   EXPECT_EQ(second_.front().data.ToString(), "2");
   second_.Ok(10);

@@ -59,7 +59,8 @@ def test_a_flood_of_many_times_the_cap(lab, flood):
         with suppress(OSError):
             client.socket.shutdown(socket.SHUT_RDWR)
         thread.join()
-        client.reset()
+        # Not a reset, which is sent only once, and can be lost in such a flood.
+        client.close()
     wait_for(lambda: proxy.stats()["buffer_bytes"] < MB, "the buffers to be freed")
     if not SANITIZED:
         assert proxy.peak_bytes() < CAP + OVERHEAD_OF_A_REACTOR

@@ -153,6 +153,19 @@ TEST_F(ReplicaRouteTest, AnIncrThatAnotherProxysReplayHasUndoneIsMadeAgain) {
   EXPECT_EQ(reply(), "2");
 }
 
+TEST_F(ReplicaRouteTest, AnIncrThatCannotBeSalvagedStopsTheOldValueFromComingBack) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Hit("2", 5);
+  second_.Hit("1", /*cas=*/0);
+  first_.Miss();
+  second_.Hit("1", /*cas=*/0);
+  ASSERT_EQ(first_.asked(), "delete k") << "it may hold the guard of a copy by now";
+  ASSERT_EQ(second_.asked(), "delete k");
+  first_.Ok();
+  second_.Ok();
+  EXPECT_EQ(reply(), "2");
+}
+
 TEST_F(ReplicaRouteTest, AReplicaThatHasJustReturnedDoesNotStandInForADeletedKey) {
   second_.availability.up_since = reactor_.loop.now();
   Send({.command = Command::kIncr, .delta = 1});

@@ -132,7 +132,10 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
       co_return followers_.clear();
     }
   } else if (gone || (terms_.restores && !holds(latest) && std::ranges::any_of(looks, holds))) {
-    co_await DoWithoutPrimary(all_followers, gone);
+    // Nothing can be salvaged without cas values, and the old value may be on its way back.
+    const auto lacks_cas = [](const OperationPtr& it) { return Holds(*it) && !it->has_token(); };
+    co_await DoWithoutPrimary(
+        all_followers, gone || (spreads && !is_copy() && std::ranges::any_of(looks, lacks_cas)));
   }
 
   Operations swaps(followers_.size());

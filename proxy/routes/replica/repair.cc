@@ -97,6 +97,14 @@ Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone
   if (saved || gone) followers_.clear();
 }
 
+Request ReplicatedWrite::LookForRepair(bool spreads) const {
+  unsigned fields = field::kCas;
+  if (!spreads) fields |= field::kValue;
+  if (terms_.restores) fields |= field::kSize;
+  const Request look = Look(fields);
+  return spreads && purpose() == Purpose::kFill ? MakePlaceholder(look, kPlaceholderSeconds) : look;
+}
+
 // Leaves in `followers_` those whose swap lost. A replica without the key gets a guard or, for a
 // fill, a placeholder to swap with. Where replicas do not restore each other, it stays without.
 Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
@@ -104,11 +112,7 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
   // A refused write has no value of its own to spread, and the primary's may be one that another
   // proxy has replaced on the others. So it only removes what differs.
   const bool spreads = decision_->ok();
-  unsigned fields = field::kCas;
-  if (!spreads) fields |= field::kValue;
-  if (terms_.restores) fields |= field::kSize;
-  Request look = Look(fields);
-  if (spreads && purpose() == Purpose::kFill) look = MakePlaceholder(look, kPlaceholderSeconds);
+  const Request look = LookForRepair(spreads);
   const bool touches = request().command == Command::kMetaGet;
   co_await SendToEach(followers_, look, nullptr, looks, nullptr,
                       touches ? Marking::kCheck : Marking::kNone);

@@ -61,6 +61,7 @@ class ReplicatedWrite : SubRequests {
   bool IsGone(const Operation& latest) const;
   Coroutine FindUndone(const Operations& looks, const Operation& latest, bool& undone);
   Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
+  Request LookForRepair(bool spreads) const;
   Coroutine RepairRound(const Replicas& all_followers);
   Coroutine GuardWhereMissing(Operations& looks);
   Coroutine ReadPrimary(bool for_guards, OperationPtr& latest);

@@ -1,11 +1,14 @@
 // A simulated memcached process: the model, on TCP and UDP. Destroying it is a crash.
 #pragma once
 
+#include <fmt/core.h>
+
 #include <list>
 #include <string>
 
 #include "protocol/datagram.h"
 #include "tests/simulation/model/model.h"
+#include "tests/simulation/socket.h"
 #include "tests/simulation/thread.h"
 
 namespace carpool::simulation {
@@ -23,6 +26,7 @@ class Server {
             [](const ServerConnection& accepted) { return accepted.stream == nullptr; });
         ServerConnection& accepted = connections_.emplace_back(*this, listener >= kUdp);
         accepted.stream = thread_.Adopt(descriptor, accepted);
+        if (network_.world().trace) Trace(accepted);
       });
     }
   }
@@ -68,6 +72,13 @@ class Server {
     Model::Session session;
     StreamPtr stream;
   };
+
+  void Trace(ServerConnection& connection) {
+    const int proxy = static_cast<const Socket&>(*connection.stream).peer_host();
+    connection.session.trace = [this, proxy](const std::string& run) {
+      network_.world().trace(fmt::format("server {} runs for {}: {}", thread_.host(), proxy, run));
+    };
+  }
 
   Network& network_;
   Thread thread_;

@@ -21,6 +21,8 @@ class Socket final : public Stream {
   void StopSending() override;
   void SendNow(std::string_view bytes) override;
 
+  int peer_host() const { return peer().host; }
+
   // For the thread.
   bool dropped() const { return handler_ == nullptr; }
   Instant NextInput() const;

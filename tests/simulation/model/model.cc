@@ -47,17 +47,17 @@ std::string Model::Feed(Session& session, std::string_view bytes, int64_t unix_n
         (request.command == Command::kSet || request.command == Command::kMetaSet)) {
       items_.erase(std::string(request.key));
     }
-    if (event == Event::kRequest && IsStore(request.command)) {
+    if (event == Event::kRequest) {
+      session.line = line;
       session.key = request.key;
       session.opaque = request.opaque;
       session.data.clear();
-    } else if (event == Event::kRequest) {
-      Execute(request, "", replies);
+      if (!IsStore(request.command)) Run(session, request, replies);
     } else if (event == Event::kData || event == Event::kLastData) {
       session.data.append(session.parser.text());
       request.key = session.key;
       request.opaque = session.opaque;
-      if (event == Event::kLastData) Execute(request, session.data, replies);
+      if (event == Event::kLastData) Run(session, request, replies);
     } else if (!request.quiet || IsMeta(request.command)) {
       replies.append(session.parser.text()).append("\r\n");
     }
@@ -102,6 +102,14 @@ std::string Model::Report(std::string_view topic) const {
          stat("version", "1.6." + std::to_string(build_.patch)) +
          stat("time", std::to_string(now_)) + stat("curr_items", std::to_string(items_.size())) +
          stat("bytes", std::to_string(100 * items_.size()));
+}
+
+void Model::Run(const Session& session, const Request& request, std::string& replies) {
+  const size_t begins = replies.size();
+  Execute(request, session.data, replies);
+  if (session.trace)
+    session.trace(session.line + " " + session.data.substr(0, 40) +
+                  " => " + replies.substr(begins, 120));
 }
 
 void Model::Execute(const Request& request, const std::string& data, std::string& replies) {

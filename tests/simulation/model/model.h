@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <map>
 #include <string>
 #include <string_view>
@@ -30,6 +31,9 @@ class Model {
     std::string key;
     std::string opaque;
     std::string data;
+    std::string line;
+    // If set, it is told each command that is run, the start of its data, and its reply.
+    std::function<void(const std::string&)> trace;
   };
 
   explicit Model(uint64_t last_cas = 0, Build build = {}) : build_(build), last_cas_(last_cas) {}
@@ -61,6 +65,7 @@ class Model {
   std::string Report(std::string_view topic) const;
   uint64_t NextCas() { return build_.has_cas ? ++last_cas_ : 0; }
   std::string Dump() const;
+  void Run(const Session& session, const Request& request, std::string& replies);
   void Execute(const Request& request, const std::string& data, std::string& replies);
   Answer Get(const Request& request);
   Answer Store(const Request& request, const std::string& data);

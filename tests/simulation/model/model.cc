@@ -37,7 +37,8 @@ std::string Model::Feed(Session& session, std::string_view bytes, int64_t unix_n
     const std::string_view line = input.substr(0, input.find('\r'));
     const Event event = session.parser.Next(input);
     if (event == Event::kNeedMore || event == Event::kClose) break;
-    if (line == "lru_crawler metadump hash" && event != Event::kData && event != Event::kLastData) {
+    const bool is_data = event == Event::kData || event == Event::kLastData;
+    if (line == "lru_crawler metadump hash" && !is_data) {
       replies += Dump();
       continue;
     }
@@ -52,15 +53,15 @@ std::string Model::Feed(Session& session, std::string_view bytes, int64_t unix_n
       session.key = request.key;
       session.opaque = request.opaque;
       session.data.clear();
-      if (!IsStore(request.command)) Run(session, request, replies);
-    } else if (event == Event::kData || event == Event::kLastData) {
+    } else if (is_data) {
       session.data.append(session.parser.text());
       request.key = session.key;
       request.opaque = session.opaque;
-      if (event == Event::kLastData) Run(session, request, replies);
     } else if (!request.quiet || IsMeta(request.command)) {
       replies.append(session.parser.text()).append("\r\n");
     }
+    if (event == Event::kLastData || (event == Event::kRequest && !IsStore(request.command)))
+      Run(session, request, replies);
   }
   session.input.erase(0, session.input.size() - input.size());
   return replies;
@@ -108,8 +109,8 @@ void Model::Run(const Session& session, const Request& request, std::string& rep
   const size_t begins = replies.size();
   Execute(request, session.data, replies);
   if (session.trace)
-    session.trace(session.line + " " + session.data.substr(0, 40) +
-                  " => " + replies.substr(begins, 120));
+    session.trace(session.line + " " + session.data.substr(0, 40) + " => " +
+                  replies.substr(begins, 120));
 }
 
 void Model::Execute(const Request& request, const std::string& data, std::string& replies) {

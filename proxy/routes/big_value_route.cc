@@ -55,8 +55,11 @@ class BigValueRoute final : public ParentRoute, Continuation {
     const Request& request = operation.request;
     const Command command = ClassicCommand(request);
     // An index cannot stand for a part of a value.
-    if (IsStore(command) && command != Command::kAppend && command != Command::kPrepend &&
-        operation.data.size() > chunk_bytes_)
+    const bool whole =
+        IsStore(command) && command != Command::kAppend && command != Command::kPrepend;
+    // Joined, what an append has made of another route's index would pass for a value.
+    const bool keeps_flags = shows_flag_ || (request.flags & kIndexFlag) == 0;
+    if (whole && keeps_flags && operation.data.size() > chunk_bytes_)
       return Split(operation).Start();
     if (request.command == Command::kMetaGet) return AskWithIndex(operation).Start();
     if (IsRetrieval(request.command)) operation.Then(*this);

@@ -80,6 +80,13 @@ TEST_F(FilteringRouteTest, ABigValueIsJoinedWithoutItsFlag) {
   EXPECT_EQ(operation_->outcome.flags, 1);
 }
 
+TEST_F(FilteringRouteTest, AnotherRoutesIndexKeepsItsFlagHoweverLongItHasGrown) {
+  BuildPool("{type: big_values, children: a, chunk_bytes: 2}", 1);
+  Send({.command = Command::kSet, .flags = 0x8001}, "1-2-9 and more");
+  ASSERT_EQ(first_.asked(), "set k 32769 0 14");
+  first_.Ok();
+}
+
 TEST_F(FilteringRouteTest, ATtlOfZeroCountsAsTheLongest) {
   BuildPool("{type: ttl, children: a, max: 10}", 1);
   Set(0);

@@ -5,7 +5,6 @@
 #include <algorithm>
 #include <utility>
 
-#include "balancer/hash.h"
 #include "proxy/core/marks.h"
 #include "proxy/runtime/log.h"
 
@@ -207,18 +206,8 @@ void ServerMonitor::Replay() {
   // must not keep it from being empty.
   if (batch.flush && owed_.refuses_flush() && server_.Has(role::kReplica) && usage_[kUsedItems] > 1)
     requests.push_back({.command = Command::kSet, .key = kFlushingKey, .ttl = kMarkSeconds});
-  MarkReplayed(batch, requests);
   if (requests.empty()) return OnResult({});
   connection_.Begin(server_.addresses, server_.timeout, std::move(requests));
-}
-
-void ServerMonitor::MarkReplayed(const OwedDeletes::DeleteBatch& batch,
-                                 std::vector<Request>& requests) {
-  replay_marks_.clear();
-  if (batch.flush || !server_.Has(role::kReplica) || !traits().has_cas || traits().is_proxy) return;
-  for (const std::string& key : batch.keys) replay_marks_.push_back(ReplayedKey(Hash(key)));
-  for (const std::string& mark : replay_marks_)
-    requests.push_back({.command = Command::kSet, .key = mark, .ttl = kBypassSeconds});
 }
 
 void ServerMonitor::OnResult(const ControlConnection::Result& result) {

@@ -103,7 +103,6 @@ class ServerMonitor final : Task {
   void Record(const OwedDelete& owed);
   void OnTooManyOwed();
   void Replay();
-  void MarkReplayed(const OwedDeletes::DeleteBatch& batch, std::vector<Request>& requests);
   void OnResult(const ControlConnection::Result& result);
   // Returns whether the flush is among them.
   bool NoteRefusals(const ControlConnection::Result& result);
@@ -128,7 +127,6 @@ class ServerMonitor final : Task {
   std::vector<OwedDeleteAck> in_batch_;
   std::multimap<std::string, std::string> raced_marks_;  // by doubted key; see OwedDelete
   std::vector<std::pair<std::string, std::string>> checked_marks_;  // by the batch
-  std::vector<std::string> replay_marks_;                           // that the batch leaves
   ControlConnection connection_;
   Timer probe_timer_;
   Timer doubt_timer_;

@@ -23,10 +23,10 @@ inline std::string RacedKey(uint64_t key_hash, uint64_t value_hash) {
 inline std::string BypassKey(uint64_t key_hash, uint64_t value_hash) {
   return fmt::format("carpool:bypass:{:x}", key_hash ^ value_hash);
 }
-// It says that an owed delete of the key has just been replayed here, which may have undone another
-// proxy's write.
-inline std::string ReplayedKey(uint64_t key_hash) {
-  return fmt::format("carpool:replayed:{:x}", key_hash);
+// It says that the key has been copied here from a replica that ranks lower, so that a write which
+// was decided here before then is lost. Its flags are the low half of the guard's cas value.
+inline std::string RestoredKey(uint64_t key_hash) {
+  return fmt::format("carpool:restored:{:x}", key_hash);
 }
 // It says that this other server has been refilled from here. Its flags tell by which proxy.
 inline std::string RefilledKey(uint64_t server_hash) {
@@ -36,7 +36,7 @@ inline std::string RefilledKey(uint64_t server_hash) {
 // Such a key is about one server, and is never copied or swept.
 inline bool IsMark(std::string_view key) {
   return key.starts_with("carpool:deleted:") || key.starts_with("carpool:raced:") ||
-         key.starts_with("carpool:bypass:") || key.starts_with("carpool:replayed:") ||
+         key.starts_with("carpool:bypass:") || key.starts_with("carpool:restored:") ||
          key.starts_with("carpool:pool:") || key == kFlushingKey;
 }
 

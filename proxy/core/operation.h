@@ -74,8 +74,9 @@ enum class Marking : uint8_t {
   kLongTombstone,
   kRaced,
   kBypass,
+  kRestored,
   kCheckBypass,
-  kCheckReplayed,
+  kCheckRestored,
 };
 
 class Continuation {

@@ -30,10 +30,19 @@ std::pair<std::string, int32_t> MarkOf(const Operation& operation) {
     case Marking::kRaced: return {RacedKey(operation.hash, value_hash), kMarkSeconds};
     case Marking::kBypass:
     case Marking::kCheckBypass: return {BypassKey(operation.hash, value_hash), kBypassSeconds};
-    case Marking::kCheckReplayed: return {ReplayedKey(operation.hash), kBypassSeconds};
+    case Marking::kRestored:
+    case Marking::kCheckRestored: return {RestoredKey(operation.hash), kBypassSeconds};
     case Marking::kLongTombstone: return {TombstoneKey(operation.hash), kLongMarkSeconds};
     default: return {TombstoneKey(operation.hash), kMarkSeconds};
   }
+}
+
+// Whether the mark that `found` is the answer for dates from before the cas value of `check`.
+bool IsOlder(const Operation& found, const Operation& check) {
+  if (!found.has_token()) return false;
+  if (check.context.marking != Marking::kCheckRestored)
+    return found.outcome.cas < check.request.cas;
+  return static_cast<int32_t>(found.outcome.flags - static_cast<uint32_t>(check.request.cas)) < 0;
 }
 
 Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
@@ -56,6 +65,8 @@ Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
   } else {
     mark->request.command = Command::kSet;
     mark->request.ttl = ttl_seconds;
+    if (marking == Marking::kRestored)
+      mark->request.flags = static_cast<uint32_t>(operation.request.cas);
     // So that it takes the same connection, and comes first.
     mark->hash = operation.hash;
     upstream.Send(*mark);
@@ -63,8 +74,8 @@ Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
   group.Expect(operation);
   SendInDialect(upstream, operation);
   co_await group;
-  const bool older = mark->has_token() && mark->outcome.cas < operation.request.cas;
-  operation.attempt.marked = flushing && mark->outcome.status != Status::kMiss && !older;
+  operation.attempt.marked =
+      flushing && mark->outcome.status != Status::kMiss && !IsOlder(*mark, operation);
   operation.attempt.flushing = flushing && flushing->outcome.status != Status::kMiss;
   operation.Finish();
 }

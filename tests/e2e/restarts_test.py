@@ -64,6 +64,36 @@ def test_a_read_gives_the_key_to_the_replica_that_lacked_it(lab):
     assert empty.talk("mg k f\r\n") == b"HD f9\r\n" and 400 < empty.ttl("k") < 500
 
 
+def follower_among(servers, client):
+    """Which of two servers does not decide the writes of the key k."""
+    gets = servers[0].stats()["cmd_get"]
+    client.gets("k")
+    return 0 if servers[0].stats()["cmd_get"] == gets else 1
+
+
+@pytest.mark.parametrize("verb, result", [("set", b"newer"), ("replace", b"newer"),
+                                          ("append", b"oldnewer")])
+def test_an_old_value_that_is_copied_to_the_primary_is_not_taken_for_a_later_write(lab, verb,
+                                                                                   result):
+    servers = lab.memcacheds(2)
+    relays = [lab.relay(server) for server in servers]
+    writer, reader = (lab.client(lab.replicated(relays, "--norefill", "--threads=1"))
+                      for _ in range(2))
+    writer.set("k", b"old")
+    follower = follower_among(servers, writer)
+    primary = lab.client(servers[1 - follower])
+    hold = relays[follower].hold_request(b"mg k")
+    writer.send(f"{verb} k 0 0 5\r\nnewer\r\n")
+    hold.await_catch()
+    wait_for(lambda: primary.get("k") == result, "the write")
+    # As a replay does.
+    primary.ask("delete k")
+    assert reader.gets("k")[0] == b"old" == primary.get("k")
+    hold.release()
+    assert writer.line() == b"STORED"
+    assert [lab.client(server).get("k") for server in servers] == [result, result]
+
+
 @pytest.mark.parametrize("command", ["delete k", "flush_all"])
 def test_a_copy_does_not_outlive_a_removal_that_has_reached_one_replica(lab, command):
     servers = lab.memcacheds(2)
@@ -74,13 +104,11 @@ def test_a_copy_does_not_outlive_a_removal_that_has_reached_one_replica(lab, com
     # A replica that has only just been seen does not answer for a key with a tombstone elsewhere.
     wait_for(lambda: other.stats()["uptime"] > 4, "the replicas to be well known")
     remover.set("k", b"old")
-    counts = [server.stats()["cmd_get"] for server in servers]
-    remover.gets("k")
-    follower = [server.stats()["cmd_get"] == count for server, count in zip(servers, counts)]
-    hold = relays[follower.index(True)].hold_request(command.encode())
+    follower = follower_among(servers, remover)
+    hold = relays[follower].hold_request(command.encode())
     remover.send(command + "\r\n")
     hold.await_catch()
-    wait_for(lambda: lab.client(servers[follower.index(False)]).get("k") is None, "the removal")
+    wait_for(lambda: lab.client(servers[1 - follower]).get("k") is None, "the removal")
     assert reader.gets("k")[0] == b"old" and reader.store("add", "k", b"new") == b"NOT_STORED"
     hold.release()
     assert remover.line() in (b"DELETED", b"OK")

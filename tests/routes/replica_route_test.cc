@@ -46,6 +46,7 @@ TEST_F(ReplicaRouteTest, AKeyThatOneReplicaLacksIsCopiedOverAGuardOnly) {
   first_.Hit("v");
   second_.Guard(9);
   ASSERT_EQ(second_.asked(), "ms k 1 F0 T99 C9");
+  EXPECT_EQ(second_.front().context.marking, Marking::kNone) << "it ranks below its source";
   second_.Ok();
 }
 
@@ -74,6 +75,8 @@ TEST_F(ReplicaRouteTest, ARacedCopyIsRepairedBySwap) {
   first_.Hit("newer", 6);
   ASSERT_EQ(first_.front().context.marking, Marking::kRaced);
   first_.Hit("newer", 6);
+  ASSERT_EQ(first_.front().context.marking, Marking::kCheckRestored);
+  first_.Ok();
   ASSERT_EQ(second_.asked(), "ms k 5 F0 T100 C10");
   second_.Ok();
   EXPECT_EQ(reply(), "ok");
@@ -135,13 +138,13 @@ TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesIsMadeAgainOnAValueThatBypasse
   EXPECT_EQ(reply(), "71");
 }
 
-TEST_F(ReplicaRouteTest, AnIncrThatAnotherProxysReplayHasUndoneIsMadeAgain) {
+TEST_F(ReplicaRouteTest, AnIncrThatACopyHasUndoneIsMadeAgain) {
   Send({.command = Command::kIncr, .delta = 1});
   first_.Hit("2", 5);
   second_.Hit("1", 9);
   first_.Hit("1", 7);
-  ASSERT_EQ(first_.front().context.marking, Marking::kCheckReplayed);
-  ASSERT_EQ(first_.front().request.cas, 5) << "only a later replay counts";
+  ASSERT_EQ(first_.front().context.marking, Marking::kCheckRestored);
+  ASSERT_EQ(first_.front().request.cas, 5) << "only a later copy counts";
   first_.front().attempt.marked = true;
   first_.Ok();
   ASSERT_EQ(second_.asked(), "mg k v f t s c u") << "the old value must not be copied";
@@ -154,16 +157,67 @@ TEST_F(ReplicaRouteTest, AnIncrThatAnotherProxysReplayHasUndoneIsMadeAgain) {
 }
 
 TEST_F(ReplicaRouteTest, AnIncrThatCannotBeSalvagedStopsTheOldValueFromComingBack) {
-  Send({.command = Command::kIncr, .delta = 1});
-  first_.Hit("2", 5);
-  second_.Hit("1", /*cas=*/0);
-  first_.Miss();
-  second_.Hit("1", /*cas=*/0);
-  ASSERT_EQ(first_.asked(), "delete k") << "it may hold the guard of a copy by now";
-  ASSERT_EQ(second_.asked(), "delete k");
-  first_.Ok();
+  for (const uint64_t cas : {0, 9}) {
+    Send({.command = Command::kIncr, .delta = 1});
+    first_.Hit("2", 5);
+    second_.Hit("70", cas);
+    while (first_.asked().starts_with("mg") || second_.asked().starts_with("mg"))
+      first_.asked().empty() ? second_.Hit("70", cas) : first_.Miss();
+    ASSERT_EQ(first_.asked(), "delete k") << "it may hold the guard of a copy by now";
+    ASSERT_EQ(second_.asked(), "delete k");
+    first_.Ok();
+    second_.Ok();
+    EXPECT_EQ(reply(), "2");
+  }
+}
+
+// The primary has stored it and lost it, and the follower's guard has gone too.
+class LostAddTest : public ReplicaRouteTest {
+ protected:
+  void SetUp() override {
+    Send({.command = Command::kAdd}, "mine");
+    second_.Ok(9);
+    second_.Guard(9);
+    first_.Ok(5);
+    second_.Miss();
+    first_.Miss();
+    second_.Miss();  // in case another add has bypassed the primary
+    second_.Miss();
+    second_.Ok(10);
+    first_.Miss();
+    ASSERT_EQ(first_.front().context.marking, Marking::kCheck);
+  }
+
+  void AwaitSecondAdd() {
+    first_.Miss();
+    second_.Guard(10);
+    ASSERT_EQ(first_.asked(), "ms k 4 F0 T0 ME c");
+  }
+};
+
+TEST_F(LostAddTest, IsMadeAgain) {
+  ASSERT_NO_FATAL_FAILURE(AwaitSecondAdd());
+  first_.Ok(6);
+  EXPECT_EQ(second_.front().data.ToString(), "mine");
   second_.Ok();
-  EXPECT_EQ(reply(), "2");
+  first_.Hit("mine", 6);
+  EXPECT_EQ(reply(), "ok");
+}
+
+TEST_F(LostAddTest, IsNotRefusedOnceItMayHaveBeenRead) {
+  ASSERT_NO_FATAL_FAILURE(AwaitSecondAdd());
+  first_.Answer({.status = Status::kNotStored});
+  first_.Hit("theirs", 6);
+  EXPECT_EQ(reply(), "ok");
+}
+
+TEST_F(LostAddTest, StaysLostIfAClientHasDeletedIt) {
+  first_.front().attempt.marked = true;
+  first_.Miss();
+  second_.Guard(10);
+  ASSERT_EQ(second_.asked(), "md k C10");
+  second_.Ok();
+  EXPECT_EQ(reply(), "ok");
 }
 
 TEST_F(ReplicaRouteTest, AReplicaThatHasJustReturnedDoesNotStandInForADeletedKey) {

@@ -93,7 +93,7 @@ BUGS = {
     "an add wins beside one that bypassed the primary": (
         "routes/replica/propagate.cc", "if (!in_line && Adds())",
         "if (!in_line && Adds() && !BUG)"),
-    "a write that another proxy's replay has undone stays undone": (
+    "a write that a copy has undone stays undone": (
         "routes/replica/repair.cc", "undone = check->ok()", "undone = !BUG && check->ok()"),
     "a proxy that was off starts on the old list": (
         "control/control.cc", "if (marks_deadline_.armed()", "if (!BUG && marks_deadline_.armed()"),
@@ -151,8 +151,8 @@ SCRIPTED = {
         "overwrote",
     "an add wins on a new home while the old one is out":
         "tests/e2e/resizes_test.py::test_no_held_lock_is_won_while_its_old_server_is_out",
-    "a write that another proxy's replay has undone stays undone":
-        "ReplicaRouteTest.AnIncrThatAnotherProxys*",
+    "a write that a copy has undone stays undone":
+        "ReplicaRouteTest.AnIncrThatACopyHas*",
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",

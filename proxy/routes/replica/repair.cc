@@ -49,20 +49,16 @@ bool ReplicatedWrite::IsGone(const Operation& latest) const {
   return terms_.restores && (latest.failed() || (IsOfNewProcess(latest) && !IsOwn(latest)));
 }
 
-// Another proxy may have replayed a delete over this write, and then copied a follower's old value
-// to the primary. That looks like a later write which has finished.
-Coroutine ReplicatedWrite::FindUndone(const Operations& looks, const Operation& latest,
-                                      bool& undone) {
-  const auto has_same_size = [&](const OperationPtr& it) {
-    return Holds(*it) && it->outcome.size == latest.outcome.size;
-  };
-  if (!terms_.restores || IsUnconditional(request()) || is_copy() || Removes() ||
-      !decision_->has_token() || decision_->outcome.cas == kVoidCas || request().meta.Has('E') ||
-      !IsSettled(latest) || IsOwn(latest) || std::ranges::none_of(looks, has_same_size))
+// A delete that was meant for an older value, such as a replay, may have removed this write, and a
+// follower's old value have been copied to the primary. That looks like a later write.
+Coroutine ReplicatedWrite::FindUndone(const Operation& latest, bool& undone) {
+  if (!terms_.restores || is_copy() || Removes() || !decision_->has_token() ||
+      decision_->outcome.cas == kVoidCas || request().meta.Has('E') || !IsSettled(latest) ||
+      IsOwn(latest))
     co_return;
   const OperationPtr check = Spawn(Look(0));
   check->request.cas = decision_->outcome.cas;
-  check->context.marking = Marking::kCheckReplayed;
+  check->context.marking = Marking::kCheckRestored;
   co_await Ask(*primary_, *check);
   undone = check->ok() && check->attempt.marked;
 }
@@ -80,7 +76,8 @@ Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone
     if (decision_->outcome.cas != kVoidCas && !request().meta.Has('E'))
       look.cas = decision_->outcome.cas;
     co_await SendToEach(primary, look, nullptr, looks, nullptr, Marking::kCheck);
-    salvages = !looks[0]->attempt.marked && !looks[0]->attempt.flushing;
+    // If none has, the old value may be on its way back.
+    salvages = gone = !looks[0]->attempt.marked && !looks[0]->attempt.flushing;
     // That delete may also be one that its proxy gave up on, before it stored a value elsewhere.
     if (!salvages) co_await FindBypassed(*this, followers, salvages);
   }
@@ -88,6 +85,8 @@ Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone
   if (saved) {
     Restored restored;
     co_await Restore(*this, all_, restored);
+  } else if (gone && salvages && IsClientsAdd() && lost_add_ == nullptr) {
+    orphaned_ = true;
   } else if (gone) {
     primary_lost_ = true;
     Replicas everyone(followers.begin(), followers.end());
@@ -125,7 +124,9 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
   co_await ReadPrimary(guards, latest);
   if (Orphans(*latest)) co_return;
   bool gone = IsGone(*latest);
-  if (!gone && !touches) co_await FindUndone(looks, *latest, gone);
+  if (!gone && !touches) co_await FindUndone(*latest, gone);
+  orphaned_ = gone && IsUnconditional(request()) && decision_->ok();
+  if (orphaned_) co_return;
   const auto holds = [](const OperationPtr& it) { return Holds(*it); };
   if (touches) {
     // A value or a mark may be newer than the primary's, if another proxy bypassed that.
@@ -135,7 +136,8 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
       co_await TouchAgain(followers_);
       co_return followers_.clear();
     }
-  } else if (gone || (terms_.restores && !holds(latest) && std::ranges::any_of(looks, holds))) {
+  } else if (gone || (terms_.restores && !holds(latest) &&
+                      (IsClientsAdd() || std::ranges::any_of(looks, holds)))) {
     // Nothing can be salvaged without cas values, and the old value may be on its way back.
     const auto lacks_cas = [](const OperationPtr& it) { return Holds(*it) && !it->has_token(); };
     co_await DoWithoutPrimary(

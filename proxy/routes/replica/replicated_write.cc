@@ -26,6 +26,9 @@ Coroutine ReplicatedWrite::Run() {
     }
     co_await Propagate();
   } while (HandOver() || StartOver());
+  // Readers may have seen its value, so it cannot be refused any more.
+  if (lost_add_ && decision_ && decision_->outcome.status == Status::kNotStored)
+    decision_ = std::move(lost_add_);
   if (request().command == Command::kMetaDelete && AnyHasReturned()) co_await Invalidate(all_);
   if (Removes()) co_await ProlongTombstones();
   // No replay will follow, so nothing else would see to a new copy.
@@ -38,6 +41,7 @@ Coroutine ReplicatedWrite::Run() {
 // again, so that the others need not lose the key for want of anyone to compare with.
 bool ReplicatedWrite::HandOver() {
   if (!std::exchange(orphaned_, false)) return false;
+  if (Adds()) lost_add_ = std::move(decision_);
   if (primary_answers_ && repeats_++ < 2) {
     followers_.insert(followers_.begin(), std::exchange(primary_, nullptr));
   } else {

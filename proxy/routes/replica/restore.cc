@@ -79,6 +79,20 @@ Coroutine LookUnderGuards(const SubRequests& requests, const Replicas& replicas,
   }
 }
 
+void NoteCopies(const SubRequests& requests, const Replicas& replicas, const Operations& looks,
+                const Operations& swaps, Restored& result) {
+  for (size_t i = replicas.size(); i-- > 0;) {
+    if (swaps[i] && swaps[i]->ok()) requests.reactor().counters.Add(kRestoredKeys);
+    // A swap that is refused was beaten to it.
+    if (swaps[i] ? swaps[i]->ok() || swaps[i]->outcome.status == Status::kExists
+                 : Holds(*looks[i])) {
+      result.holder = replicas[i];
+    } else if (swaps[i] && !swaps[i]->refused()) {
+      result.complete = false;
+    }
+  }
+}
+
 Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, Operations& looks,
                          Restored& result) {
   Operations guards;
@@ -93,24 +107,17 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, 
   if (copies && source->outcome.ttl > 0) --source->outcome.ttl;
   Operations swaps(replicas.size());
   WaitGroup group;
+  bool above_source = copies;
   for (size_t i = 0; i < replicas.size(); ++i) {
+    above_source &= looks[i].get() != source;
     if (!IsGuard(*looks[i])) continue;
-    looks[i]->context.marking = Marking::kNone;
+    looks[i]->context.marking = above_source ? Marking::kRestored : Marking::kNone;
     looks[i]->context.purpose = Purpose::kRepair;
     swaps[i] = SpawnCopy(requests.reactor(), *looks[i], copies ? *source : *looks[i]);
     requests.Send(group, *replicas[i], *swaps[i]);
   }
   co_await group;
-  for (size_t i = replicas.size(); copies && IsCopiable(*source) && i-- > 0;) {
-    if (swaps[i] && swaps[i]->ok()) requests.reactor().counters.Add(kRestoredKeys);
-    // A swap that is refused was beaten to it.
-    if (swaps[i] ? swaps[i]->ok() || swaps[i]->outcome.status == Status::kExists
-                 : Holds(*looks[i])) {
-      result.holder = replicas[i];
-    } else if (swaps[i] && !swaps[i]->refused()) {
-      result.complete = false;
-    }
-  }
+  if (copies && IsCopiable(*source)) NoteCopies(requests, replicas, looks, swaps, result);
 }
 
 }  // namespace

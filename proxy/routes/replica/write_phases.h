@@ -59,7 +59,7 @@ class ReplicatedWrite : SubRequests {
   bool Removes() const;
   bool IsOfNewProcess(const Operation& look) const;
   bool IsGone(const Operation& latest) const;
-  Coroutine FindUndone(const Operations& looks, const Operation& latest, bool& undone);
+  Coroutine FindUndone(const Operation& latest, bool& undone);
   Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
   Request LookForRepair(bool spreads) const;
   Coroutine RepairRound(const Replicas& all_followers);
@@ -75,6 +75,7 @@ class ReplicatedWrite : SubRequests {
     return purpose() == Purpose::kFill || purpose() == Purpose::kLease;
   }
   bool reserves() const { return terms_.restores && write().context.token != nullptr; }
+  bool IsClientsAdd() const { return Adds() && request().flags != kGuardFlags; }
   bool HasOwnValue() const {
     return request().command == Command::kMetaSet && !Extends(request()) && !is_copy() &&
            !request().meta.HasAny("EI");
@@ -98,7 +99,8 @@ class ReplicatedWrite : SubRequests {
   bool stands_in_ = false;
 
   OperationPtr decision_;
-  bool marked_ = false;  // the decision left an item that is stale or emptied
+  OperationPtr lost_add_;  // an earlier decision, whose value no replica has
+  bool marked_ = false;    // the decision left an item that is stale or emptied
   bool orphaned_ = false;
   bool primary_answers_ = false;
   bool primary_lost_ = false;  // with a change that cannot be made again

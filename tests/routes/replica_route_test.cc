@@ -156,19 +156,56 @@ TEST_F(ReplicaRouteTest, AnIncrThatACopyHasUndoneIsMadeAgain) {
   EXPECT_EQ(reply(), "2");
 }
 
-TEST_F(ReplicaRouteTest, AnIncrThatCannotBeSalvagedStopsTheOldValueFromComingBack) {
-  for (const uint64_t cas : {0, 9}) {
+TEST_F(ReplicaRouteTest, AnIncrThatIsLostBesideAReplicaWithoutCasValuesIsDeletedEverywhere) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Hit("2", 5);
+  second_.Hit("1", /*cas=*/0);
+  first_.Miss();
+  second_.Hit("1", /*cas=*/0);
+  ASSERT_EQ(first_.asked(), "delete k") << "it may hold the guard of a copy by now";
+  ASSERT_EQ(second_.asked(), "delete k");
+  first_.Ok();
+  second_.Ok();
+  EXPECT_EQ(reply(), "2");
+}
+
+// The primary has lost the result, and the follower's value is not what it was made from.
+class LostIncrTest : public ReplicaRouteTest {
+ protected:
+  void SetUp() override {
     Send({.command = Command::kIncr, .delta = 1});
     first_.Hit("2", 5);
-    second_.Hit("70", cas);
     while (first_.asked().starts_with("mg") || second_.asked().starts_with("mg"))
-      first_.asked().empty() ? second_.Hit("70", cas) : first_.Miss();
-    ASSERT_EQ(first_.asked(), "delete k") << "it may hold the guard of a copy by now";
-    ASSERT_EQ(second_.asked(), "delete k");
-    first_.Ok();
+      first_.asked().empty() ? second_.Hit("70", 9) : first_.Miss();
+    ASSERT_EQ(second_.asked(), "md k C9");
     second_.Ok();
-    EXPECT_EQ(reply(), "2");
   }
+};
+
+TEST_F(LostIncrTest, TheOldValueIsStoppedOnItsWayToThePrimary) {
+  first_.Guard(6);
+  ASSERT_EQ(first_.asked(), "md k C6");
+  first_.Ok();
+  first_.Miss();
+  EXPECT_EQ(reply(), "2");
+}
+
+TEST_F(LostIncrTest, TheOldValueIsDeletedIfItHasReachedThePrimary) {
+  first_.Hit("70", 7);
+  first_.front().attempt.marked = true;
+  first_.Ok();
+  second_.Miss();
+  ASSERT_EQ(first_.asked(), "delete k");
+  first_.Ok();
+  second_.Miss();
+  EXPECT_EQ(reply(), "2");
+}
+
+TEST_F(LostIncrTest, ALaterSetIsLeftAlone) {
+  first_.Hit("later", 7);
+  ASSERT_EQ(first_.front().context.marking, Marking::kCheckRestored);
+  first_.Ok();
+  EXPECT_EQ(reply(), "2");
 }
 
 // The primary has stored it and lost it, and the follower's guard has gone too.

@@ -1,5 +1,6 @@
 // The state of one replicated write, and its phases. Each phase has a file: locate.cc, decide.cc,
-// propagate.cc and repair.cc. replicated_write.cc runs them, again if the primary changes.
+// propagate.cc, repair.cc and recover.cc. replicated_write.cc runs them, again if the primary
+// changes.
 #pragma once
 
 #include <utility>
@@ -54,19 +55,22 @@ class ReplicatedWrite : SubRequests {
 
   // Repairing.
   Coroutine Repair();
-  bool Orphans(const Operation& look);
   bool IsOwn(const Operation& look) const;
   bool Removes() const;
-  bool IsOfNewProcess(const Operation& look) const;
-  bool IsGone(const Operation& latest) const;
-  Coroutine FindUndone(const Operation& latest, bool& undone);
-  Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
   Request LookForRepair(bool spreads) const;
   Coroutine RepairRound(const Replicas& all_followers);
   Coroutine GuardWhereMissing(Operations& looks);
   Coroutine ReadPrimary(bool for_guards, OperationPtr& latest);
   OperationPtr SwapFor(const Operation& look, const Operation& latest) const;
   Replicas KeepLosers(const Operations& looks, const Operations& swaps);
+
+  // Recovering.
+  bool Orphans(const Operation& look);
+  bool IsOfNewProcess(const Operation& look) const;
+  bool IsGone(const Operation& latest) const;
+  Coroutine FindUndone(const Operation& latest, bool& undone);
+  Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
+  Coroutine StopCopyToPrimary(const Replicas& followers);
 
   Marking marking() const { return Removes() ? Marking::kTombstone : Marking::kNone; }
   Purpose purpose() const { return write().context.purpose; }
@@ -101,6 +105,7 @@ class ReplicatedWrite : SubRequests {
   OperationPtr decision_;
   OperationPtr lost_add_;  // an earlier decision, whose value no replica has
   bool marked_ = false;    // the decision left an item that is stale or emptied
+  bool erased_ = false;    // the primary has lost it, and has no later tombstone
   bool orphaned_ = false;
   bool primary_answers_ = false;
   bool primary_lost_ = false;  // with a change that cannot be made again

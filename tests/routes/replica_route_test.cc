@@ -118,6 +118,17 @@ TEST_F(ReplicaRouteTest, ASetThatBypassesThePrimarySaysSo) {
   EXPECT_EQ(reply(), "ok");
 }
 
+TEST_F(ReplicaRouteTest, AReplaceThatBypassesThePrimarySaysSo) {
+  first_.availability = {};
+  Send({.command = Command::kReplace}, "new");
+  first_.Fail();
+  second_.Hit("old", 4);
+  ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
+  second_.Ok(5);
+  first_.Fail();
+  EXPECT_EQ(reply(), "ok");
+}
+
 TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesIsMadeAgainOnAValueThatBypassedIt) {
   Send({.command = Command::kIncr, .delta = 1});
   first_.Hit("2", 5);

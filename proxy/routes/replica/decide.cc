@@ -92,7 +92,7 @@ void ReplicatedWrite::Mark(Operation& decision) const {
   if (Removes()) {
     decision.context.marking = Marking::kTombstone;
   } else if (terms_.restores && !passed_over_.empty() && HasOwnValue() &&
-             (IsUnconditional(request()) || Adds() || stands_in_)) {
+             (IsUnconditional(request()) || Adds() || Replaces() || stands_in_)) {
     decision.context.marking = Marking::kBypass;
     decision.context.value_hash = Hash(write().data.ToString());
   }

@@ -32,8 +32,7 @@ std::optional<std::string> Reapply(const SubRequests& write, const Operation& de
     return request.mode == 'A' ? value + own : own + value;
   }
   // Only a replace may follow whatever else has been stored meanwhile.
-  const bool replaces = request.mode == 'R' && !request.meta.Has('C');
-  return replaces || bypassed || value == own ? std::optional(own) : std::nullopt;
+  return write.Replaces() || bypassed || value == own ? std::optional(own) : std::nullopt;
 }
 
 Coroutine CheckBypass(const SubRequests& write, const Replicas& followers, const Operation& look,

@@ -24,6 +24,7 @@ class SubRequests {
   const Operation& write() const { return write_; }
   const Request& request() const { return request_; }
   bool Adds() const { return IsAdd(request_); }
+  bool Replaces() const { return request_.mode == 'R' && !request_.meta.Has('C'); }
 
   OperationPtr Spawn(Request request, const Buffer* data = nullptr,
                      FillToken* token = nullptr) const {

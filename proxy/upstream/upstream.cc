@@ -48,9 +48,12 @@ void Upstream::AddConnections(TrafficClass traffic) {
   }
 }
 
-void Upstream::Provide(TrafficClass& traffic) {
-  if (reactor_.loop.now() < shares_connections_until_) traffic = TrafficClass::kInteractive;
+void Upstream::Provide(Operation& operation) {
+  TrafficClass& traffic = operation.context.traffic;
   if (connections_[static_cast<size_t>(traffic)].empty()) AddConnections(traffic);
+  // A busy connection may hold a command that this one must not overtake.
+  if (reactor_.loop.now() < shares_connections_until_ && ConnectionFor(operation).operations() == 0)
+    traffic = TrafficClass::kInteractive;
 }
 
 bool Upstream::HasInteractiveConnection() const {

@@ -33,11 +33,8 @@ class Upstream final : public Task {
   void SendByStream(Operation& operation) {
     if (!up()) return Fail(operation, Failure::kUnavailable);
     Schedule();
-    if (operation.context.traffic != TrafficClass::kInteractive) Provide(operation.context.traffic);
-    // By key, so that a key's commands keep their order and its gets meet.
-    const Connections& connections = connections_[static_cast<size_t>(operation.context.traffic)];
-    connections[connections.size() == 1 ? 0 : (operation.hash >> 16) % connections.size()]->Add(
-        operation);
+    if (operation.context.traffic != TrafficClass::kInteractive) Provide(operation);
+    ConnectionFor(operation).Add(operation);
   }
 
   bool up() const { return status_.up && !suspected_; }
@@ -120,8 +117,13 @@ class Upstream final : public Task {
  private:
   using Connections = absl::InlinedVector<std::unique_ptr<UpstreamConnection>, 1>;
 
-  // Makes the connections of a class at its first use, or puts another class in its place.
-  void Provide(TrafficClass& traffic);
+  // By key, so that a key's commands keep their order and its gets meet.
+  UpstreamConnection& ConnectionFor(const Operation& operation) const {
+    const Connections& connections = connections_[static_cast<size_t>(operation.context.traffic)];
+    return *connections[connections.size() == 1 ? 0 : (operation.hash >> 16) % connections.size()];
+  }
+  // Makes the connections of its class at their first use, or gives it another class.
+  void Provide(Operation& operation);
   void AddConnections(TrafficClass traffic);
   void Run() override;
   // Other upstreams may add to the same gauges.

@@ -101,3 +101,21 @@ def test_a_server_that_refuses_further_connections_is_served_on_those_it_has(lab
     assert client.get_many(["small"] * 100) == {"small": b"v"}
     assert client.set("big0", VALUES["big1"]) == b"STORED"
     assert proxy.is_up(relay)
+
+
+def test_a_refused_connection_does_not_let_a_command_overtake_one_on_another(lab):
+    server = stocked(lab)
+    relay = lab.relay(server)
+    proxy = lab.sharded([relay], "--threads=1")
+    writer, reader = lab.client(proxy), lab.client(proxy)
+    assert reader.get("small") == b"v"
+    hold = relay.hold_request(b"set k ")
+    writer.send(store_line("set", "k", VALUES["big0"]))
+    hold.await_catch()
+    relay.refuse_connections()
+    assert reader.get_many(["small"] * 100) == {"small": b"v"}
+    writer.send(store_line("set", "k", b"later") + store_line("set", "small", b"w"))
+    wait_for(lambda: lab.client(server).get("small") == b"w", "the store of another key")
+    hold.release()
+    assert [writer.line() for _ in range(3)] == [b"STORED"] * 3
+    assert writer.get("k") == b"later"

@@ -295,3 +295,25 @@ def test_a_drain_does_not_wait_for_a_fill(lab):
     begin_wait(proxy, waiter)
     proxy.stop()
     assert waiter.rest() == b""
+
+
+@pytest.mark.parametrize("command, reply", [
+    ("append k 0 0 1\r\nx", b"NOT_STORED"), ("replace k 0 0 1\r\nx", b"NOT_STORED"),
+    ("add k 0 0 1\r\nx", b"STORED"), ("set k 0 0 1\r\nx", b"STORED"), ("incr k 1", b"NOT_FOUND"),
+    ("touch k 9", b"NOT_FOUND"), ("get k", b"END")])
+@pytest.mark.parametrize("leases", [False, True])
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_guard_that_a_dead_proxy_left_holds_no_command_up(lab, nested, leases, command, reply):
+    servers = lab.memcacheds(3)
+    first, second, third = (server.address for server in servers)
+    pools = {"main": {"replicas": [first, second, third]}}
+    if nested:
+        pools = {"main": {"replicas": ["inner", third]}, "inner": {"replicas": [first, second]}}
+    client = lab.client(lab.configured(pools, routes=[{"pool": "main", "leases": leases}]))
+    for guarded in ([0], [1], [2], [0, 1], [0, 1, 2]):
+        client.ask("delete k")
+        for index in guarded:
+            lab.client(servers[index]).ask(f"set k {0xca4b6a4d} 0 0\r\n")
+        gets = sum(server.stats()["cmd_get"] for server in servers)
+        assert client.ask(command) == reply, guarded
+        assert sum(server.stats()["cmd_get"] for server in servers) < gets + 1000, guarded

@@ -34,6 +34,15 @@ TEST_F(LeaseRouteTest, AVoidFillIsRefusedAndLeavesNoOtherValue) {
   EXPECT_EQ(reply(), "not stored");
 }
 
+TEST_F(LeaseRouteTest, AnIncrThatAPlaceholderRefusedIsTriedOnItsFillWithoutCasValues) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Answer({.status = Status::kError});
+  first_.Hit("1", /*cas=*/0);
+  ASSERT_TRUE(first_.asked().starts_with("ma k"));
+  first_.Hit("2");
+  EXPECT_EQ(reply(), "2");
+}
+
 TEST_F(LeaseRouteTest, AReadWaitsForAnothersFill) {
   Get();
   first_.Miss();

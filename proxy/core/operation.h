@@ -98,6 +98,7 @@ class Operation : public QueuedRequest {
     bool without_cas = false;  // the server cannot swap by cas values, so it holds no leases
     bool marked = false;       // these two for a Marking that checks
     bool flushing = false;
+    bool partial = false;     // a flush that some server missed, whatever its outcome says
     int batch_keys = 0;       // of the request that this operation leads
     uint32_t cas_domain = 0;  // tells apart the servers and processes of a key's homes
     uint64_t doubt = 0;       // the abandoned connection on which a failed write may still land

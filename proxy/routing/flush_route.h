@@ -35,16 +35,18 @@ class FlushRoute final : public ParentRoute {
     }
     co_await group;
     std::erase(copies, nullptr);
+    const bool partial = std::ranges::any_of(
+        copies, [](const OperationPtr& it) { return it->failed() || it->attempt.partial; });
     // Other proxies may still read one that is owed the flush, until the control thread has paid
     // it.
-    if (announces && spec_.redundant && std::ranges::any_of(copies, &Operation::failed))
-      co_await Announce(operation, kLongMarkSeconds);
+    if (announces && spec_.redundant && partial) co_await Announce(operation, kLongMarkSeconds);
     // A server that refuses is owed nothing, and so keeps its values.
     auto decisive = std::ranges::find(copies, true, &Operation::refused);
     if (decisive == copies.end())
       decisive = std::ranges::find(copies, spec_.redundant, &Operation::ok);
     if (!copies.empty())
       operation.TakeOutcome(decisive == copies.end() ? *copies.front() : **decisive);
+    operation.attempt.partial = partial;
     operation.Finish();
   }
 

@@ -18,6 +18,23 @@ TEST_F(FlushRouteTest, TheWarmChildGoesFirstAndOneSuccessIsEnough) {
   second_.Fail();
   first_.Ok();
   EXPECT_EQ(reply(), "ok");
+  EXPECT_TRUE(operation_->attempt.partial);
+}
+
+TEST_F(FlushRouteTest, ReplicasKeepTheMarkThoughAChildHidesThatAServerMissedTheFlush) {
+  Configure("main: {replicas: [a, b]},", "{pool: main}");
+  route_ = std::make_unique<FlushRoute>(*context_, Routes{&first_, &second_},
+                                        *topology_->graph->pools.at("main"));
+  Send({.command = Command::kFlushAll});
+  second_.Ok();
+  first_.Ok();
+  second_.front().attempt.partial = true;
+  second_.Ok();
+  first_.Ok();
+  ASSERT_EQ(first_.asked(), "set carpool:flushing 0 600 0");
+  second_.Ok();
+  first_.Ok();
+  EXPECT_EQ(reply(), "ok");
 }
 
 TEST_F(FlushRouteTest, EveryShardMustConfirm) {

@@ -149,6 +149,29 @@ TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesIsMadeAgainOnAValueThatBypasse
   EXPECT_EQ(reply(), "71");
 }
 
+TEST_F(ReplicaRouteTest, AnIncrThatIsMadeAgainAlsoClearsAReplicaThatItPassedOver) {
+  BuildPool("{replicas: [a, b, c]}", 3);
+  const auto serving = std::exchange(first_.availability, {});
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Fail();
+  second_.Hit("2", 5);
+  first_.Fail();
+  first_.availability = serving;
+  third_.Hit("1", 9);
+  second_.Miss();
+  second_.Miss();
+  third_.Hit("1", 9);
+  ASSERT_EQ(third_.front().data.ToString(), "2");
+  third_.Ok(10);
+  ASSERT_EQ(first_.asked(), "delete k") << "a reader may have given it the old value";
+  first_.Ok();
+  second_.Miss();
+  third_.Ok(11);
+  second_.Hit("2");
+  third_.Hit("2");
+  EXPECT_EQ(reply(), "2");
+}
+
 TEST_F(ReplicaRouteTest, AnIncrThatACopyHasUndoneIsMadeAgain) {
   Send({.command = Command::kIncr, .delta = 1});
   first_.Hit("2", 5);

@@ -55,7 +55,7 @@ Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone
     // That delete may also be one that its proxy gave up on, before it stored a value elsewhere.
     if (!salvages) co_await FindBypassed(*this, followers, salvages);
   }
-  if (salvages) co_await Salvage(*this, *decision_, *primary_, followers, saved);
+  if (salvages) co_await Salvage(*this, *decision_, all_, followers, saved);
   if (saved) {
     Restored restored;
     co_await Restore(*this, all_, restored);
@@ -63,9 +63,7 @@ Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone
     orphaned_ = true;
   } else if (gone) {
     primary_lost_ = true;
-    Replicas everyone(followers.begin(), followers.end());
-    everyone.push_back(primary_);
-    co_await Invalidate(everyone);
+    co_await Invalidate(all_);
   }
   if (!saved && !gone && !orphaned_) co_return;
   erased_ = false;

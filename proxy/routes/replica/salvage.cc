@@ -47,7 +47,7 @@ Coroutine CheckBypass(const SubRequests& write, const Replicas& followers, const
 }
 
 // Sets `raced` if it has changed nothing, because another write came between its look and its swap.
-Coroutine TrySalvage(const SubRequests& write, Operation& decision, Route& primary,
+Coroutine TrySalvage(const SubRequests& write, Operation& decision, const Replicas& all,
                      const Replicas& followers, bool& saved, bool& raced) {
   Operations looks;
   co_await write.SendToEach(followers, write.Look(field::kAll), nullptr, looks);
@@ -71,8 +71,9 @@ Coroutine TrySalvage(const SubRequests& write, Operation& decision, Route& prima
   store.meta.Add('c');
   Buffer data;
   data.Append(*value);
-  Replicas others = followers;
-  Route& keeper = *std::exchange(others[look - looks.begin()], &primary);
+  Route& keeper = *followers[look - looks.begin()];
+  Replicas others = all;
+  others.erase(std::ranges::find(others, &keeper));
 
   const auto swap_over = [&](const Operation& held) {
     OperationPtr swap = write.Spawn(StoreIfCas(store, held.outcome.cas), &data);
@@ -106,11 +107,11 @@ Coroutine FindBypassed(const SubRequests& write, const Replicas& followers, bool
   }
 }
 
-Coroutine Salvage(const SubRequests& write, Operation& decision, Route& primary,
+Coroutine Salvage(const SubRequests& write, Operation& decision, const Replicas& all,
                   const Replicas& followers, bool& saved) {
   bool raced = true;
   for (int tries = 0; tries < 3 && std::exchange(raced, false); ++tries)
-    co_await TrySalvage(write, decision, primary, followers, saved, raced);
+    co_await TrySalvage(write, decision, all, followers, saved, raced);
 }
 
 }  // namespace carpool

@@ -8,8 +8,9 @@
 
 namespace carpool {
 
-// Unless it sets `saved`, the followers must lose the key.
-Coroutine Salvage(const SubRequests& write, Operation& decision, Route& primary,
+// Unless it sets `saved`, the followers must lose the key. `all` includes the primary, and those
+// that were passed over and may have returned.
+Coroutine Salvage(const SubRequests& write, Operation& decision, const Replicas& all,
                   const Replicas& followers, bool& saved);
 
 // Whether a follower holds a value that a client has just stored while the primary was out.

@@ -123,8 +123,8 @@ struct PoolConfig {  // NOLINT(clang-analyzer-optin.performance.Padding): groupe
   bool refill = true;
   double hedge_percent = 5;
 
-  std::string zone;            // as a replica
-  int64_t copy_rate = 10'000;  // keys a second, for a refill or a migration
+  std::string zone;           // as a replica
+  int64_t copy_rate = 4'000;  // keys a second, for a refill or a migration
   std::optional<bool> migrate;
   Duration migration_delay = std::chrono::seconds(30);
   std::optional<Migration> migration;

@@ -248,7 +248,8 @@ Config Layout::Draw(World& world) const {
   const int connections = world.Pick({1, 1, 3});
   const int window = world.Pick({0, 0, 1, 4});
   const std::string settings = fmt::format(
-      "timeout: 200ms, deadline: 5s, debt_overflow: flush, migration_delay: 3s, connections: {}, "
+      "timeout: 200ms, deadline: 5s, debt_overflow: flush, migration_delay: 3s, copy_rate: 10000, "
+      "connections: {}, "
       "window: {}, udp: {}",
       connections, window, udp);
   std::string text =

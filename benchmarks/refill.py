@@ -37,7 +37,7 @@ def main() -> None:
     parser = make_parser("refill", __doc__, seconds=2)
     parser.add_argument("--keys", type=int, default=1_000_000)
     parser.add_argument("--rate", type=int, default=5000, help="gets a second, from 16 clients")
-    parser.add_argument("--copy-rate", type=int, help="keys a second, in place of carpool's default")
+    parser.add_argument("--copy-rate", type=int, help="keys a second, if not carpool's default")
     parser.set_defaults(rounds=15)
     options = parse(parser)
     load = ["--workload=idle", "--connections=16", f"--keys={options.keys}",

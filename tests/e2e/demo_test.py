@@ -5,7 +5,6 @@ import sys
 from types import SimpleNamespace
 
 from tests.harness.lab import CARPOOL, LOAD
-from tools.lab import wire
 
 
 def test_the_demo_shows_merging_serves_clients_and_cleans_up(lab):
@@ -18,9 +17,11 @@ def test_the_demo_shows_merging_serves_clients_and_cleans_up(lab):
         output += next(demo.stdout)
     wide, _ = map(float, re.findall(r"merged [\d,]+ keys into .*: ([\d.]+) in each", output))
     assert wide > 100
-    *servers, proxy = re.findall(r"127\.0\.0\.1:\d+", output.splitlines()[0])
-    assert lab.client(SimpleNamespace(address=proxy)).set("k", b"v") == b"STORED"
+    # Connections show that these processes end. Their ports, once free, may go to another test.
+    clients = [lab.client(SimpleNamespace(address=address))
+               for address in re.findall(r"127\.0\.0\.1:\d+", output.splitlines()[0])]
+    assert [client.set("k", b"v") for client in clients] == [b"STORED"] * 4
 
     demo.send_signal(signal.SIGINT)
     assert demo.wait(30) == 0
-    assert len(servers) == 3 and not any(map(wire.accepts, [*servers, proxy]))
+    assert [client.rest() for client in clients] == [b""] * 4

@@ -300,7 +300,10 @@ def test_a_drain_does_not_wait_for_a_fill(lab):
 @pytest.mark.parametrize("command, reply", [
     ("append k 0 0 1\r\nx", b"NOT_STORED"), ("replace k 0 0 1\r\nx", b"NOT_STORED"),
     ("add k 0 0 1\r\nx", b"STORED"), ("set k 0 0 1\r\nx", b"STORED"), ("incr k 1", b"NOT_FOUND"),
-    ("touch k 9", b"NOT_FOUND"), ("get k", b"END")])
+    ("touch k 9", b"NOT_FOUND"), ("get k", b"END"), ("cas k 0 0 1 99\r\nx", b"NOT_FOUND"),
+    ("md k C99", b"NF"), ("ms k 1 C99\r\nx", b"NF"), ("ms aw== 1 b C99\r\nx", b"NF"),
+    ("ms k 1 C99 I\r\nx", b"NF"), ("ms k 1 C99 MA\r\nx", b"NS"), ("ma k C99", b"NF"),
+    ("md k I", b"NF"), ("delete k", b"NOT_FOUND"), ("mg k v", b"EN"), ("gat 9 k", b"END")])
 @pytest.mark.parametrize("leases", [False, True])
 @pytest.mark.parametrize("nested", [False, True])
 def test_a_guard_that_a_dead_proxy_left_holds_no_command_up(lab, nested, leases, command, reply):

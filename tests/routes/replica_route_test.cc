@@ -374,6 +374,31 @@ TEST_F(ReplicaRouteTest, AnAddYieldsToOneThatBypassedThePrimary) {
   EXPECT_EQ(second_.asked(), "");
 }
 
+// An earlier holder of the same lock may have left a mark for the same value.
+TEST_F(ReplicaRouteTest, AnAddDoesNotTakeItsOwnCopyForABypass) {
+  Send({.command = Command::kAdd}, "1");
+  second_.Ok(9);
+  second_.Guard(9);
+  first_.Ok(5);
+  second_.Ok();
+  first_.Hit("2", 6);
+  while (!first_.asked().empty() || !second_.asked().empty()) {
+    FakeRoute& asked = first_.asked().empty() ? second_ : first_;
+    asked.front().attempt.marked = asked.front().context.marking == Marking::kCheckBypass;
+    &asked == &first_ ? first_.Hit("2", 6) : second_.Hit("1", 10);
+  }
+  EXPECT_EQ(reply(), "ok");
+}
+
+TEST_F(ReplicaRouteTest, AConflictIsCheckedWithoutWinningAStaleItem) {
+  Send({.command = Command::kCas, .cas = 4}, "new");
+  first_.Exists();
+  ASSERT_EQ(first_.asked(), "gets k");
+  first_.Hit("theirs", 5);
+  second_.Hit("theirs", 9);
+  EXPECT_EQ(reply(), "exists");
+}
+
 TEST_F(ReplicaRouteTest, WithCacheAsideAFillGoesToTheReplicaThatMissed) {
   BuildPool("{replicas: [a, b], writes: cache_aside}", 2);
   Get();

@@ -40,6 +40,7 @@ TEST_F(SwitchoverRouteTest, AWriteByTheOldPrimaryIsCountedWhileItLasts) {
   Delete();
   AnswerRenewal();
   AnswerCount(1, 0);
+  first_.Hit("old");
   ASSERT_EQ(first_.asked(), "md k");
   first_.Ok();
   second_.Ok();

@@ -94,7 +94,7 @@ BUGS = {
         "routes/replica/propagate.cc", "if (!in_line && Adds())",
         "if (!in_line && Adds() && !BUG)"),
     "a write that a copy has undone stays undone": (
-        "routes/replica/recover.cc", "undone = check->ok()", "undone = !BUG && check->ok()"),
+        "routes/replica/recover.cc", "gone = check->ok()", "gone = !BUG && check->ok()"),
     "a proxy that was off starts on the old list": (
         "control/control.cc", "if (marks_deadline_.armed()", "if (!BUG && marks_deadline_.armed()"),
     "a dead server's successor keeps what a later proxy overwrote": (

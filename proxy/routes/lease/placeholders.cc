@@ -5,8 +5,6 @@ namespace {
 
 // Each round that is lost was won by another writer, so only a crowd on one key comes near this.
 constexpr int kMaxRounds = 4096;
-// An item that so many looks in a row cannot see is a guard whose maker has gone.
-constexpr int kMaxMisses = 16;
 
 class Change {
  public:
@@ -158,9 +156,8 @@ class Change {
 
   // replace, append and prepend.
   Coroutine Extend() {
-    for (int round = 0, misses = 0; round < kMaxRounds; ++round) {
+    for (int round = 0; round < kMaxRounds; ++round) {
       co_await Look();
-      misses = look_->ok() ? 0 : misses + 1;
       if (look_->ok() && !IsAbsent(*look_)) {
         co_await SendOverLooked();
         if (lost_race()) continue;
@@ -168,9 +165,7 @@ class Change {
       }
       if (look_->failed()) co_return co_await GiveUp();
       // Also after a miss, since another replica may have the key.
-      const OperationPtr removal =
-          Spawn(misses > kMaxMisses ? DeleteRequest(request_.key)
-                                    : DeleteIfCas(request_.key, look_->outcome.cas));
+      const OperationPtr removal = Spawn(DeleteIfCas(request_.key, look_->outcome.cas));
       co_await Ask(route_, *removal);
       if (removal->failed()) co_return operation_.TakeOutcome(*removal);
       if (removal->outcome.status == Status::kExists) continue;

@@ -43,7 +43,7 @@ Coroutine ReplicatedWrite::Decide() {
 // A replica that ranks above `primary` may return at any moment, and decide an incr on the old
 // value, whose copy would undo this write. So it loses the key before the write as well as after.
 Coroutine ReplicatedWrite::InvalidateAbsent(Replicas absent, Route& primary) {
-  if (request().command == Command::kMetaGet) co_return;
+  if (touches()) co_return;
   if (Adds()) {
     // An add that will be refused must not cost the holder its lock.
     const OperationPtr look = Spawn(Look(0));
@@ -63,14 +63,9 @@ Coroutine ReplicatedWrite::AskPrimary(Route& replica) {
     decision_ = Spawn(request(), &write().data, write().context.token);
     if (stores && !marked_) decision_->request.meta = request().meta.Without("I");
     decision_->request.meta.Add('c');
-    if (request().command == Command::kMetaGet) decision_->request.meta.Add('f');
+    if (touches()) decision_->request.meta.Add('f');
     Mark(*decision_);
-    if (MustMindGuard()) {
-      co_await ChangeAsIfAbsent(reactor(), replica, *decision_,
-                                request().minds_placeholders ? Absent::kEither : Absent::kGuard);
-    } else {
-      co_await Ask(replica, *decision_);
-    }
+    co_await AskMindingGuard(replica);
     if (located_ && IsGuard(*decision_) && guards_met++ < 3) {
       // The key has been deleted since.
       const OperationPtr removal = Spawn(DeleteIfCas(request().key, decision_->outcome.cas));
@@ -88,6 +83,41 @@ Coroutine ReplicatedWrite::AskPrimary(Route& replica) {
   }
 }
 
+// To memcached a guard is an item like any other. If the command meets one, the decision is the
+// guard, or else the answer for a missing key.
+Coroutine ReplicatedWrite::AskMindingGuard(Route& primary) {
+  if (!terms_.restores) co_return co_await Ask(primary, *decision_);
+  if (WouldBuildOnGuard()) {
+    co_return co_await ChangeAsIfAbsent(
+        reactor(), primary, *decision_,
+        request().minds_placeholders ? Absent::kEither : Absent::kGuard);
+  }
+  WaitGroup group;
+  OperationPtr look;
+  if (request().command == Command::kMetaDelete && !request().meta.Has('C')) {
+    look = Spawn(marked_ ? LookForGuard() : Look(field::kSize));
+    group.Send(primary, *look);
+    if (marked_) co_await group;
+    if (marked_ && IsGuard(*look)) co_return decision_->TakeOutcome(*look);
+  }
+  group.Send(primary, *decision_);
+  co_await group;
+  if (look && IsGuard(*look) && decision_->ok()) decision_->outcome.status = Status::kMiss;
+  // A route that swaps for its own ends has no use for the difference.
+  if (decision_->outcome.status != Status::kExists || request().guard_is_optional ||
+      purpose() == Purpose::kRepair)
+    co_return;
+  look = Spawn(LookForGuard());
+  co_await Ask(primary, *look);
+  if (IsGuard(*look) || look->outcome.status == Status::kMiss) decision_->TakeOutcome(*look);
+}
+
+// An `mg` would take the flag W of a stale item from the clients, but no other can spell any key.
+Request ReplicatedWrite::LookForGuard() const {
+  if (request().meta.Has('b')) return Look(field::kSize | field::kCas);
+  return {.command = Command::kGets, .key = request().key};
+}
+
 void ReplicatedWrite::Mark(Operation& decision) const {
   if (Removes()) {
     decision.context.marking = Marking::kTombstone;
@@ -98,9 +128,9 @@ void ReplicatedWrite::Mark(Operation& decision) const {
   }
 }
 
-// An append would succeed on a guard. The other commands show that they have met one.
-bool ReplicatedWrite::MustMindGuard() const {
-  if (!terms_.restores || IsUnconditional(request())) return false;
+// An append would succeed on a guard. An add or incr fails there, until the key has been located.
+bool ReplicatedWrite::WouldBuildOnGuard() const {
+  if (IsUnconditional(request())) return false;
   if (request().command == Command::kMetaSet)
     return !request().meta.Has('C') && (located_ || request().mode != 'E');
   return located_ && request().command == Command::kMetaArithmetic;

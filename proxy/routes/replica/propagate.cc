@@ -7,7 +7,7 @@
 namespace carpool {
 
 Coroutine ReplicatedWrite::Propagate() {
-  if (request().command == Command::kMetaGet) {
+  if (touches()) {
     if (request().meta.Has('T')) co_await Touch(passed_over_);
     if (reserves() && primary_ != nullptr && IsPlaceholder(*decision_))
       co_await ReserveFill(*this, followers_);
@@ -81,13 +81,17 @@ Coroutine ReplicatedWrite::SwapOverLooks(bool& in_line) {
             (IsOwn(*check) && all_swapped && std::ranges::all_of(swaps, [](const OperationPtr& it) {
                return it->ok() || it->failed() || !IsStore(it->request.command);
              }));
-  if (!in_line && Adds()) co_await YieldToBypass(in_line);
+  Replicas unswapped;
+  for (size_t i = 0; i < swaps.size(); ++i) {
+    if (!swaps[i]->ok()) unswapped.push_back(followers_[i]);
+  }
+  if (!in_line && Adds()) co_await YieldToBypass(unswapped, in_line);
 }
 
 // A proxy that has yet to see the primary return may have let another add win on a follower.
 // Readers may have seen this one's value, so its answer is an error and not a refusal.
-Coroutine ReplicatedWrite::YieldToBypass(bool& yielded) {
-  co_await FindBypassed(*this, followers_, yielded);
+Coroutine ReplicatedWrite::YieldToBypass(const Replicas& followers, bool& yielded) {
+  co_await FindBypassed(*this, followers, yielded);
   if (!yielded) co_return;
   const OperationPtr removal = Spawn(DeleteIfCas(request().key, decision_->outcome.cas));
   co_await Ask(*primary_, *removal);
@@ -128,11 +132,16 @@ Coroutine ReplicatedWrite::Invalidate(const Replicas& replicas) {
   const bool may_find = primary_ != nullptr && request().command == Command::kMetaDelete &&
                         IsUnconditional(request()) && !decision_->ok();
   Operations looks;
-  if (may_find && is_about_lease()) {
-    co_await SendToEach(replicas, Look(field::kSize), nullptr, looks);
+  WaitGroup group;
+  if (may_find && (is_about_lease() || terms_.restores)) {
+    for (Route* replica : replicas)
+      Send(group, *replica, *looks.emplace_back(Spawn(Look(field::kSize))));
   }
+  // Only a server is sure to answer in order, and a replica that is a route hides its own guards.
+  if (is_about_lease()) co_await group;
   Operations deletes;
   co_await DeleteFrom(replicas, deletes, marking());
+  co_await group;
   NoteRemovals(deletes);
   unconfirmed_ |= std::ranges::any_of(deletes, &Operation::failed);
   // One that failed may have had its delete replayed by now, and a copy from one that was slower.
@@ -143,7 +152,7 @@ Coroutine ReplicatedWrite::Invalidate(const Replicas& replicas) {
   Operations repeats;
   co_await DeleteFrom(returned, repeats, marking());
   for (size_t i = 0; may_find && i < deletes.size(); ++i) {
-    if (deletes[i]->ok() && (looks.empty() || !IsPlaceholder(*looks[i])))
+    if (deletes[i]->ok() && (looks.empty() || !StandsForNothing(*looks[i])))
       decision_->outcome.status = Status::kOk;
   }
 }

@@ -9,7 +9,7 @@ bool ReplicatedWrite::Orphans(const Operation& look) {
   const bool lost =
       look.failed() || IsOfNewProcess(look) || (terms_.restores && !Removes() && !Holds(look));
   primary_answers_ = !look.failed();
-  orphaned_ = lost && IsUnconditional(request()) && decision_->ok();
+  orphaned_ = lost && CanBeStoredAgain();
   return orphaned_;
 }
 
@@ -18,54 +18,55 @@ bool ReplicatedWrite::IsOfNewProcess(const Operation& look) const {
   return terms_.restores && look.attempt.cas_domain != decision_->attempt.cas_domain;
 }
 
-bool ReplicatedWrite::IsGone(const Operation& latest) const {
-  return terms_.restores && (latest.failed() || (IsOfNewProcess(latest) && !IsOwn(latest)));
-}
-
-// A delete that was meant for an older value, such as a replay, may have removed this write, and a
-// follower's old value have been copied to the primary. That looks like a later write.
-Coroutine ReplicatedWrite::FindUndone(const Operation& latest, bool& undone) {
-  if (!terms_.restores || is_copy() || Removes() || !decision_->has_token() ||
-      decision_->outcome.cas == kVoidCas || request().meta.Has('E') || !IsSettled(latest) ||
+// Whether the primary has failed or restarted since it decided. Or a delete that was meant for an
+// older value, such as a replay, has removed this write, and a follower's old value has been copied
+// to the primary, which looks like a later write.
+Coroutine ReplicatedWrite::FindGone(const Operation& latest, bool& gone) {
+  gone = terms_.restores && (latest.failed() || (IsOfNewProcess(latest) && !IsOwn(latest)));
+  if (gone || !terms_.restores || !ChangesValue() || DecidedAt() == 0 || !IsSettled(latest) ||
       IsOwn(latest))
     co_return;
   const OperationPtr check = Spawn(Look(0));
-  check->request.cas = decision_->outcome.cas;
+  check->request.cas = DecidedAt();
   check->context.marking = Marking::kCheckRestored;
   co_await Ask(*primary_, *check);
-  undone = check->ok() && check->attempt.marked;
+  gone = check->ok() && check->attempt.marked;
+}
+
+// The primary lacks the key, but a client may have deleted it, and another may be storing it anew.
+Coroutine ReplicatedWrite::FindErased() {
+  Operations looks;
+  const Replicas primary(1, primary_);
+  Request look = Look(field::kSize);
+  look.cas = DecidedAt();
+  co_await SendToEach(primary, look, nullptr, looks, nullptr, Marking::kCheck);
+  // A tombstone of unknown age does not stop an add, since a lost lock can be won twice.
+  const bool undated = decision_->outcome.cas == kVoidCas && IsClientsAdd();
+  erased_ = (undated || !looks[0]->attempt.marked) && !looks[0]->attempt.flushing;
 }
 
 // For a primary that has nothing to bring the followers in line with. Leaves no followers if it
 // has dealt with them.
 Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone) {
+  const bool has_result = decision_->ok() && ChangesValue();
+  if (has_result && !gone) co_await FindErased();
+  const bool lost = has_result && (gone || erased_);
+  // The delete may also be one that its proxy gave up on, before it stored a value elsewhere.
+  bool bypassed = false;
+  if (has_result && !lost) co_await FindBypassed(*this, followers, bypassed);
   bool saved = false;
-  bool salvages = decision_->ok() && !is_copy() && !Removes();
-  if (salvages && !gone) {
-    // A client may have deleted it, and another may be storing it anew.
-    Operations looks;
-    const Replicas primary(1, primary_);
-    Request look = Look(field::kSize);
-    if (decision_->outcome.cas != kVoidCas && !request().meta.Has('E'))
-      look.cas = decision_->outcome.cas;
-    co_await SendToEach(primary, look, nullptr, looks, nullptr, Marking::kCheck);
-    // A tombstone of unknown age does not stop an add, since a lost lock can be won twice.
-    const bool undated = decision_->outcome.cas == kVoidCas && IsClientsAdd();
-    salvages = erased_ = (undated || !looks[0]->attempt.marked) && !looks[0]->attempt.flushing;
-    // That delete may also be one that its proxy gave up on, before it stored a value elsewhere.
-    if (!salvages) co_await FindBypassed(*this, followers, salvages);
-  }
-  if (salvages) co_await Salvage(*this, *decision_, all_, followers, saved);
+  if (lost || bypassed) co_await Salvage(*this, *decision_, all_, followers, saved);
   if (saved) {
     Restored restored;
     co_await Restore(*this, all_, restored);
-  } else if ((gone || erased_) && salvages && IsClientsAdd() && lost_add_ == nullptr) {
+  } else if (lost && IsClientsAdd() && lost_add_ == nullptr) {
     orphaned_ = true;
   } else if (gone) {
     primary_lost_ = true;
     co_await Invalidate(all_);
+  } else {
+    co_return;
   }
-  if (!saved && !gone && !orphaned_) co_return;
   erased_ = false;
   followers_.clear();
 }
@@ -81,8 +82,8 @@ Coroutine ReplicatedWrite::StopCopyToPrimary(const Replicas& followers) {
     latest = Spawn(Look(field::kSize | field::kCas));
     co_await Ask(*primary_, *latest);
   }
-  bool gone = IsGone(*latest);
-  if (!gone) co_await FindUndone(*latest, gone);
+  bool gone = false;
+  co_await FindGone(*latest, gone);
   if (gone) co_await DoWithoutPrimary(followers, gone);
 }
 

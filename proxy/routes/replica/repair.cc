@@ -47,9 +47,8 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
   // proxy has replaced on the others. So it only removes what differs.
   const bool spreads = decision_->ok();
   const Request look = LookForRepair(spreads);
-  const bool touches = request().command == Command::kMetaGet;
   co_await SendToEach(followers_, look, nullptr, looks, nullptr,
-                      touches ? Marking::kCheck : Marking::kNone);
+                      touches() ? Marking::kCheck : Marking::kNone);
   if (terms_.restores && spreads && !stands_in_) co_await GuardWhereMissing(looks);
   // Whoever made a guard, it may stand where a flush has already been.
   const bool guards = std::ranges::any_of(looks, [](const OperationPtr& it) {
@@ -58,12 +57,12 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
   OperationPtr latest;
   co_await ReadPrimary(guards, latest);
   if (Orphans(*latest)) co_return;
-  bool gone = IsGone(*latest);
-  if (!gone && !touches) co_await FindUndone(*latest, gone);
-  orphaned_ = gone && IsUnconditional(request()) && decision_->ok();
+  bool gone = false;
+  co_await FindGone(*latest, gone);
+  orphaned_ = gone && CanBeStoredAgain();
   if (orphaned_) co_return;
   const auto holds = [](const OperationPtr& it) { return Holds(*it); };
-  if (touches) {
+  if (touches()) {
     // A value or a mark may be newer than the primary's, if another proxy bypassed that.
     if (gone || std::ranges::any_of(looks, [](const OperationPtr& it) {
           return Holds(*it) || it->attempt.marked || it->attempt.flushing;

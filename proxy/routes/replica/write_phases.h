@@ -37,15 +37,17 @@ class ReplicatedWrite : SubRequests {
   Coroutine Decide();
   Coroutine InvalidateAbsent(Replicas absent, Route& primary);
   Coroutine AskPrimary(Route& replica);
+  Coroutine AskMindingGuard(Route& primary);
+  Request LookForGuard() const;
   void Mark(Operation& decision) const;
-  bool MustMindGuard() const;
+  bool WouldBuildOnGuard() const;
 
   // Propagating.
   Coroutine Propagate();
   bool LostToCopy() const;
   bool PrimaryLacksKey() const;
   Coroutine SwapOverLooks(bool& in_line);
-  Coroutine YieldToBypass(bool& yielded);
+  Coroutine YieldToBypass(const Replicas& followers, bool& yielded);
   Coroutine Copy(bool& in_line);
   Coroutine Invalidate(const Replicas& replicas);
   void NoteRemovals(const Operations& sent);
@@ -67,8 +69,8 @@ class ReplicatedWrite : SubRequests {
   // Recovering.
   bool Orphans(const Operation& look);
   bool IsOfNewProcess(const Operation& look) const;
-  bool IsGone(const Operation& latest) const;
-  Coroutine FindUndone(const Operation& latest, bool& undone);
+  Coroutine FindGone(const Operation& latest, bool& gone);
+  Coroutine FindErased();
   Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
   Coroutine StopCopyToPrimary(const Replicas& followers);
 
@@ -78,8 +80,20 @@ class ReplicatedWrite : SubRequests {
   bool is_about_lease() const {
     return purpose() == Purpose::kFill || purpose() == Purpose::kLease;
   }
+  bool StandsForNothing(const Operation& look) const {
+    return IsGuard(look) || (is_about_lease() && IsPlaceholder(look));
+  }
   bool reserves() const { return terms_.restores && write().context.token != nullptr; }
   bool IsClientsAdd() const { return Adds() && request().flags != kGuardFlags; }
+  bool touches() const { return request().command == Command::kMetaGet; }
+  bool ChangesValue() const { return !is_copy() && !Removes() && !touches(); }
+  bool CanBeStoredAgain() const { return IsUnconditional(request()) && decision_->ok(); }
+  // The decision's cas value, if it tells which of the primary's items came later. Else 0.
+  uint64_t DecidedAt() const {
+    const bool ordered =
+        decision_->has_token() && decision_->outcome.cas != kVoidCas && !request().meta.Has('E');
+    return ordered ? decision_->outcome.cas : 0;
+  }
   bool HasOwnValue() const {
     return request().command == Command::kMetaSet && !Extends(request()) && !is_copy() &&
            !request().meta.HasAny("EI");

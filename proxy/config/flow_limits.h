@@ -13,7 +13,7 @@ struct FlowLimits {
   size_t large_value_bytes = size_t{32} << 10;
 
   // For one client's values, from its request until its socket has taken them.
-  size_t budget_bytes = size_t{12} << 20;
+  size_t budget_bytes = size_t{10} << 20;
   // A client with this much unread is given nothing more.
   size_t unsent_bytes = size_t{4} << 20;
   // A smaller reply is kept even past the budget. It is about what its operation takes.

@@ -152,9 +152,9 @@ void ReceiveBuffers::Return(const Completion& completion) {
   Provide(BufferId(completion));
 }
 
-bool ReceiveBuffers::ProvideMore() {
+bool ReceiveBuffers::ProvideMore(size_t most) {
   const size_t doubling = std::max(kFewestBuffers, blocks_.size() - withheld_.size());
-  const size_t count = std::min(doubling, withheld_.size());
+  const size_t count = std::min({doubling, most, withheld_.size()});
   for (size_t i = 0; i < count; ++i) {
     Provide(withheld_.back());
     withheld_.pop_back();

@@ -26,6 +26,9 @@ constexpr Duration kStall = std::chrono::milliseconds(1);
 // Half of the clients' buffers.
 constexpr size_t kUnparkedPerTurn = 256;
 
+// Past this, a socket that runs out of buffers waits for the next turn, if it has had any.
+constexpr size_t kBytesPerTurn = size_t{1} << 20;
+
 class UringEngine final : public SocketEngine {
  public:
   explicit UringEngine(const EventFd& wakeup) : wakeup_(wakeup) {}
@@ -137,15 +140,28 @@ class UringEngine final : public SocketEngine {
   // Resumes the receives that ran out of `buffers`, if there are more. Returns whether it did.
   bool Feed(ReceiveBuffers& buffers) {
     bool fed = false;
+    size_t bytes = 0;
     for (Completion& completion : completions_) {
-      if (completion.tag < kFirstStreamTag || UringStream::Starved(completion) != &buffers)
-        continue;
-      if (!fed && !buffers.ProvideMore()) break;
+      if (completion.tag < kFirstStreamTag) continue;
+      if ((completion.flags & IORING_CQE_F_BUFFER) != 0) bytes += completion.result;
+      if (UringStream::Starved(completion) != &buffers) continue;
+      // More buffers would only move a flood out of its socket. It must not starve the others.
+      if (bytes >= kBytesPerTurn) {
+        if (HasReceived(completion.tag)) continue;
+        if (!buffers.ProvideMore(1)) break;
+      } else if (!fed && !buffers.ProvideMore()) {
+        break;
+      }
       fed = true;
       UringStream::Resume(completion);
       completion.tag = 0;
     }
     return fed;
+  }
+
+  bool HasReceived(uint64_t tag) const {
+    return std::ranges::any_of(
+        completions_, [tag](const Completion& it) { return it.tag == tag && it.result > 0; });
   }
 
   // Returns when a paused acceptor is next due.

@@ -65,8 +65,7 @@ class ReceiveBuffers {
   // The bytes of a receive's completion. Return() them when they have been handled.
   Slice Received(const Completion& completion) const;
   void Return(const Completion& completion);
-  // For when the kernel has run out. Doubles them, or adds `most`. Returns false if it has them
-  // all.
+  // For when the kernel has run out: as many again, up to `most`. Returns false if it has them all.
   bool ProvideMore(size_t most = SIZE_MAX);
 
  private:

@@ -96,10 +96,11 @@ Coroutine ReplicatedWrite::AskMindingGuard(Route& primary) {
   OperationPtr look;
   if (request().command == Command::kMetaDelete && !request().meta.Has('C')) {
     look = Spawn(marked_ ? LookForGuard() : Look(field::kSize));
-    group.Send(primary, *look);
+    Send(group, primary, *look);
     if (marked_) co_await group;
     if (marked_ && IsGuard(*look)) co_return decision_->TakeOutcome(*look);
   }
+  decision_->context.unresponsive |= look && look->attempt.failure == Failure::kTimeout;
   group.Send(primary, *decision_);
   co_await group;
   if (look && IsGuard(*look) && decision_->ok()) decision_->outcome.status = Status::kMiss;
@@ -108,7 +109,8 @@ Coroutine ReplicatedWrite::AskMindingGuard(Route& primary) {
       purpose() == Purpose::kRepair)
     co_return;
   look = Spawn(LookForGuard());
-  co_await Ask(primary, *look);
+  Send(group, primary, *look);
+  co_await group;
   if (IsGuard(*look) || look->outcome.status == Status::kMiss) decision_->TakeOutcome(*look);
 }
 

@@ -190,6 +190,39 @@ TEST_F(ReplicaRouteTest, AnIncrThatACopyHasUndoneIsMadeAgain) {
   EXPECT_EQ(reply(), "2");
 }
 
+TEST_F(ReplicaRouteTest, AnIncrIsMadeOnceMoreIfTheOldValueComesBackMeanwhile) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Hit("2", 5);
+  second_.Hit("1", 9);
+  first_.Fail();
+  for (const uint64_t cas : {9, 11}) {
+    second_.Hit("1", cas);
+    ASSERT_EQ(second_.front().data.ToString(), "2");
+    second_.Ok(cas + 1);
+    first_.Ok();
+    cas == 9 ? second_.Exists() : second_.Ok(13);
+  }
+  first_.Hit("2");
+  second_.Hit("2");
+  EXPECT_EQ(reply(), "2");
+}
+
+TEST_F(ReplicaRouteTest, ASetThatHasBeenCopiedBackToThePrimaryIsNotMadeAgain) {
+  Set(/*ttl=*/100);
+  first_.Ok(5);
+  second_.Answer({.status = Status::kNotStored});
+  second_.Hit("old", 9);
+  second_.Ok();
+  first_.Hit("new", 7);
+  second_.Hit("new", 10);
+  while (!first_.asked().empty()) {
+    ASSERT_NE(first_.front().context.marking, Marking::kCheckRestored);
+    first_.Hit("new", 7);
+  }
+  second_.Ok();
+  EXPECT_EQ(reply(), "ok");
+}
+
 TEST_F(ReplicaRouteTest, AnIncrThatIsLostBesideAReplicaWithoutCasValuesIsDeletedEverywhere) {
   Send({.command = Command::kIncr, .delta = 1});
   first_.Hit("2", 5);

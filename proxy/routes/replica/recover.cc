@@ -18,13 +18,21 @@ bool ReplicatedWrite::IsOfNewProcess(const Operation& look) const {
   return terms_.restores && look.attempt.cas_domain != decision_->attempt.cas_domain;
 }
 
+// To make such a write again could undo a later one.
+bool ReplicatedWrite::IsCopyOfOwn(const Operation& latest) const {
+  if (!HasOwnValue() || !IsCopiable(latest) || !HoldsSame(latest, write())) return false;
+  const int64_t ttl = request().ttl;
+  const int64_t left = latest.outcome.ttl;
+  return ttl == 0 ? left < 0 : left > 0 && left <= ttl && left >= ttl - 2;
+}
+
 // Whether the primary has failed or restarted since it decided. Or a delete that was meant for an
 // older value, such as a replay, has removed this write, and a follower's old value has been copied
 // to the primary, which looks like a later write.
 Coroutine ReplicatedWrite::FindGone(const Operation& latest, bool& gone) {
   gone = terms_.restores && (latest.failed() || (IsOfNewProcess(latest) && !IsOwn(latest)));
   if (gone || !terms_.restores || !ChangesValue() || DecidedAt() == 0 || !IsSettled(latest) ||
-      IsOwn(latest))
+      IsOwn(latest) || IsCopyOfOwn(latest))
     co_return;
   const OperationPtr check = Spawn(Look(0));
   check->request.cas = DecidedAt();

@@ -46,7 +46,7 @@ Coroutine CheckBypass(const SubRequests& write, const Replicas& followers, const
   }
 }
 
-// Sets `raced` if it has changed nothing, because another write came between its look and its swap.
+// Sets `raced` if another write has got in its way, and it may be tried again.
 Coroutine TrySalvage(const SubRequests& write, Operation& decision, const Replicas& all,
                      const Replicas& followers, bool& saved, bool& raced) {
   Operations looks;
@@ -92,7 +92,10 @@ Coroutine TrySalvage(const SubRequests& write, Operation& decision, const Replic
   const OperationPtr again = swap_over(*swap);
   co_await Ask(keeper, *again);
   saved = again->ok();
-  if (!saved || request.command != Command::kMetaArithmetic) co_return;
+  if (request.command != Command::kMetaArithmetic) co_return;
+  // A number shows whether the old value has come back over it.
+  raced = again->outcome.status == Status::kExists && !bypassed;
+  if (!saved) co_return;
   decision.body.Clear();
   decision.body.Append(*value);
 }

@@ -69,6 +69,7 @@ class ReplicatedWrite : SubRequests {
   // Recovering.
   bool Orphans(const Operation& look);
   bool IsOfNewProcess(const Operation& look) const;
+  bool IsCopyOfOwn(const Operation& latest) const;
   Coroutine FindGone(const Operation& latest, bool& gone);
   Coroutine FindErased();
   Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);

@@ -7,7 +7,6 @@ from tests.harness.lab import DEBIAN_MEMCACHED, needs_memcached
 from tests.harness.pools import POOLS
 from tests.harness.random_commands import Commands, assert_same_replies
 from tests.harness.twemproxy import twemproxy
-from tools.lab.wire import wait_for
 
 KEYS = [f"k{number}" for number in range(12)]
 ROUTES = [(kind, False) for kind in ("sharded", "replicated", "gutter", "sharded replica",
@@ -121,12 +120,15 @@ def test_cas_values_that_clients_choose_keep_their_order(lab, newer, older):
     def script(line, connection):
         if line.startswith(b"ms "):
             connection.sendall(b"EX\r\n")
+        elif line.startswith(b"gets "):
+            connection.sendall(b"VALUE %s 0 1 7\r\n0\r\nEND\r\n" % line.split()[1])
 
     servers = [lab.scripted(script) for _ in range(4)]
     client = lab.client(lab.replicated(servers))
     for key in KEYS:
-        client.meta(f"ms {key} 1 E{newer} C{older}", b"1")
-    wait_for(lambda: sum(len(server.lines) for server in servers) == 2 * len(KEYS), "the values")
-    for line in (line for server in servers for line in server.lines if line.startswith(b"ms ")):
+        assert client.meta(f"ms {key} 1 E{newer} C{older}", b"1")[0] == "EX"
+    stores = [line for server in servers for line in server.lines if line.startswith(b"ms ")]
+    assert len(stores) == len(KEYS)
+    for line in stores:
         flags = {word[:1]: word[1:] for word in line.split()[3:]}
         assert int(flags[b"E"]) > int(flags[b"C"])

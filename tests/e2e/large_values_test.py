@@ -38,10 +38,14 @@ def test_4000_huge_values_that_are_never_read_take_little_memory_and_little_traf
 
 @pytest.mark.parametrize("command", ["get", "gets", "gat 600"])
 def test_replies_past_the_budget_are_fetched_again_and_come_in_order(lab, command):
-    proxy = lab.sharded([stocked(lab)], "--threads=1", "--client_stall_timeout=60s")
+    server = stocked(lab)
+    proxy = lab.sharded([server], "--threads=1", "--client_stall_timeout=60s")
     client = lab.client(proxy)
     client.send(f"{command} {' '.join(VALUES)}\r\n")
     wait_for(lambda: proxy.stats()["bytes_written"] > 4 * MB, "the client's socket to fill")
+    # A client that began to read any sooner might keep up.
+    wait_for(lambda: proxy.stats()["refetched_keys"] or server.stats()["bytes_written"] > 45 * MB,
+             "the budget to be passed")
     assert [(words[1].decode(), value) for words, value in client.items()] == list(VALUES.items())
     assert proxy.stats()["refetched_keys"] > 0
     assert proxy.stats()["cmd_get"] + proxy.stats()["cmd_touch"] == len(VALUES)

@@ -92,7 +92,7 @@ DEFINE_string(zone, "", "where this proxy is; it reads from the replicas of its 
 DEFINE_bool(refill, true, "for replicas: refill one that restarts or joins; --norefill does not");
 DEFINE_string(hedge_percent, "",
               "for replicas: the most reads that are sent twice when overdue (5)");
-DEFINE_string(copy_rate, "", "keys a second, for a refill or a migration (4000)");
+DEFINE_string(copy_rate, "", "keys a second, for a refill or a migration (2000)");
 DEFINE_bool(migrate, true, "move keys when the servers change (with the default distribution)");
 DEFINE_string(migration_delay, "", "how far apart proxies may hear of such a change (30s)");
 DEFINE_string(lease_scope, "", "connection, or key for clients that pool connections (connection)");

@@ -124,7 +124,7 @@ struct PoolConfig {  // NOLINT(clang-analyzer-optin.performance.Padding): groupe
   double hedge_percent = 5;
 
   std::string zone;           // as a replica
-  int64_t copy_rate = 4'000;  // keys a second, for a refill or a migration
+  int64_t copy_rate = 2'000;  // keys a second, for a refill or a migration
   std::optional<bool> migrate;
   Duration migration_delay = std::chrono::seconds(30);
   std::optional<Migration> migration;

@@ -264,8 +264,8 @@ Config Control::PlanMigrations() {
 }
 
 void Control::ReviewPools() {
-  for (const auto& [server, key] : std::exchange(context_.replayed, {})) {
-    for (auto& [name, rebalancer] : rebalancers_) rebalancer.OnReplayed(server, key);
+  for (const ReplayedDelete& replayed : std::exchange(context_.replayed, {})) {
+    for (auto& [name, rebalancer] : rebalancers_) rebalancer.OnReplayed(replayed);
   }
   for (auto& [name, rebalancer] : rebalancers_) {
     if (context_.status_changed) rebalancer.Review();

@@ -14,6 +14,8 @@ namespace {
 
 // A server has it once it has been given all that the other replicas had.
 constexpr const char* kFilledMark = "carpool:pool:filled";
+// A replicated write is over by then, unless a server is slow.
+constexpr Duration kWriteTime = std::chrono::milliseconds(250);
 
 }  // namespace
 
@@ -72,8 +74,17 @@ void Rebalancer::OnRestored(const RestoreKeys& answer) {
   for (auto& [name, job] : jobs_) job.OnRestored(answer);
 }
 
-void Rebalancer::OnReplayed(const std::string& server, const std::string& key) {
-  if (const auto job = jobs_.find({kFilledMark, server}); job != jobs_.end()) job->second.Add(key);
+void Rebalancer::OnReplayed(const ReplayedDelete& replayed) {
+  const auto job = jobs_.find({kFilledMark, replayed.replica});
+  if (job == jobs_.end() || !job->second.Add(replayed.key) || !replayed.removed_unseen) return;
+  // That write may still be under way. If the old value came back first, it would have to take any
+  // later one for built on that, and delete the key.
+  if (monitor_of_(replayed.replica).has_just_started()) job->second.Pause(kWriteTime);
+  // The copy may come from a replica that has missed the write which was removed.
+  for (ServerMonitor* source : MonitorsOf(layout().all_servers)) {
+    if (source->server().id != replayed.replica && source->reachable())
+      source->refill_marks().Leave(replayed.replica);
+  }
 }
 
 // Every job takes it, since any one may end with its server's place in the pool.

@@ -25,7 +25,7 @@ class Rebalancer {
   void Review();
   void OnRestored(const RestoreKeys& answer);
   // The server has been told to delete the key, and other replicas may have a newer value.
-  void OnReplayed(const std::string& server, const std::string& key);
+  void OnReplayed(const ReplayedDelete& replayed);
   void OnLostCopy(const std::string& key);
 
   PoolStatus Status() const;

@@ -1,7 +1,8 @@
 // Tells a proxy that could not reach a replica whether another has refilled some server from it.
 //
 // That server may then hold the old values of the keys that the replica is owed deletes of. Whoever
-// refills leaves a mark on the source, which is looked for before the source returns to service.
+// refills it, whole or with the keys of a replay, leaves a mark on the source, which is looked for
+// before the source returns to service.
 #pragma once
 
 #include <functional>
@@ -19,7 +20,7 @@ class RefillMarks {
   // `source` outlives it. `proxy_id` tells this proxy's marks from those of others.
   RefillMarks(Loop& loop, const Topology::Server& source, uint32_t proxy_id);
 
-  // Keys have just been copied to this server.
+  // Keys are being copied to this server.
   void Leave(const std::string& target);
   // The source has just left service, and may have missed writes since a timeout before.
   void OnOutage() { since_ = loop_.now() - source_.timeout; }

@@ -13,7 +13,8 @@ constexpr Duration kJobPause = std::chrono::seconds(1);
 // The look keeps the mark from being evicted, too.
 constexpr Duration kRecheckPause = std::chrono::seconds(60);
 constexpr int32_t kLockSeconds = 10;
-// Small and frequent batches leave the clients' latency alone.
+// From one batch's start to the next. A client's request waits behind all the keys of a larger
+// batch, and smaller ones keep the reactor and the servers busy all the time.
 constexpr Duration kBatchPause = std::chrono::milliseconds(1);
 constexpr Duration kLongestBatch = std::chrono::milliseconds(50);
 constexpr size_t kMaxAddedKeys = 200'000;
@@ -68,11 +69,12 @@ void ScanJob::Update(const Sources& sources) {
   if (!timer_.armed() || check_at_ <= loop_.now()) timer_.ArmAfter({});
 }
 
-void ScanJob::Add(std::string key) {
-  if (keys_.size() + retries_.size() >= kMaxAddedKeys || !plan_.wants(key)) return;
+bool ScanJob::Add(std::string key) {
+  if (keys_.size() + retries_.size() >= kMaxAddedKeys || !plan_.wants(key)) return false;
   keys_.push_back(std::move(key));
   context_.monitors.status_changed = true;
   timer_.ArmAfter({});
+  return true;
 }
 
 void ScanJob::Become(State state, Duration next_step) {
@@ -113,7 +115,7 @@ void ScanJob::Step() {
   if (!keys_.empty() && in_flight_ == 0) Process();
   if (state_ != State::kRunning && !connection_.busy()) connection_.HangUp();
   Instant next = std::min(check_at_, lists ? now + kJobPause : Instant::max());
-  if (in_flight_ == 0 && !keys_.empty()) next = std::max(paid_until_, now + kBatchPause);
+  if (in_flight_ == 0 && !keys_.empty()) next = next_batch_at_;
   if (in_flight_ == 0 && !retries_.empty())
     next = std::min(next, std::max(retry_at_, now + kBatchPause));
   timer_.ArmAt(std::min(next, check_at_));
@@ -179,13 +181,14 @@ bool ScanJob::List() {
 
 void ScanJob::Process() {
   const Instant now = loop_.now();
-  if (now < paid_until_) return;
+  if (now < next_batch_at_) return;
   const Duration per_key = Duration(std::chrono::seconds(1)) / context_.keys_per_second;
   // After a pause it begins gently, and on a long path its batches grow.
   if (now - paid_until_ > 4 * kLongestBatch) paid_until_ = now;
   paid_until_ = std::max(paid_until_, now - kLongestBatch);
   const size_t count = std::min<size_t>(keys_.size(), 1 + (now - paid_until_) / per_key);
   paid_until_ += count * per_key;
+  next_batch_at_ = std::max(paid_until_, now + kBatchPause);
   std::vector<std::string> keys(std::make_move_iterator(keys_.begin()),
                                 std::make_move_iterator(keys_.begin() + count));
   keys_.erase(keys_.begin(), keys_.begin() + count);

@@ -51,8 +51,9 @@ class ScanJob {
 
   // Without sources it may not run, and only looks for the mark. Others make it start again.
   void Update(const Sources& sources);
-  // Copies these keys too, whatever its state.
-  void Add(std::string key);
+  // Copies this key too, whatever its state. Returns whether it will.
+  bool Add(std::string key);
+  void Pause(Duration span) { next_batch_at_ = std::max(next_batch_at_, loop_.now() + span); }
   // Takes the answer, if it is this job's.
   void OnRestored(const RestoreKeys& answer);
 
@@ -96,6 +97,7 @@ class ScanJob {
   Instant retry_at_;
   Instant progressed_at_;
   Instant paid_until_;  // by the rate
+  Instant next_batch_at_;
   uint64_t batch_id_ = 0;
   size_t in_flight_ = 0;
   Then then_;

@@ -248,9 +248,11 @@ bool ServerMonitor::NoteRefusals(const ControlConnection::Result& result) {
   for (const auto* keys : {&batch.keys, &batch.doubted_keys}) {
     const bool doubted = keys == &batch.doubted_keys;
     for (const std::string& key : *keys) {
+      const bool removed_unseen = stage_ != Stage::kServing && result.succeeded.contains(place);
       const auto refusal = result.refusals.find(place++);
       if (refusal == result.refusals.end()) {
-        if (server_.Has(role::kReplica)) context_.replayed.emplace_back(server_.id, key);
+        if (server_.Has(role::kReplica))
+          context_.replayed.push_back({server_.id, key, removed_unseen});
       } else if (doubted || owed_.doubted_keys() <= context_.max_owed_keys) {
         owed_.Doubt(key, OwedDeletes::kRefusalDoubt);
         RetryRefusedDeletes(refusal->second);

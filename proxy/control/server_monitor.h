@@ -24,6 +24,13 @@
 
 namespace carpool {
 
+struct ReplayedDelete {
+  std::string replica;
+  std::string key;
+  // It removed a value that other proxies may have written while this one could not reach it.
+  bool removed_unseen = false;
+};
+
 // What all monitors and rebalancers share. Control acts on it at the end of each turn.
 struct MonitorContext {
   Loop& loop;
@@ -39,7 +46,7 @@ struct MonitorContext {
   bool plan_changed = false;     // a migration has moved on
   uint64_t last_batch_id = 0;
   std::set<std::string> dead_leavers;  // to be flushed, should they ever return
-  std::vector<std::pair<std::string, std::string>> replayed;  // replicas and keys
+  std::vector<ReplayedDelete> replayed;
   std::vector<OwedDeleteAck> acks;
   std::vector<std::string> flushed;  // servers
   // Servers that may have been refilled with old values, and the key; all keys if that is empty.
@@ -86,6 +93,10 @@ class ServerMonitor final : Task {
   uint64_t incarnation() const { return incarnation_; }
   Duration round_trip() const { return survey_.round_trip(); }
   ServerNotes& notes() { return notes_; }
+  // Then all that it holds has just been written. Its clock moves in whole seconds.
+  bool has_just_started() const {
+    return survey_.HasNothingFrom(context_.loop.now() - std::chrono::seconds(4));
+  }
   RefillMarks& refill_marks() { return refill_marks_; }
   // The memory that its keys use. One that is down may come back empty.
   uint64_t bytes() const { return health_.up() ? usage_[kUsedBytes] : 0; }

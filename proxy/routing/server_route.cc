@@ -61,7 +61,11 @@ Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
     if (operation.request.cas != 0) mark->request.command = Command::kGets;
     upstream.Send(*flushing);
     upstream.Send(*mark);
-    co_await group;
+    // The marks must be read first. On one connection, only a `get` could be moved ahead of them.
+    const bool stays_behind = upstream.config().connections == 1 &&
+                              operation.request.command == Command::kMetaGet &&
+                              upstream.traits().has_meta && !upstream.traits().is_proxy;
+    if (!stays_behind) co_await group;
   } else {
     mark->request.command = Command::kSet;
     mark->request.ttl = ttl_seconds;
@@ -120,7 +124,8 @@ void ServerRoute::Send(Operation& operation) {
     // One without cas values is never copied to, but may be copied from while it awaits a flush.
     const Marking marking = operation.context.marking;
     const ServerTraits& traits = upstream_->traits();
-    if (marking == Marking::kNone ||
+    // A route passes a copy's marking on to its own requests, which have no guard to name.
+    if (marking == Marking::kNone || (marking == Marking::kRestored && request.cas == 0) ||
         (!traits.has_cas && (marking != Marking::kCheck || traits.is_proxy)))
       return SendInDialect(*upstream_, operation);
     return SendWithMarks(*upstream_, operation).Start();

@@ -161,6 +161,31 @@ def test_what_another_proxy_refills_from_an_outdated_replica_is_taken_back(lab, 
     assert [lab.client(server).get_many(old) for server in (outdated, restarted)] == [{}, {}]
 
 
+def test_what_another_proxy_copies_after_its_own_replay_is_taken_back(lab):
+    servers = lab.memcacheds(2)
+    writers_path, shared_path = (lab.relay(server) for server in servers)
+    writer = lab.replicated([writers_path, shared_path], *QUICK)
+    copier = lab.replicated([servers[0], shared_path], *QUICK)
+    for proxy in writer, copier:
+        proxy.await_safety()
+    old = numbered("k", 20, b"old")
+    shared_path.cut()
+    lab.client(copier).set_many(old)
+    copier.freeze()
+    shared_path.mend()
+    writer.await_up(shared_path)
+    writers_path.cut()
+    lab.client(writer).set_many(numbered("k", 20, b"new"))
+    items = servers[0].stats()["curr_items"]
+    copier.thaw()
+    wait_for(lambda: lab.client(servers[1]).get_many(old) == old, "the copies")
+    wait_for(lambda: servers[0].stats()["curr_items"] > items, "their mark")
+    writers_path.mend()
+    writer.await_up(writers_path)
+    writer.await_safety()
+    assert [lab.client(server).get_many(old) for server in servers] == [{}, {}]
+
+
 def test_a_refill_keeps_to_its_rate_and_shows_its_progress(lab):
     servers = lab.memcacheds(2)
     lab.client(servers[0]).set_many(numbered("k", 3000))

@@ -53,12 +53,13 @@ class RouteTest : public testing::Test, Continuation {
     route_ = spec.build(*context_, routes);
   }
 
-  void Send(Request request, std::string_view value = {}) {
+  void Send(Request request, std::string_view value = {}, Purpose purpose = {}) {
     if (request.key.empty()) request.key = "k";
     request.value_bytes = value.size();
     operation_ = reactor_.operations.Make(request, Hash(request.key));
     operation_->data.Append(value);
     operation_->context.client = operation_->context.draw = 1;
+    operation_->context.purpose = purpose;
     operation_->entry.routes = &routes_;
     done_ = false;
     operation_->Then(*this);
@@ -74,6 +75,13 @@ class RouteTest : public testing::Test, Continuation {
     if (!done_) return "";
     return operation_->body.empty() ? kNames.at(static_cast<size_t>(operation_->outcome.status))
                                     : operation_->body.ToString();
+  }
+
+  // The first child that has a request to answer, or null.
+  FakeRoute* FirstAsked() {
+    auto* found =
+        std::ranges::find_if(fakes_, [](const FakeRoute& it) { return !it.asked().empty(); });
+    return found == fakes_.end() ? nullptr : found;
   }
 
   void Pass(Duration span) {

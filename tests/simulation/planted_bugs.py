@@ -88,11 +88,16 @@ BUGS = {
     "what another proxy refilled from an outdated replica stays": (
         "control/refill_marks.cc", "if (mark.flags != proxy_id_ &&",
         "if (!BUG && mark.flags != proxy_id_ &&"),
+    "what another proxy copied after its replay stays": (
+        "control/rebalancer.cc", "|| !replayed.removed_unseen)",
+        "|| !replayed.removed_unseen || BUG)"),
+    "a repair that keeps losing leaves the old value": (
+        "routes/replica/repair.cc", "if (unrepaired &&", "if (!BUG && unrepaired &&"),
     "a restart begins a migration's phase anew": (
         "control/rebalancer_migration.cc", "resumes_phase_ ? ", "resumes_phase_ && !BUG ? "),
     "an add wins beside one that bypassed the primary": (
-        "routes/replica/propagate.cc", "if (!in_line && Adds())",
-        "if (!in_line && Adds() && !BUG)"),
+        "routes/replica/propagate.cc", "if (in_line || !Adds())",
+        "if (in_line || !Adds() || BUG)"),
     "a write that a copy has undone stays undone": (
         "routes/replica/recover.cc", "gone = check->ok()", "gone = !BUG && check->ok()"),
     "a proxy that was off starts on the old list": (
@@ -142,6 +147,11 @@ SCRIPTED = {
     "what another proxy refilled from an outdated replica stays":
         "tests/e2e/restarts_test.py::test_what_another_proxy_refills_from_an_outdated_replica_is_"
         "taken_back",
+    "what another proxy copied after its replay stays":
+        "tests/e2e/restarts_test.py::test_what_another_proxy_copies_after_its_own_replay_is_taken_"
+        "back",
+    "a repair that keeps losing leaves the old value":
+        "ReplicaRouteTest.AFollowerThatKeepsBuildingOnWhatALostIncrReplacedLosesTheKey",
     "a restart begins a migration's phase anew":
         "tests/e2e/resizes_test.py::test_a_restart_does_not_begin_a_phase_anew",
     "a proxy that was off starts on the old list":

@@ -92,26 +92,33 @@ Coroutine ReplicatedWrite::AskMindingGuard(Route& primary) {
         reactor(), primary, *decision_,
         request().minds_placeholders ? Absent::kEither : Absent::kGuard);
   }
-  WaitGroup group;
-  OperationPtr look;
-  if (request().command == Command::kMetaDelete && !request().meta.Has('C')) {
-    look = Spawn(marked_ ? LookForGuard() : Look(field::kSize));
-    Send(group, primary, *look);
-    if (marked_) co_await group;
-    if (marked_ && IsGuard(*look)) co_return decision_->TakeOutcome(*look);
-  }
-  decision_->context.unresponsive |= look && look->attempt.failure == Failure::kTimeout;
-  group.Send(primary, *decision_);
-  co_await group;
-  if (look && IsGuard(*look) && decision_->ok()) decision_->outcome.status = Status::kMiss;
+  if (request().command == Command::kMetaDelete && !request().meta.Has('C'))
+    co_return co_await DeleteMindingGuard(primary);
+  co_await Ask(primary, *decision_);
   // A route that swaps for its own ends has no use for the difference.
   if (decision_->outcome.status != Status::kExists || request().guard_is_optional ||
       purpose() == Purpose::kRepair)
     co_return;
-  look = Spawn(LookForGuard());
+  Operations looks;
+  const Replicas only_primary(1, &primary);
+  co_await SendToEach(only_primary, LookForGuard(), nullptr, looks);
+  if (IsGuard(*looks[0]) || looks[0]->outcome.status == Status::kMiss)
+    decision_->TakeOutcome(*looks[0]);
+}
+
+// A guard may be removed, but must not be marked or emptied. Only for those does it await its look.
+Coroutine ReplicatedWrite::DeleteMindingGuard(Route& primary) {
+  WaitGroup group;
+  const OperationPtr look = Spawn(marked_ ? LookForGuard() : Look(field::kSize));
   Send(group, primary, *look);
+  if (marked_) {
+    co_await group;
+    if (IsGuard(*look)) co_return decision_->TakeOutcome(*look);
+    decision_->context.unresponsive |= look->attempt.failure == Failure::kTimeout;
+  }
+  group.Send(primary, *decision_);
   co_await group;
-  if (IsGuard(*look) || look->outcome.status == Status::kMiss) decision_->TakeOutcome(*look);
+  if (IsGuard(*look) && decision_->ok()) decision_->outcome.status = Status::kMiss;
 }
 
 // An `mg` would take the flag W of a stale item from the clients, but no other can spell any key.

@@ -81,11 +81,12 @@ Coroutine ReplicatedWrite::SwapOverLooks(bool& in_line) {
             (IsOwn(*check) && all_swapped && std::ranges::all_of(swaps, [](const OperationPtr& it) {
                return it->ok() || it->failed() || !IsStore(it->request.command);
              }));
+  if (in_line || !Adds()) co_return;
   Replicas unswapped;
   for (size_t i = 0; i < swaps.size(); ++i) {
     if (!swaps[i]->ok()) unswapped.push_back(followers_[i]);
   }
-  if (!in_line && Adds()) co_await YieldToBypass(unswapped, in_line);
+  co_await YieldToBypass(unswapped, in_line);
 }
 
 // A proxy that has yet to see the primary return may have let another add win on a follower.

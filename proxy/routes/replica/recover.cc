@@ -30,11 +30,13 @@ bool ReplicatedWrite::IsCopyOfOwn(const Operation& latest) const {
 // older value, such as a replay, has removed this write, and a follower's old value has been copied
 // to the primary, which looks like a later write.
 Coroutine ReplicatedWrite::FindGone(const Operation& latest, bool& gone) {
-  gone = terms_.restores && (latest.failed() || (IsOfNewProcess(latest) && !IsOwn(latest)));
-  if (gone || !terms_.restores || !ChangesValue() || DecidedAt() == 0 || !IsSettled(latest) ||
-      IsOwn(latest) || IsCopyOfOwn(latest))
+  if (!terms_.restores) co_return;
+  gone = latest.failed() || (IsOfNewProcess(latest) && !IsOwn(latest));
+  if (gone || !ChangesValue() || DecidedAt() == 0 || !IsSettled(latest) || IsOwn(latest) ||
+      IsCopyOfOwn(latest))
     co_return;
-  const OperationPtr check = Spawn(Look(0));
+  // Asked for a cas value, a replica that is a route answers from the server that has decided.
+  const OperationPtr check = Spawn(Look(field::kCas));
   check->request.cas = DecidedAt();
   check->context.marking = Marking::kCheckRestored;
   co_await Ask(*primary_, *check);

@@ -7,15 +7,18 @@
 namespace carpool {
 
 // A swap can lose to a repair that read the primary before this write. If it loses again, the
-// winner read the primary after this write, and has done the job.
+// winner read the primary after this write, and has done the job. But while the primary lacks the
+// key, the winner may be a write that a follower has decided on its old value.
 Coroutine ReplicatedWrite::Repair() {
   const Replicas followers = followers_;
-  for (int round = 0, losses = 0; round < 5 && losses < 2 && !followers_.empty() && !orphaned_;
-       ++round) {
+  int losses = 0;
+  for (int round = 0; round < 5 && losses < 2 && !followers_.empty() && !orphaned_; ++round) {
     co_await RepairRound(followers);
     // A guard that comes or goes has done nobody's job.
     losses += std::exchange(lost_guard_, false) ? 0 : 1;
   }
+  const bool unrepaired = !followers_.empty() && !orphaned_ && (losses < 2 || !primary_holds_);
+  if (unrepaired && decision_->ok() && ChangesValue()) co_await Invalidate(followers_);
   if (std::exchange(erased_, false) && !orphaned_) co_await StopCopyToPrimary(followers);
   if (orphaned_) followers_ = followers;
 }
@@ -57,6 +60,7 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
   OperationPtr latest;
   co_await ReadPrimary(guards, latest);
   if (Orphans(*latest)) co_return;
+  primary_holds_ = Holds(*latest);
   bool gone = false;
   co_await FindGone(*latest, gone);
   orphaned_ = gone && CanBeStoredAgain();
@@ -70,7 +74,7 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
       co_await TouchAgain(followers_);
       co_return followers_.clear();
     }
-  } else if (gone || (terms_.restores && !holds(latest) &&
+  } else if (gone || (terms_.restores && !primary_holds_ &&
                       (IsClientsAdd() || std::ranges::any_of(looks, holds)))) {
     // Nothing can be salvaged without cas values, and the old value may be on its way back.
     const auto lacks_cas = [](const OperationPtr& it) { return Holds(*it) && !it->has_token(); };
@@ -86,7 +90,7 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
     Send(group, *followers_[i], *swaps[i]);
   }
   co_await group;
-  if (Holds(*latest)) NoteRemovals(swaps);
+  if (primary_holds_) NoteRemovals(swaps);
   const Replicas strayed = KeepLosers(looks, swaps);
   co_await Invalidate(strayed);
 }

@@ -173,9 +173,14 @@ void ReplicaRoute::OnRead(Operation& read, ReplicaReads::Result result) {
 Coroutine ReplicaRoute::RestoreAndFinish(Operation& operation) {
   const bool is_read = operation.context.purpose != Purpose::kRestore;
   if (!is_read) operation.context.purpose = Purpose::kRepair;
-  const SubRequests requests(reactor_, operation);
+  using enum SubRequests::Order;
+  const SubRequests requests(reactor_, operation, is_read ? kAtOnce : kInTurn);
   Restored restored;
-  co_await Restore(requests, replicas_.Ranked(operation), restored);
+  if (is_read) {
+    co_await Restore(requests, replicas_.Ranked(operation), restored);
+  } else {
+    co_await Refill(requests, replicas_.Ranked(operation), restored);
+  }
   if (!is_read && !restored.complete) operation.SetFailure(Failure::kUnavailable);
   if (is_read && restored.holder != nullptr) {
     const OperationPtr again = Spawn(operation, operation.request);

@@ -57,15 +57,15 @@ bool Lacks(const OperationPtr& look) {
   return look->outcome.status == Status::kMiss && !look->attempt.without_cas;
 }
 
+bool ExpiresSoon(const Operation& source) {
+  return source.outcome.ttl >= 0 && source.outcome.ttl <= 2;
+}
+
 // Replaces `looks` with whole ones, made while each replica that lacks the key has one of `guards`.
 // A replica that never shows its guard, as some routes do not, takes no copy.
-Coroutine LookUnderGuards(const SubRequests& requests, const Replicas& replicas, Operations& looks,
-                          Operations& guards) {
+Coroutine LookUnderGuards(const SubRequests& requests, const Replicas& replicas, Replicas lacking,
+                          Operations& looks, Operations& guards) {
   for (int tries = 0; tries < 3; ++tries) {
-    Replicas lacking;
-    for (size_t i = 0; i < replicas.size(); ++i) {
-      if (Lacks(looks[i]) || (tries == 0 && IsGuard(*looks[i]))) lacking.push_back(replicas[i]);
-    }
     guards.clear();
     co_await requests.SendToEach(lacking, MakeGuard(requests.request().key), nullptr, guards);
     std::ranges::move(looks, std::back_inserter(guards));
@@ -76,6 +76,10 @@ Coroutine LookUnderGuards(const SubRequests& requests, const Replicas& replicas,
     if (!held || !MayCopy(looks) ||
         (!HasNewGuard(looks, guards) && std::ranges::none_of(looks, Lacks)))
       break;
+    lacking.clear();
+    for (size_t i = 0; i < replicas.size(); ++i) {
+      if (Lacks(looks[i])) lacking.push_back(replicas[i]);
+    }
   }
 }
 
@@ -93,12 +97,13 @@ void NoteCopies(const SubRequests& requests, const Replicas& replicas, const Ope
   }
 }
 
-Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas, Operations& looks,
-                         Restored& result) {
+// `looks` are any that have been made already.
+Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas,
+                         const Replicas& lacking, Operations& looks, Restored& result) {
   Operations guards;
-  co_await LookUnderGuards(requests, replicas, looks, guards);
+  co_await LookUnderGuards(requests, replicas, lacking, looks, guards);
   Operation* const source = FindHolder(replicas, looks, result);
-  const bool has_value = source != nullptr && !Differ(*source, looks);
+  const bool has_value = source != nullptr && !Differ(*source, looks) && !ExpiresSoon(*source);
   const bool copies = has_value && MayCopy(looks) && !HasNewGuard(looks, guards);
   result.complete &= copies || !has_value;
   if (source != nullptr && AwaitsDelete(requests, *result.holder, *source, looks))
@@ -131,18 +136,34 @@ Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result
   const Operation* const source = FindHolder(replicas, looks, result);
   Replicas answering;
   Operations answers;
-  bool lacking = false;
+  Replicas lacking;
   for (size_t i = 0; i < replicas.size(); ++i) {
     result.complete &= !looks[i]->failed();
     if (looks[i]->outcome.status == Status::kError) continue;
     answering.push_back(replicas[i]);
-    lacking |= Lacks(looks[i]) || IsGuard(*looks[i]);
+    if (Lacks(looks[i]) || IsGuard(*looks[i])) lacking.push_back(replicas[i]);
     answers.push_back(std::move(looks[i]));
   }
-  if (!copies || source == nullptr || !lacking || !IsCopiable(*source) ||
-      (source->outcome.ttl >= 0 && source->outcome.ttl <= 2))
+  if (!copies || source == nullptr || lacking.empty() || !IsCopiable(*source) ||
+      ExpiresSoon(*source))
     co_return;
-  co_await CopyOverGuards(requests, answering, answers, result);
+  co_await CopyOverGuards(requests, answering, lacking, answers, result);
+}
+
+Coroutine Refill(const SubRequests& requests, Replicas ranked, Restored& result) {
+  const Replicas replicas = requests.Serving(ranked);
+  Replicas lacking;
+  std::ranges::copy_if(replicas, std::back_inserter(lacking), [&](const Route* it) {
+    return !it->AvailabilityOf(requests.write()).complete;
+  });
+  if (!lacking.empty() && lacking.size() < replicas.size()) {
+    Operations looks;
+    co_await CopyOverGuards(requests, replicas, lacking, looks, result);
+    const auto is_error = [](const auto& it) { return it->outcome.status == Status::kError; };
+    if (std::ranges::none_of(looks, is_error)) co_return;
+    result = {};
+  }
+  co_await Restore(requests, ranked, result);
 }
 
 }  // namespace carpool

@@ -20,4 +20,8 @@ inline bool Holds(const Operation& look) { return look.ok() && !IsGuard(look); }
 Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result,
                   bool copies = true);
 
+// The same, for a key that the replicas which are being refilled are likely to lack. They get their
+// guards at once, which spares a look at every replica.
+Coroutine Refill(const SubRequests& requests, Replicas ranked, Restored& result);
+
 }  // namespace carpool

@@ -17,8 +17,11 @@ using Operations = absl::InlinedVector<OperationPtr, 4>;
 
 class SubRequests {
  public:
-  SubRequests(ReactorContext& reactor, const Operation& write)
-      : reactor_(reactor), write_(write), request_(AsMeta(write.request)) {}
+  // Work that no client waits for goes in turn, so that a client's request is behind less of it.
+  enum class Order : uint8_t { kAtOnce, kInTurn };
+
+  SubRequests(ReactorContext& reactor, const Operation& write, Order order = Order::kAtOnce)
+      : reactor_(reactor), write_(write), request_(AsMeta(write.request)), order_(order) {}
 
   ReactorContext& reactor() const { return reactor_; }
   const Operation& write() const { return write_; }
@@ -58,11 +61,19 @@ class SubRequests {
   Coroutine SendToEach(const Replicas& replicas, Request request, const Buffer* data,
                        Operations& sent, FillToken* token = nullptr,
                        Marking marking = Marking::kNone) const {
-    WaitGroup group;
+    absl::InlinedVector<std::pair<Route*, Operation*>, 4> turns;
     for (Route* replica : replicas) {
       sent.push_back(Spawn(request, data, token));
       if (marking != Marking::kNone) sent.back()->context.marking = marking;
-      Send(group, *replica, *sent.back());
+      turns.emplace_back(replica, sent.back().get());
+    }
+    // The order is the same for every key, so that the keys of a batch travel together.
+    if (order_ == Order::kInTurn)
+      std::ranges::sort(turns, {}, [](const auto& it) { return it.first->name_hash; });
+    WaitGroup group;
+    for (const auto& [replica, operation] : turns) {
+      Send(group, *replica, *operation);
+      if (order_ == Order::kInTurn) co_await group;
     }
     co_await group;
     for (size_t i = 0; i < replicas.size(); ++i) NoteAnswer(*replicas[i], *sent[i]);
@@ -86,6 +97,7 @@ class SubRequests {
   ReactorContext& reactor_;
   const Operation& write_;
   Request request_;
+  Order order_;
   mutable Replicas unresponsive_;
 };
 

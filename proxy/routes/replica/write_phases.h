@@ -38,6 +38,7 @@ class ReplicatedWrite : SubRequests {
   Coroutine InvalidateAbsent(Replicas absent, Route& primary);
   Coroutine AskPrimary(Route& replica);
   Coroutine AskMindingGuard(Route& primary);
+  Coroutine DeleteMindingGuard(Route& primary);
   Request LookForGuard() const;
   void Mark(Operation& decision) const;
   bool WouldBuildOnGuard() const;
@@ -127,8 +128,9 @@ class ReplicatedWrite : SubRequests {
   bool removed_copy_ = false;
   bool unconfirmed_ = false;  // some replica may still have the key
 
-  Replicas contended_;       // those that refused a guard in this round of repair
-  bool lost_guard_ = false;  // in the same
+  Replicas contended_;          // those that refused a guard in this round of repair
+  bool lost_guard_ = false;     // in the same
+  bool primary_holds_ = false;  // the key, in the same
 };
 
 }  // namespace carpool

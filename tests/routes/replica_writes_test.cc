@@ -1,0 +1,177 @@
+// Writes that their primary decides and keeps.
+#include "tests/routes/replica_route_test.h"
+
+namespace carpool {
+namespace {
+
+TEST_F(ReplicaRouteTest, ASetIsDecidedAndThenSwappedOverWhatTheOtherHeld) {
+  Set();
+  first_.Ok(5);
+  ASSERT_EQ(second_.asked(), kGuard);
+  second_.Answer({.status = Status::kNotStored});
+  second_.Hit("old", 9);
+  ASSERT_EQ(second_.asked(), "ms k 3 F0 T0 C9");
+  ASSERT_EQ(first_.asked(), "mg k c u");
+  second_.Ok();
+  first_.Hit("new", 5);
+  EXPECT_EQ(reply(), "ok");
+}
+
+TEST_F(ReplicaRouteTest, ARacedCopyIsRepairedBySwap) {
+  Set();
+  first_.Ok(5);
+  second_.Answer({.status = Status::kNotStored});
+  second_.Hit("old", 9);
+  second_.Ok();
+  first_.Hit("newer", 6);
+  ASSERT_EQ(second_.asked(), "mg k s f c u");
+  second_.Hit("new", 10);
+  first_.Hit("newer", 6);
+  ASSERT_EQ(first_.front().context.marking, Marking::kRaced);
+  first_.Hit("newer", 6);
+  ASSERT_EQ(first_.front().context.marking, Marking::kCheckRestored);
+  first_.Ok();
+  ASSERT_EQ(second_.asked(), "ms k 5 F0 T100 C10");
+  second_.Ok();
+  EXPECT_EQ(reply(), "ok");
+}
+
+TEST_F(ReplicaRouteTest, ARepairCopiesNothingOverAnothersGuardDuringAFlush) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Hit("2", 5);
+  second_.Guard(9);
+  ASSERT_EQ(first_.front().context.marking, Marking::kCheck);
+  first_.front().attempt.flushing = true;
+  first_.Hit("2", 5);
+  ASSERT_EQ(second_.asked(), "md k C9");
+  second_.Ok();
+}
+
+TEST_F(ReplicaRouteTest, ATouchCopiesNothingToAReplicaThatIsBeingFlushed) {
+  Send({.command = Command::kTouch, .ttl = 50});
+  first_.Hit("old", 5);
+  second_.Guard(9);
+  ASSERT_EQ(second_.front().context.marking, Marking::kCheck);
+  second_.front().attempt.flushing = true;
+  second_.Guard(9);
+  // The primary has missed the flush, and so has no mark of it.
+  first_.Hit("old", 5);
+  ASSERT_EQ(second_.asked(), "mg k T50 s f c");
+  second_.Guard(9);
+  ASSERT_EQ(second_.asked(), "md k C9");
+  second_.Ok();
+}
+
+TEST_F(ReplicaRouteTest, ASetThatBypassesThePrimarySaysSo) {
+  first_.availability = {};
+  Set();
+  first_.Fail();
+  ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
+  second_.Ok(5);
+  first_.Fail();
+  EXPECT_EQ(reply(), "ok");
+}
+
+TEST_F(ReplicaRouteTest, AReplaceThatBypassesThePrimarySaysSo) {
+  first_.availability = {};
+  Send({.command = Command::kReplace}, "new");
+  first_.Fail();
+  second_.Hit("old", 4);
+  ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
+  second_.Ok(5);
+  first_.Fail();
+  EXPECT_EQ(reply(), "ok");
+}
+
+TEST_F(ReplicaRouteTest, AReplicaThatHasJustReturnedDoesNotStandInForADeletedKey) {
+  second_.availability.up_since = reactor_.loop.now();
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Miss();
+  first_.Miss();
+  second_.Hit("7");
+  first_.Ok(9);
+  first_.front().attempt.marked = true;
+  first_.Guard(9);
+  second_.Hit("7");
+  ASSERT_EQ(first_.asked(), "md k C9");
+  first_.Ok();
+  ASSERT_TRUE(first_.asked().starts_with("ma k"));
+  first_.Miss();
+  EXPECT_EQ(reply(), "miss");
+}
+
+TEST_F(ReplicaRouteTest, AWriteThatAStandInRefusesLeavesThePrimaryAlone) {
+  second_.availability.up_since = Instant::min();
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Miss();
+  first_.Miss();
+  second_.Hit("7");
+  first_.Ok(9);
+  first_.front().attempt.marked = true;
+  first_.Guard(9);
+  second_.Hit("7");
+  first_.Ok();
+  ASSERT_TRUE(second_.asked().starts_with("ma k"));
+  // The delete has reached this one too, and another client may have added the key on the first.
+  second_.Miss();
+  EXPECT_EQ(first_.asked(), "");
+  EXPECT_EQ(reply(), "miss");
+}
+
+TEST_F(ReplicaRouteTest, AnAddYieldsToOneThatBypassedThePrimary) {
+  Send({.command = Command::kAdd});
+  second_.Ok(9);
+  second_.Guard(9);
+  first_.Ok(5);
+  second_.Exists();
+  first_.Hit("mine", 5);
+  ASSERT_EQ(second_.asked(), "mg k v f t s c u");
+  second_.Hit("theirs", 10);
+  ASSERT_EQ(second_.front().context.marking, Marking::kCheckBypass);
+  second_.front().attempt.marked = true;
+  second_.Hit("theirs", 10);
+  ASSERT_EQ(first_.asked(), "md k C5");
+  first_.Ok();
+  EXPECT_NE(reply(), "ok");
+  EXPECT_EQ(second_.asked(), "");
+}
+
+// An earlier holder of the same lock may have left a mark for the same value.
+TEST_F(ReplicaRouteTest, AnAddDoesNotTakeItsOwnCopyForABypass) {
+  Send({.command = Command::kAdd}, "1");
+  second_.Ok(9);
+  second_.Guard(9);
+  first_.Ok(5);
+  second_.Ok();
+  first_.Hit("2", 6);
+  while (FakeRoute* asked = FirstAsked()) {
+    asked->front().attempt.marked = asked->front().context.marking == Marking::kCheckBypass;
+    asked == &first_ ? first_.Hit("2", 6) : second_.Hit("1", 10);
+  }
+  EXPECT_EQ(reply(), "ok");
+}
+
+TEST_F(ReplicaRouteTest, AGuardIsNeverEmptied) {
+  Send(MetaRequest(Command::kMetaDelete, "k", "x"));
+  while (FakeRoute* asked = FirstAsked()) {
+    ASSERT_NE(asked->asked().substr(0, 6), "md k x");
+    if (asked == &first_ && asked->front().request.command <= Command::kGets) {
+      asked->Guard(9);
+    } else {
+      asked->Miss();
+    }
+  }
+  EXPECT_EQ(reply(), "miss");
+}
+
+TEST_F(ReplicaRouteTest, AConflictIsCheckedWithoutWinningAStaleItem) {
+  Send({.command = Command::kCas, .cas = 4}, "new");
+  first_.Exists();
+  ASSERT_EQ(first_.asked(), "gets k");
+  first_.Hit("theirs", 5);
+  second_.Hit("theirs", 9);
+  EXPECT_EQ(reply(), "exists");
+}
+
+}  // namespace
+}  // namespace carpool

@@ -77,8 +77,8 @@ void Rebalancer::OnRestored(const RestoreKeys& answer) {
 void Rebalancer::OnReplayed(const ReplayedDelete& replayed) {
   const auto job = jobs_.find({kFilledMark, replayed.replica});
   if (job == jobs_.end() || !job->second.Add(replayed.key) || !replayed.removed_unseen) return;
-  // That write may still be under way. If the old value came back first, it would have to take any
-  // later one for built on that, and delete the key.
+  // The write that was removed may still be under way. Once the old value is back, it cannot tell a
+  // later set from a change to that value, and deletes the key.
   if (monitor_of_(replayed.replica).has_just_started()) job->second.Pause(kWriteTime);
   // The copy may come from a replica that has missed the write which was removed.
   for (ServerMonitor* source : MonitorsOf(layout().all_servers)) {

@@ -93,7 +93,7 @@ class ServerMonitor final : Task {
   uint64_t incarnation() const { return incarnation_; }
   Duration round_trip() const { return survey_.round_trip(); }
   ServerNotes& notes() { return notes_; }
-  // Then all that it holds has just been written. Its clock moves in whole seconds.
+  // Whether all that it holds is new. The margin is for its clock, which moves in whole seconds.
   bool has_just_started() const {
     return survey_.HasNothingFrom(context_.loop.now() - std::chrono::seconds(4));
   }

@@ -248,11 +248,10 @@ bool ServerMonitor::NoteRefusals(const ControlConnection::Result& result) {
   for (const auto* keys : {&batch.keys, &batch.doubted_keys}) {
     const bool doubted = keys == &batch.doubted_keys;
     for (const std::string& key : *keys) {
-      const bool removed_unseen = stage_ != Stage::kServing && result.succeeded.contains(place);
+      const bool removed = result.succeeded.contains(place);
       const auto refusal = result.refusals.find(place++);
       if (refusal == result.refusals.end()) {
-        if (server_.Has(role::kReplica))
-          context_.replayed.push_back({server_.id, key, removed_unseen});
+        NoteReplayed(key, removed);
       } else if (doubted || owed_.doubted_keys() <= context_.max_owed_keys) {
         owed_.Doubt(key, OwedDeletes::kRefusalDoubt);
         RetryRefusedDeletes(refusal->second);
@@ -264,6 +263,11 @@ bool ServerMonitor::NoteRefusals(const ControlConnection::Result& result) {
   if (!refusal_timer_.armed()) refusal_pause_ = {};
   if (too_many) OnTooManyOwed();
   return flush_refused;
+}
+
+void ServerMonitor::NoteReplayed(const std::string& key, bool removed) {
+  if (server_.Has(role::kReplica))
+    context_.replayed.push_back({server_.id, key, removed && stage_ != Stage::kServing});
 }
 
 void ServerMonitor::RetryRefusedDeletes(const std::string& words) {

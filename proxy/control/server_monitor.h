@@ -117,6 +117,7 @@ class ServerMonitor final : Task {
   void OnResult(const ControlConnection::Result& result);
   // Returns whether the flush is among them.
   bool NoteRefusals(const ControlConnection::Result& result);
+  void NoteReplayed(const std::string& key, bool removed);
   void RetryRefusedDeletes(const std::string& words);
   void NoteWhetherItFlushes(bool flushes);
   void Recover();

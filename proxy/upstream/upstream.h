@@ -96,8 +96,8 @@ class Upstream final : public Task {
   void Throttle(int keys, std::string_view words);
   // One that has answered.
   bool HasInteractiveConnection() const;
-  // For a connection beyond the interactive ones that was closed before its first reply, as
-  // memcached does past its limit. Returns whether those will carry its traffic for a while.
+  // For a connection beyond the interactive ones that failed, or was closed before its first reply,
+  // as memcached does past its limit. Returns whether those will carry its traffic for a while.
   bool ShareConnections();
   void NoteError() { counters_.Add(ServerCounter::kErrors); }
   void Fail(Operation& operation, Failure failure) {

@@ -210,8 +210,8 @@ void UpstreamConnection::Break(Failure failure, const std::string& reason) {
   reactor_.counters.Add(Counter::kUpstreamFailures);
   // A connection that once worked may merely have been forgotten by a firewall.
   const bool conclusive = !connected_ || (failure == Failure::kTimeout && !proven_);
-  const bool refused =
-      traffic_ != TrafficClass::kInteractive && failure == Failure::kBroken && !proven_;
+  const bool refused = traffic_ != TrafficClass::kInteractive && !proven_ &&
+                       (failure == Failure::kBroken || !connected_);
   if (!refused || !upstream_.ShareConnections()) upstream_.NoteFailure(conclusive, reason);
   Reset(failure);
   upstream_.FailIfDown();

@@ -95,12 +95,13 @@ def test_a_small_get_does_not_wait_behind(lab, request_line):
     hold.release()
 
 
-def test_a_server_that_refuses_further_connections_is_served_on_those_it_has(lab):
+@pytest.mark.parametrize("refusal", ["refuse_connections", "stop_listening"])
+def test_a_server_that_refuses_further_connections_is_served_on_those_it_has(lab, refusal):
     relay = lab.relay(stocked(lab))
     proxy = lab.sharded([relay], "--threads=1")
     client = lab.client(proxy)
     assert client.get("big0") == VALUES["big0"]
-    relay.refuse_connections()
+    getattr(relay, refusal)()
     assert client.get("big0") == VALUES["big0"]
     assert client.get_many(["small"] * 100) == {"small": b"v"}
     assert client.set("big0", VALUES["big1"]) == b"STORED"

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.harness.lab import needs_memcached
+from tests.harness.lab import SANITIZED, needs_memcached
 from tools.lab.wire import wait_for
 
 
@@ -28,7 +28,7 @@ def test_reads_follow_the_memory_in_use(lab, megabytes, flags, percent):
     wait_for(lambda: proxy.stats("pools")[f"main:{servers[0].address}:percent"] == percent,
              "the weights")
 
-    total = 40_000
+    total = 4_000 if SANITIZED else 40_000
     lab.client(proxy).talk("".join(f"get k{i}\r\n" for i in range(total)))
     assert reads(servers[0]) + reads(servers[1]) == total
     share = percent / 100

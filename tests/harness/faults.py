@@ -39,8 +39,11 @@ class ThreadedServer:
         for connection in list(self.connections):
             hang_up(connection)
 
-    def close(self):
+    def stop_listening(self):
         hang_up(self._listener)
+
+    def close(self):
+        self.stop_listening()
         self._listener.close()
         self.drop_connections()
 

@@ -105,6 +105,7 @@ void ConfigWatch::KeepStartSettings(Config& config) const {
   keep("threads", &Config::threads);
   keep("pin", &Config::pin);
   keep("linger", &Config::linger);
+  keep("busy_poll", &Config::busy_poll);
   keep("max_connections", &Config::max_connections);
   keep("state_dir", &Config::state_dir);
   keep("dns_server", &Config::dns_server);

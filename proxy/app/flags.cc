@@ -38,6 +38,7 @@ DEFINE_string(listen, "", "addresses or socket paths, with commas (127.0.0.1:113
 DEFINE_string(threads, "", "reactors (one per usable core)");
 DEFINE_bool(pin, false, "pin each reactor to a core");
 DEFINE_string(linger, "", "the longest wait for a fuller batch under load (200us)");
+DEFINE_string(busy_poll, "", "the longest poll before a sleep, with servers close by (50us)");
 DEFINE_string(max_connections, "", "clients at once (what the descriptor limit allows)");
 DEFINE_string(state_dir, "", "where owed deletes survive a restart (nowhere)");
 DEFINE_string(dns_server, "", "the resolver's address (from /etc/resolv.conf)");

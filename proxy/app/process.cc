@@ -246,6 +246,7 @@ absl::Status Process::StartReactors(const Config& config) {
   const size_t threads = shared_.reactors.size();
   max_clients_ = MaxClients(config, threads);
   Reactor::Options options{.max_clients = (max_clients_ + threads - 1) / threads,
+                           .busy_poll = config.busy_poll,
                            .facts = {getpid(), started_unix_, max_clients_}};
   for (const auto& listener : listeners_) options.listeners.push_back(listener->descriptor());
   const std::vector<int> cores = AllowedCores();

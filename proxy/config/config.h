@@ -190,6 +190,7 @@ struct Config {
   int threads = 0;  // 0 is one per usable core
   bool pin = false;
   Duration linger = std::chrono::microseconds(200);
+  Duration busy_poll = std::chrono::microseconds(50);
   size_t max_connections = 0;  // 0 is what the descriptor limit allows
   std::string state_dir;
   std::string dns_server;

@@ -33,6 +33,7 @@ constexpr auto kProxySettings = std::to_array<Setting<Config>>({
     Member<&Config::threads>::Count<1, 1024>("threads"),
     Member<&Config::pin>::Bool("pin"),
     Member<&Config::linger>::Time<0, 100>("linger"),
+    Member<&Config::busy_poll>::Time<0, 100>("busy_poll"),
     Member<&Config::max_connections>::Count<1, (1 << 30)>("max_connections"),
     Member<&Config::state_dir>::File("state_dir"),
     {"dns_server", [](Text text, Config& it) { return ReadDnsServer(text, it.dns_server); },

@@ -7,6 +7,7 @@
 #include "batching/linger.h"
 #include "proxy/config/config.h"
 #include "proxy/core/background_writes.h"
+#include "proxy/core/busy_poll.h"
 #include "proxy/core/counters.h"
 #include "proxy/core/operation.h"
 #include "proxy/core/shared_state.h"
@@ -34,6 +35,7 @@ struct ReactorContext {
 
   Loop loop;
   Linger linger{{}};
+  BusyPoll busy_poll;
   OperationPool operations;
   BackgroundWrites background;
   size_t index;

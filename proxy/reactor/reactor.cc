@@ -21,6 +21,7 @@ Reactor::Reactor(Engine& engine, SharedState& shared, const Options& options)
       drain_timer_(context_.loop, [] {}) {
   AdoptTable();
   context_.linger = Linger(context_.config->linger);
+  context_.busy_poll = BusyPoll(options.busy_poll);
   client_context_.longest_hold = context_.config->longest_hold();
   client_context_.dismiss = [this](uint64_t id) {
     clients_.erase(id);
@@ -52,7 +53,8 @@ Reactor::~Reactor() {
 
 bool Reactor::Step() {
   Loop& loop = context_.loop;
-  loop.Wait(plan_.completions, plan_.completions > 1 ? plan_.limit : Duration::max());
+  const Duration longest_sleep = context_.busy_poll.active() ? Duration() : Duration::max();
+  loop.Wait(plan_.completions, plan_.completions > 1 ? plan_.limit : longest_sleep);
 
   // The table is read after the mail and the requests have arrived, and before either is handled.
   // So it is at least as new as any ack, and as any write acknowledged before a get came in.
@@ -64,12 +66,21 @@ bool Reactor::Step() {
   const int completions = loop.Run();
 
   memory_guard_.Review();
-  plan_ = context_.linger.Next(
-      completions, std::exchange(client_context_.peak_busy_clients, client_context_.busy_clients),
-      context_.operations.in_use(), context_.awaited_connections);
+  PlanWait(completions);
   context_.counters.Set(Counter::kCurrRequests, context_.operations.in_use());
   if (!draining_) return true;
   return !loop.engine().FinishListening() || (busy() && drain_timer_.armed());
+}
+
+void Reactor::PlanWait(int completions) {
+  BusyPoll& poll = context_.busy_poll;
+  // To the linger, a run of polls is one turn.
+  if (completions == 0 && plan_.completions == 1 && poll.active())
+    return poll.OnNothing(context_.loop.now());
+  if (completions > 0) poll.OnWork(context_.operations.in_use());
+  plan_ = context_.linger.Next(
+      completions, std::exchange(client_context_.peak_busy_clients, client_context_.busy_clients),
+      context_.operations.in_use(), context_.awaited_connections);
 }
 
 void Reactor::AdoptTable() {

@@ -22,6 +22,7 @@ class Reactor {
     size_t index = 0;
     std::vector<int> listeners;  // parallel to Config::listeners
     size_t max_clients = 0;      // of this reactor
+    Duration busy_poll{};        // only on an engine whose clock runs by itself
     ProcessFacts facts;
   };
 
@@ -36,6 +37,7 @@ class Reactor {
 
  private:
   bool busy() const { return !clients_.empty() || route_state_.detached > 0; }
+  void PlanWait(int completions);
   void AdoptTable();
   void Distribute(const Accepted& accepted);
   void Handle(const Accepted& accepted);

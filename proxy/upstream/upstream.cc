@@ -161,6 +161,7 @@ void Upstream::NoteLatency(Duration latency, const SlidingWindow& window) {
   }
   least_delays_[0] = std::min(least_delays_[0], latency);
   reactor_.linger.OnQueueing(latency - window.path_delay());
+  reactor_.busy_poll.OnReply(window.path_delay());
   counters_.AddLatency(latency);
 }
 

@@ -7,14 +7,15 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from benchmarks import plots
-from benchmarks.rig import Rig, Sample, add_peers, make_parser, parse
-from benchmarks.rig import print_head, print_row, print_versions
+from benchmarks.rig import Rig, Sample, add_peers, make_parser, median, parse
+from benchmarks.rig import print_head, print_row, print_versions, with_error
 from benchmarks.shapes import ROWS, Shape, draw_shape, parse_shape
 
-Results = dict[str, dict[str, Sample]]
+Rounds = dict[str, list[Sample]]  # by proxy
+Results = dict[str, Rounds]  # by workload
 
 
-def compare(options: argparse.Namespace, shape: Shape) -> dict[str, Sample]:
+def compare(options: argparse.Namespace, shape: Shape) -> Rounds:
     with Rig(options, shape.servers, shape.round_trip_us) as rig:
         proxies = rig.proxies()
         if options.replicas:
@@ -25,24 +26,32 @@ def compare(options: argparse.Namespace, shape: Shape) -> dict[str, Sample]:
             proxies[f"carpool {flags}"] = rig.carpool(*flags.split())
         # Two peers have no meta commands, so they get the same load as plain gets.
         plain = replace(shape, workload="pipe") if shape.workload == "meta" else shape
-        medians = rig.compare({
+        return rig.interleave({
             name: (proxy, (plain if name in ("twemproxy", "mcrouter") else shape).load)
             for name, proxy in proxies.items()})
-    return medians
 
 
-def ratios(medians: dict[str, Sample], name: str) -> tuple[float, float, float]:
+def over_best_peer(rounds: Rounds, name: str, figure: str) -> list[float]:
+    """Round by round, since a shared machine's speed drifts by more than proxies differ."""
+    own = [getattr(sample, figure) for sample in rounds[name]]
+    series = [[mine / getattr(sample, figure) for mine, sample in zip(own, samples)]
+              for peer, samples in rounds.items() if not peer.startswith("carpool")]
+    least_favourable = min if figure == "keys_per_second" else max
+    return least_favourable(series, key=statistics.median)
+
+
+def ratios(rounds: Rounds, name: str) -> tuple[float, float, float]:
     """Times the keys/s, times less CPU and times the p99 of whichever peer is best at each."""
-    peers = [sample for peer, sample in medians.items() if not peer.startswith("carpool")]
-    own = medians[name]
-    return (own.keys_per_second / max(peer.keys_per_second for peer in peers),
-            min(peer.proxy_ns_per_key for peer in peers) / own.proxy_ns_per_key,
-            own.p99_us / min(peer.p99_us for peer in peers))
+    speed, cost, tail = (statistics.median(over_best_peer(rounds, name, figure))
+                         for figure in ("keys_per_second", "proxy_ns_per_key", "p99_us"))
+    return speed, 1 / cost, tail
 
 
-def print_rows(workload: str, medians: dict[str, Sample]) -> None:
-    for name, sample in medians.items():
-        speed, thrift, tail = (f"{ratio:.2f}" for ratio in ratios(medians, name))
+def print_rows(workload: str, rounds: Rounds) -> None:
+    for name, samples in rounds.items():
+        sample = median(samples)
+        _, thrift, tail = (f"{ratio:.2f}" for ratio in ratios(rounds, name))
+        speed = with_error(over_best_peer(rounds, name, "keys_per_second"))
         print_row(workload, name, f"{sample.keys_per_second:,.0f}", speed,
                   f"{sample.proxy_ns_per_key:,.0f}", thrift, f"{sample.p99_us:,.0f}", tail,
                   f"{sample.memcached_ns_per_key:,.0f}")
@@ -51,7 +60,7 @@ def print_rows(workload: str, medians: dict[str, Sample]) -> None:
 def print_means(results: Results) -> None:
     for name in next(iter(results.values())):
         speed, thrift, tail = (f"{statistics.geometric_mean(column):.2f}" for column
-                               in zip(*(ratios(medians, name) for medians in results.values())))
+                               in zip(*(ratios(rounds, name) for rounds in results.values())))
         print_row("geometric mean", name, "", speed, "", thrift, "", tail, "")
 
 
@@ -59,8 +68,8 @@ def draw(path: Path, results: Results) -> None:
     titles = ["Keys per second, times the best peer's",
               "Proxy CPU per key, times less than the best peer's"]
     plots.save(path, stacked=True, panels=[
-        plots.Bars(title, {workload: {name: ratios(medians, name)[column] for name in medians}
-                           for workload, medians in results.items()}, labelled="carpool")
+        plots.Bars(title, {workload: {name: ratios(rounds, name)[column] for name in rounds}
+                           for workload, rounds in results.items()}, labelled="carpool")
         for column, title in enumerate(titles)])
 
 
@@ -97,7 +106,9 @@ def main() -> None:
     if len(results) > 1:
         print_means(results)
     if options.json:
-        options.json.write_text(json.dumps(results, default=asdict, indent=2) + "\n")
+        medians = {workload: {name: asdict(median(samples)) for name, samples in rounds.items()}
+                   for workload, rounds in results.items()}
+        options.json.write_text(json.dumps(medians, indent=2) + "\n")
     draw(options.plot, results)
 
 

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import random
 import shlex
 import statistics
 import subprocess
@@ -20,6 +21,8 @@ from tools.lab.servers import Carpool, Memcached, Server
 PROXY_CORE, LOAD_CORE = 0, 1
 
 Owned = TypeVar("Owned", bound=Server)
+# By name: a proxy, and the flags of its load.
+Runs = Mapping[str, tuple[Server, Sequence[str]]]
 
 
 @dataclass
@@ -32,6 +35,15 @@ class Sample:
 
 def median(samples: Sequence[Sample]) -> Sample:
     return Sample(*(statistics.median(column) for column in zip(*map(astuple, samples))))
+
+
+def with_error(ratios: Sequence[float]) -> str:
+    """Their median, and its 95% confidence interval as a box plot's notch has it."""
+    middle = f"{statistics.median(ratios):.2f}"
+    if len(ratios) < 2:
+        return middle
+    low, _, high = statistics.quantiles(ratios)
+    return f"{middle} ± {1.58 * (high - low) / len(ratios) ** 0.5:.2f}"
 
 
 def on_core(index: int) -> list[str]:
@@ -179,10 +191,15 @@ class Rig(ExitStack):
         return Sample(result["keys_per_second"], proxy_ns, memcached_ns,
                       result["latency_us"]["p99"])
 
-    def compare(self, runs: Mapping[str, tuple[Server, Sequence[str]]]) -> dict[str, Sample]:
-        """The medians of interleaved rounds. A run is a proxy and the flags of its load."""
+    def interleave(self, runs: Runs) -> dict[str, list[Sample]]:
+        """Each run's sample in each round. No run always follows the same other one."""
         for proxy, load in runs.values():
             self.warm_up(proxy, *load)
-        rounds = [{name: self.measure(proxy, *load) for name, (proxy, load) in runs.items()}
-                  for _ in range(self.options.rounds)]
-        return {name: median([samples[name] for samples in rounds]) for name in runs}
+        samples: dict[str, list[Sample]] = {name: [] for name in runs}
+        for _ in range(self.options.rounds):
+            for name, (proxy, load) in random.sample(list(runs.items()), len(runs)):
+                samples[name].append(self.measure(proxy, *load))
+        return samples
+
+    def compare(self, runs: Runs) -> dict[str, Sample]:
+        return {name: median(samples) for name, samples in self.interleave(runs).items()}

@@ -39,8 +39,6 @@ struct ClientContext {
 
   Instant evicted_at;       // by the log
   Duration longest_hold{};  // of a reply, for the others of its burst
-  int busy_clients = 0;     // with a request open
-  int peak_busy_clients = 0;
 };
 
 }  // namespace carpool

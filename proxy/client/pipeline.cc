@@ -32,7 +32,8 @@ void Pipeline::SetOutput(const Buffer* output) {
 
 Operation& Pipeline::Enqueue(OperationPtr operation) {
   if (open_++ == 0) {
-    context_.peak_busy_clients = std::max(context_.peak_busy_clients, ++context_.busy_clients);
+    context_.reactor.peak_busy_clients =
+        std::max(context_.reactor.peak_busy_clients, ++context_.reactor.busy_clients);
   }
   if (open_ > limits().interactive_keys) wide_ = was_wide_ = true;
   (empty() ? front_ : back_->entry.later) = operation.get();
@@ -212,7 +213,7 @@ OperationPtr Pipeline::PopDone() {
   budget_.Free(operation->data.size() + operation->body.size());
   last_arrival_ = operation->entry.arrived;
   if (--open_ == 0) {
-    --context_.busy_clients;
+    --context_.reactor.busy_clients;
     wide_ = std::exchange(was_wide_, false);
   }
   return operation;

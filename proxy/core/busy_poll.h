@@ -24,12 +24,13 @@ class BusyPoll {
     if (path_delay > 2 * limit_) sleeps_due_ = kSleepsBetweenTries;
   }
 
-  // After a turn with completions.
-  void OnWork(size_t open_keys) {
+  // After a turn with completions. Background work alone is not worth a poll.
+  void OnWork(int busy_clients, size_t open_keys) {
     if (until_ != Instant::max()) credit_ = std::min(credit_ + 1, kMostCredit);
     until_ = Instant::max();
     sleeps_due_ = std::max(0, sleeps_due_ - 1);
-    active_ = limit_ > Duration() && open_keys <= kMostOpenKeys && sleeps_due_ == 0;
+    active_ =
+        limit_ > Duration() && busy_clients > 0 && open_keys <= kMostOpenKeys && sleeps_due_ == 0;
   }
 
   // After a poll that found none. The time counts from the first, which also sent what was pending.

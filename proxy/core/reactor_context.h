@@ -44,6 +44,8 @@ struct ReactorContext {
   Mailbox<ControlMessage>& control;
   const Config* config = nullptr;  // the current one
   uint64_t last_id;
+  int busy_clients = 0;              // with a request open
+  int peak_busy_clients = 0;         // in this turn
   int keys_in_flight = 0;            // to all servers
   int awaited_connections = 0;       // that carry them
   size_t backlog_bytes = 0;          // of clients' input that lies in no Block

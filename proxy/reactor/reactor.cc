@@ -77,10 +77,10 @@ void Reactor::PlanWait(int completions) {
   // To the linger, a run of polls is one turn.
   if (completions == 0 && plan_.completions == 1 && poll.active())
     return poll.OnNothing(context_.loop.now());
-  if (completions > 0) poll.OnWork(context_.operations.in_use());
-  plan_ = context_.linger.Next(
-      completions, std::exchange(client_context_.peak_busy_clients, client_context_.busy_clients),
-      context_.operations.in_use(), context_.awaited_connections);
+  const int clients = std::exchange(context_.peak_busy_clients, context_.busy_clients);
+  const size_t open_keys = context_.operations.in_use();
+  if (completions > 0) poll.OnWork(clients, open_keys);
+  plan_ = context_.linger.Next(completions, clients, open_keys, context_.awaited_connections);
 }
 
 void Reactor::AdoptTable() {

@@ -20,7 +20,7 @@ Duration MeanPollTime(BusyPoll& poll, const std::function<Duration(int packet)>&
     for (; poll.active() && now < arrival; now += 1us, polled += 1us) poll.OnNothing(now);
     now = arrival;
     if (packet % 2 == 0) poll.OnReply(path_delay);
-    poll.OnWork(open_keys);
+    poll.OnWork(/*busy_clients=*/1, open_keys);
   }
   return polled / kPackets;
 }

@@ -91,7 +91,7 @@ Availability ReplicaRoute::AvailabilityOf(const Operation& operation) const {
 
 void ReplicaRoute::Send(Operation& operation) {
   const Request& request = operation.request;
-  if (operation.context.purpose == Purpose::kRestore) return RestoreAndFinish(operation).Start();
+  if (operation.context.purpose == Purpose::kRestore) return RefillKey(operation).Start();
   if (cache_aside_ && operation.context.token != nullptr) {
     Route* granter = ReplicaIn(*operation.context.token);
     if (granter != nullptr && granter->Serves(operation)) return granter->Send(operation);
@@ -162,33 +162,35 @@ void ReplicaRoute::OnRead(Operation& read, ReplicaReads::Result result) {
       context_.state.fills.Take(read, owner_);
     }
   } else if (result.missed_before && !lacks_cas_) {
-    if (NeedsPrimary(read)) return RestoreAndFinish(read).Start();
+    if (NeedsPrimary(read)) return RestoreAndReadAgain(read).Start();
     if (context_.MayDetach())
       context_.Detach(RestoreInBackground(Spawn(read, Probe(read.request.key)))).Start();
   }
   read.Finish();
 }
 
-// For the control thread's key, or for a read whose cas value must be that of whoever decides.
-Coroutine ReplicaRoute::RestoreAndFinish(Operation& operation) {
-  const bool is_read = operation.context.purpose != Purpose::kRestore;
-  if (!is_read) operation.context.purpose = Purpose::kRepair;
-  using enum SubRequests::Order;
-  const SubRequests requests(reactor_, operation, is_read ? kAtOnce : kInTurn);
+// For a key that no client waits for.
+Coroutine ReplicaRoute::RefillKey(Operation& operation) {
+  operation.context.purpose = Purpose::kRepair;
+  const SubRequests requests(reactor_, operation, &context_.state.sleepers);
   Restored restored;
-  if (is_read) {
-    co_await Restore(requests, replicas_.Ranked(operation), restored);
-  } else {
-    co_await Refill(requests, replicas_.Ranked(operation), restored);
-  }
-  if (!is_read && !restored.complete) operation.SetFailure(Failure::kUnavailable);
-  if (is_read && restored.holder != nullptr) {
-    const OperationPtr again = Spawn(operation, operation.request);
+  co_await Refill(requests, replicas_.Ranked(operation), restored);
+  if (!restored.complete) operation.SetFailure(Failure::kUnavailable);
+  operation.Finish();
+}
+
+// For a read whose cas value must be that of whoever decides.
+Coroutine ReplicaRoute::RestoreAndReadAgain(Operation& read) {
+  const SubRequests requests(reactor_, read);
+  Restored restored;
+  co_await Restore(requests, replicas_.Ranked(read), restored);
+  if (restored.holder != nullptr) {
+    const OperationPtr again = Spawn(read, read.request);
     if (again->request.command == Command::kMetaGet) again->request.meta.Add('f');
     co_await Ask(*restored.holder, *again);
-    if (Holds(*again)) operation.TakeOutcome(*again);
+    if (Holds(*again)) read.TakeOutcome(*again);
   }
-  operation.Finish();
+  read.Finish();
 }
 
 Coroutine ReplicaRoute::RestoreInBackground(OperationPtr probe) {

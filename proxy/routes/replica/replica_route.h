@@ -26,7 +26,8 @@ class ReplicaRoute final : public ParentRoute, Continuation {
   Route* ReplicaIn(const FillToken& token) const;
   void OnRead(Operation& read, ReplicaReads::Result result);
   void OnDone(Operation& attempt, uint32_t replica) override;
-  Coroutine RestoreAndFinish(Operation& operation);
+  Coroutine RefillKey(Operation& operation);
+  Coroutine RestoreAndReadAgain(Operation& read);
   Coroutine RestoreInBackground(OperationPtr probe);
   void Write(Operation& operation);
   Coroutine Fill(Operation& operation, Route& replica, bool lost);

@@ -110,6 +110,7 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas,
     result.holder = nullptr;
   // Clocks move in whole seconds, and a copy must not outlive its source.
   if (copies && source->outcome.ttl > 0) --source->outcome.ttl;
+  co_await requests.GiveWay();
   Operations swaps(replicas.size());
   WaitGroup group;
   bool above_source = copies;

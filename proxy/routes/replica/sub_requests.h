@@ -4,10 +4,12 @@
 #include <absl/container/inlined_vector.h>
 
 #include <algorithm>
+#include <numeric>
 
 #include "proxy/core/route.h"
 #include "proxy/routing/coroutine.h"
 #include "proxy/routing/requests.h"
+#include "proxy/routing/sleepers.h"
 
 namespace carpool {
 
@@ -17,11 +19,13 @@ using Operations = absl::InlinedVector<OperationPtr, 4>;
 
 class SubRequests {
  public:
-  // Work that no client waits for goes in turn, so that a client's request is behind less of it.
-  enum class Order : uint8_t { kAtOnce, kInTurn };
-
-  SubRequests(ReactorContext& reactor, const Operation& write, Order order = Order::kAtOnce)
-      : reactor_(reactor), write_(write), request_(AsMeta(write.request)), order_(order) {}
+  // With `background`, no client waits for them. They then go to one replica at a time, and give
+  // way to clients' requests.
+  SubRequests(ReactorContext& reactor, const Operation& write, Sleepers* background = nullptr)
+      : reactor_(reactor),
+        write_(write),
+        request_(AsMeta(write.request)),
+        background_(background) {}
 
   ReactorContext& reactor() const { return reactor_; }
   const Operation& write() const { return write_; }
@@ -58,24 +62,31 @@ class SubRequests {
     if (sent.attempt.failure == Failure::kTimeout) unresponsive_.push_back(&replica);
   }
 
+  // Holds background work back while clients are being served, for a millisecond at most. Once it
+  // is in step with a client's request, it would delay that at every hop.
+  Coroutine GiveWay() const {
+    constexpr int kMostPauses = 8;
+    constexpr Duration kPause = std::chrono::microseconds(125);
+    if (background_ == nullptr) co_return;
+    for (int i = 0; i < kMostPauses && reactor_.peak_busy_clients > 0; ++i)
+      co_await background_->Sleep(kPause);
+  }
+
+  // `sent` is empty, and gets each replica's answer.
   Coroutine SendToEach(const Replicas& replicas, Request request, const Buffer* data,
                        Operations& sent, FillToken* token = nullptr,
                        Marking marking = Marking::kNone) const {
-    absl::InlinedVector<std::pair<Route*, Operation*>, 4> turns;
-    for (Route* replica : replicas) {
+    for (size_t i = 0; i < replicas.size(); ++i) {
       sent.push_back(Spawn(request, data, token));
       if (marking != Marking::kNone) sent.back()->context.marking = marking;
-      turns.emplace_back(replica, sent.back().get());
     }
-    // The order is the same for every key, so that the keys of a batch travel together.
-    if (order_ == Order::kInTurn)
-      std::ranges::sort(turns, {}, [](const auto& it) { return it.first->name_hash; });
-    WaitGroup group;
-    for (const auto& [replica, operation] : turns) {
-      Send(group, *replica, *operation);
-      if (order_ == Order::kInTurn) co_await group;
+    if (background_ != nullptr) {
+      co_await SendInTurn(replicas, sent);
+    } else {
+      WaitGroup group;
+      for (size_t i = 0; i < replicas.size(); ++i) Send(group, *replicas[i], *sent[i]);
+      co_await group;
     }
-    co_await group;
     for (size_t i = 0; i < replicas.size(); ++i) NoteAnswer(*replicas[i], *sent[i]);
   }
 
@@ -94,10 +105,23 @@ class SubRequests {
   }
 
  private:
+  // The order is the same for every key, so that the keys of a batch travel together.
+  Coroutine SendInTurn(const Replicas& replicas, const Operations& sent) const {
+    absl::InlinedVector<size_t, 4> order(replicas.size());
+    std::iota(order.begin(), order.end(), 0);
+    std::ranges::sort(order, {}, [&](size_t i) { return replicas[i]->name_hash; });
+    for (const size_t i : order) {
+      co_await GiveWay();
+      WaitGroup group;
+      Send(group, *replicas[i], *sent[i]);
+      co_await group;
+    }
+  }
+
   ReactorContext& reactor_;
   const Operation& write_;
   Request request_;
-  Order order_;
+  Sleepers* background_;
   mutable Replicas unresponsive_;
 };
 

@@ -130,7 +130,7 @@ std::vector<std::string> DescribeChanges(const Config& before, const Config& aft
       lines.push_back(
           fmt::format("pools.{}: its certificates or password have changed", pool.name));
   }
-  if (lines.empty()) lines.emplace_back("no setting has changed");
+  if (lines.empty()) lines.emplace_back("no setting in force has changed");
   return lines;
 }
 

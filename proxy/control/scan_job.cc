@@ -16,7 +16,8 @@ constexpr int32_t kLockSeconds = 10;
 // From one batch's start to the next. A client's request waits behind all the keys of a larger
 // batch, and smaller ones keep the reactor and the servers busy all the time.
 constexpr Duration kBatchPause = std::chrono::milliseconds(1);
-constexpr Duration kLongestBatch = std::chrono::milliseconds(50);
+// A late batch may take the keys of this much time.
+constexpr Duration kCatchUp = std::chrono::milliseconds(50);
 constexpr size_t kMaxAddedKeys = 200'000;
 
 class SecureScan final : public KeyScan {
@@ -183,10 +184,15 @@ void ScanJob::Process() {
   const Instant now = loop_.now();
   if (now < next_batch_at_) return;
   const Duration per_key = Duration(std::chrono::seconds(1)) / context_.keys_per_second;
-  // After a pause it begins gently, and on a long path its batches grow.
-  if (now - paid_until_ > 4 * kLongestBatch) paid_until_ = now;
-  paid_until_ = std::max(paid_until_, now - kLongestBatch);
-  const size_t count = std::min<size_t>(keys_.size(), 1 + (now - paid_until_) / per_key);
+  // After a pause it begins gently.
+  if (now - std::max(paid_until_, batch_ended_at_) > 4 * kCatchUp) paid_until_ = now;
+  // On a long path, or behind many clients, a batch makes up for the time that the last one took.
+  // But only a listing bounds the bytes of its keys' values.
+  const Duration last_took = scan_ != nullptr ? batch_ended_at_ - batch_began_at_ : Duration();
+  paid_until_ = std::max(paid_until_, now - std::max(kCatchUp, last_took));
+  batch_began_at_ = now;
+  const size_t count = std::min<size_t>(
+      {keys_.size(), kBatchKeys, static_cast<size_t>(1 + (now - paid_until_) / per_key)});
   paid_until_ += count * per_key;
   next_batch_at_ = std::max(paid_until_, now + kBatchPause);
   std::vector<std::string> keys(std::make_move_iterator(keys_.begin()),
@@ -206,6 +212,7 @@ void ScanJob::Process() {
     deletes.push_back(DeleteFor(monitor_.traits(), key, carpool::Source::kClient));
   Send(std::move(deletes), [this](const ControlConnection::Result& /*result*/) {
     context_.keys_done += deleting_.size();
+    batch_ended_at_ = loop_.now();
   });
 }
 
@@ -213,6 +220,7 @@ void ScanJob::OnRestored(const RestoreKeys& answer) {
   if (answer.id != batch_id_) return;
   const size_t done = std::exchange(in_flight_, 0) - answer.keys.size();
   context_.keys_done += done;
+  batch_ended_at_ = loop_.now();
   if (done > 0 && plan_.refills && state_ == State::kRunning && sources_ && next_source_ > 0)
     (*sources_)[next_source_ - 1].monitor->refill_marks().Leave(monitor_.server().id);
   if (done > 0 || progressed_at_ == Instant()) progressed_at_ = loop_.now();

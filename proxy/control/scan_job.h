@@ -97,6 +97,8 @@ class ScanJob {
   Instant retry_at_;
   Instant progressed_at_;
   Instant paid_until_;  // by the rate
+  Instant batch_began_at_;
+  Instant batch_ended_at_;
   Instant next_batch_at_;
   uint64_t batch_id_ = 0;
   size_t in_flight_ = 0;

@@ -144,7 +144,7 @@ def test_a_reload_logs_what_changed_and_a_failed_one_shows(lab):
     wait_for(lambda: proxy.metrics()["reload_failed"] == 1, "the metric")
     lab.reconfigure(proxy, pools, allow_flush=False)
     wait_for(lambda: not proxy.json("/status.json")["reloadError"], "the error to go")
-    proxy.await_log("no setting has changed")
+    proxy.await_log("no setting in force has changed")
 
 
 def test_an_outage_has_its_time_and_reason_after_it_has_ended(lab):

@@ -64,6 +64,20 @@ def test_a_read_gives_the_key_to_the_replica_that_lacked_it(lab):
     assert empty.talk("mg k f\r\n") == b"HD f9\r\n" and 400 < empty.ttl("k") < 500
 
 
+def test_a_refill_keeps_its_pace_where_each_batch_takes_long(lab):
+    servers = lab.memcacheds(2)
+    relays = [lab.relay(server) for server in servers]
+    proxy = lab.replicated(relays, "--memory_poll=50ms")
+    values = numbered("k", 1000)
+    wait_for(lambda: proxy.log().count("is refilled") == 2, "the start")
+    lab.client(proxy).set_many(values)
+    restart(servers[0])
+    # At one key to a batch it would take five minutes.
+    for relay in relays:
+        relay.delay = 0.07
+    await_keys(lab, servers[0], values)
+
+
 def follower_among(servers, client):
     """Which of two servers does not decide the writes of the key k."""
     gets = servers[0].stats()["cmd_get"]

@@ -89,6 +89,25 @@ TEST_F(RefillTest, AKeyTakesAGuardOneLookAtEachReplicaAndASwap) {
   EXPECT_EQ(reply(), "ok");
 }
 
+TEST_F(RefillTest, GivesWayToClientsButNotForGood) {
+  using namespace std::chrono_literals;
+  reactor_.peak_busy_clients = 1;
+  const auto answer_look = [this] { first_.asked().empty() ? second_.Hit("v") : first_.Guard(9); };
+  answer_look();
+  Pass(200us);
+  ASSERT_EQ(FirstAsked(), nullptr);
+  reactor_.peak_busy_clients = 0;
+  Pass(200us);
+  ASSERT_NE(FirstAsked(), nullptr);
+
+  reactor_.peak_busy_clients = 1;
+  answer_look();
+  ASSERT_EQ(FirstAsked(), nullptr);
+  for (int turn = 0; turn < 10 && FirstAsked() == nullptr; ++turn) Pass(200us);
+  ASSERT_EQ(first_.asked(), "ms k 1 F0 T99 C9");
+  first_.Ok();
+}
+
 TEST_F(RefillTest, TheGuardOfAKeyThatHasGoneIsRemoved) {
   ASSERT_NO_FATAL_FAILURE(AnswerLooks([this] { second_.Miss(); }));
   ASSERT_EQ(first_.asked(), "md k C9");

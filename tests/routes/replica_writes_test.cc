@@ -83,16 +83,24 @@ TEST_F(ReplicaRouteTest, AReplaceThatBypassesThePrimarySaysSo) {
   EXPECT_EQ(reply(), "ok");
 }
 
-TEST_F(ReplicaRouteTest, AReplicaThatHasJustReturnedDoesNotStandInForADeletedKey) {
-  second_.availability.up_since = reactor_.loop.now();
-  Send({.command = Command::kIncr, .delta = 1});
-  first_.Miss();
-  first_.Miss();
-  second_.Hit("7");
-  first_.Ok(9);
-  first_.front().attempt.marked = true;
-  first_.Guard(9);
-  second_.Hit("7");
+class StandInTest : public ReplicaRouteTest {
+ protected:
+  // Only the second replica has the key, and a tombstone on the first forbids a copy.
+  void IncrMeetsTombstone(Instant holder_up_since) {
+    second_.availability.up_since = holder_up_since;
+    Send({.command = Command::kIncr, .delta = 1});
+    first_.Miss();
+    first_.Miss();
+    second_.Hit("7");
+    first_.Ok(9);
+    first_.front().attempt.marked = true;
+    first_.Guard(9);
+    second_.Hit("7");
+  }
+};
+
+TEST_F(StandInTest, AReplicaThatHasJustReturnedDoesNotStandInForADeletedKey) {
+  IncrMeetsTombstone(/*holder_up_since=*/reactor_.loop.now());
   ASSERT_EQ(first_.asked(), "md k C9");
   first_.Ok();
   ASSERT_TRUE(first_.asked().starts_with("ma k"));
@@ -100,16 +108,8 @@ TEST_F(ReplicaRouteTest, AReplicaThatHasJustReturnedDoesNotStandInForADeletedKey
   EXPECT_EQ(reply(), "miss");
 }
 
-TEST_F(ReplicaRouteTest, AWriteThatAStandInRefusesLeavesThePrimaryAlone) {
-  second_.availability.up_since = Instant::min();
-  Send({.command = Command::kIncr, .delta = 1});
-  first_.Miss();
-  first_.Miss();
-  second_.Hit("7");
-  first_.Ok(9);
-  first_.front().attempt.marked = true;
-  first_.Guard(9);
-  second_.Hit("7");
+TEST_F(StandInTest, AWriteThatAStandInRefusesLeavesThePrimaryAlone) {
+  IncrMeetsTombstone(/*holder_up_since=*/Instant::min());
   first_.Ok();
   ASSERT_TRUE(second_.asked().starts_with("ma k"));
   // The delete has reached this one too, and another client may have added the key on the first.

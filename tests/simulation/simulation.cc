@@ -96,13 +96,20 @@ class Run {
 
   // What the log tells an operator to do.
   void RestartStrandedServers() {
-    // A crowd could overflow the owed deletes again, which would take another restart.
+    // A crowd could overflow the owed deletes again after every restart.
     operator_at_work_ = true;
-    for (const int server : std::exchange(stranded_, {})) {
+    for (const int server : stranded_) {
       const simulation::Build build = servers_[server]->model().build();
       servers_[server].reset();
       servers_[server] = std::make_unique<Server>(network_, kFirstServer + server, build);
     }
+    world_.RunFor(kRecovery);
+    std::erase_if(stranded_, [this](int server) {
+      return std::ranges::none_of(proxies_, [&](const std::unique_ptr<Proxy>& proxy) {
+        return proxy &&
+               proxy->Activity().ends_with(fmt::format(":{} is down", kFirstServer + server));
+      });
+    });
   }
 
   void StartProxy(int index) {
@@ -215,10 +222,8 @@ class Run {
     network_.datagram_loss_odds = 0;
     network_.latency = microseconds(100);
     world_.RunFor(kRecovery);
-    if (!stranded_.empty()) {
-      RestartStrandedServers();
-      world_.RunFor(kRecovery);
-    }
+    // A refill can overflow the owed deletes once more, before a proxy has seen the restart.
+    for (int i = 0; i < 2 && !stranded_.empty(); ++i) RestartStrandedServers();
     AwaitSafety();
     layout_.terms.storm_ends = world_.nanos();
     for (SimClient& client : clients_) client.may_lose_connection = false;

@@ -65,11 +65,13 @@ class SubRequests {
   // Holds background work back while clients are being served, for a millisecond at most. Once it
   // is in step with a client's request, it would delay that at every hop.
   Coroutine GiveWay() const {
-    constexpr int kMostPauses = 8;
     constexpr Duration kPause = std::chrono::microseconds(125);
-    if (background_ == nullptr) co_return;
-    for (int i = 0; i < kMostPauses && reactor_.peak_busy_clients > 0; ++i)
-      co_await background_->Sleep(kPause);
+    const Instant until = reactor_.loop.now() + std::chrono::milliseconds(1);
+    while (background_ != nullptr && reactor_.peak_busy_clients > 0 &&
+           reactor_.loop.now() < until) {
+      const bool slept = co_await background_->Sleep(kPause);
+      if (!slept) break;
+    }
   }
 
   // `sent` is empty, and gets each replica's answer.

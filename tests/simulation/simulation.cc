@@ -279,6 +279,9 @@ class Run {
     hostile_client_.HangUp();
     world_.RunFor(seconds(15));
     for (const std::unique_ptr<Proxy>& proxy : proxies_) {
+      // A copy that a tombstone holds up is tried again now and then, for a few milliseconds.
+      for (int i = 0; i < 20 && proxy && !proxy->BusyGauge().empty(); ++i)
+        world_.RunFor(milliseconds(10));
       if (proxy && !proxy->BusyGauge().empty())
         world_.Fail("not back at rest: " + proxy->BusyGauge());
     }

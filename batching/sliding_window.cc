@@ -10,6 +10,8 @@ constexpr auto kBaselinePeriod = std::chrono::seconds(5);
 constexpr auto kDelayNoise = std::chrono::milliseconds(4);
 constexpr auto kLossMemory = std::chrono::seconds(10);
 constexpr int kLeastKeysWithoutLoss = 512;
+// Enough to keep a link busy through a slow turn, so noise in their delay does no harm.
+constexpr double kLeastHugeBytes = 2 << 20;
 // A long path has a large window and few round trips, so a fixed gain would take too long.
 constexpr double kLeastGrowth = 1.0 / 16;
 constexpr double kWindowsAtFullPace = 4;
@@ -34,7 +36,11 @@ void SlidingWindow::OnSent(int keys, Instant now) {
 }
 
 bool SlidingWindow::IsLate(Duration delay) const {
-  return (delay - kDelayNoise) / 2 > path_delay();
+  return (delay - (huge() ? Duration() : kDelayNoise)) / 2 > path_delay();
+}
+
+int SlidingWindow::FewHugeKeys() const {
+  return std::max(2, static_cast<int>(kLeastHugeBytes / value_bytes_));
 }
 
 void SlidingWindow::OnReply(int keys, Instant sent, Instant now) {
@@ -69,8 +75,8 @@ void SlidingWindow::Shrink(double factor, Instant sent, Instant now) {
   // What was sent before the last cut says nothing about the present size.
   if (sent < last_shrunk_) return;
   last_shrunk_ = now;
-  const int least =
-      lossy(now) ? limits_.min_keys : std::max(limits_.min_keys, kLeastKeysWithoutLoss);
+  int least = lossy(now) ? limits_.min_keys : std::max(limits_.min_keys, kLeastKeysWithoutLoss);
+  if (huge()) least = std::min(least, FewHugeKeys());
   // Only the part that was in use can have caused it.
   const double used = std::min<double>(size_, std::exchange(peak_in_flight_, 0));
   size_ = std::min(size_, std::max<double>(least, used * factor));

@@ -5,10 +5,14 @@
 // Delay alone is a queue, most often the server's own, and small batches would only make that
 // longer. So it leaves room for full batches, and the window then reopens by doubling. While
 // packets are being lost, it can shrink much further, and grows gently.
+//
+// Huge values are the exception. A few of them are a full batch, and a server that is sending many
+// answers nobody else, so they are held to what fills the path.
 #pragma once
 
 #include <algorithm>
 #include <chrono>
+#include <cstddef>
 
 namespace carpool {
 
@@ -36,6 +40,15 @@ class SlidingWindow {
   // Whether a reply that took this long is a sign of congestion.
   bool IsLate(Instant::duration delay) const;
 
+  // The most keys for one request, so that replies make room a little at a time.
+  int BatchKeys() const { return huge() ? std::max(1, FewHugeKeys() / 2) : limits_.max_keys; }
+
+  // A value's size, on its way there or back.
+  void OnValue(size_t bytes) { value_bytes_ += (static_cast<double>(bytes) - value_bytes_) / 8; }
+  // What a small reply took on the same path, which huge ones cannot show while they keep coming.
+  void OnSmallReply(Instant::duration delay) {
+    if (huge()) least_delay_ = std::min(least_delay_, delay);
+  }
   // For when the replies to this many windows come down one link. Beyond four, their least sizes
   // and their growth together stay those of four.
   void ShareWith(int windows);
@@ -51,15 +64,19 @@ class SlidingWindow {
  private:
   using Duration = Instant::duration;
 
+  bool huge() const { return value_bytes_ >= kHugeBytes; }
+  int FewHugeKeys() const;
   void ObserveDelay(Duration delay, Instant now);
   void Shrink(double factor, Instant sent, Instant now);
 
   static constexpr double kKeysGained = 16;
+  static constexpr double kHugeBytes = 32768;
 
   Limits limits_;
   int own_min_keys_ = limits_.min_keys;
   double gain_ = kKeysGained;  // in each round trip
   double size_;
+  double value_bytes_ = 0;  // the recent mean
   int in_flight_ = 0;
   int peak_in_flight_ = 0;  // since it last shrank
   Instant lossy_until_ = Instant::min();

@@ -160,6 +160,7 @@ void Upstream::NoteLatency(Duration latency, const SlidingWindow& window) {
     least_delays_ = {latency, least_delays_[0]};
   }
   least_delays_[0] = std::min(least_delays_[0], latency);
+  if (&window == &window_) bulk_window_.OnSmallReply(latency);
   reactor_.linger.OnQueueing(latency - window.path_delay());
   reactor_.busy_poll.OnReply(window.path_delay());
   counters_.AddLatency(latency);

@@ -60,8 +60,9 @@ void UpstreamConnection::Pump() {
   if (!connected_ || requests_.flooded()) return;
   if (!expects_reply()) last_progress_ = reactor_.loop.now();
   while (!waiting_.empty()) {
-    const int room = std::min({upstream_.Room(window_), upstream_.MaxBatchKeys(),
-                               upstream_.MaxKeysInFlight() - requests_.keys_in_flight()});
+    const int room =
+        std::min({upstream_.Room(window_), window_.BatchKeys(), upstream_.MaxBatchKeys(),
+                  upstream_.MaxKeysInFlight() - requests_.keys_in_flight()});
     if (room <= 0) break;
     if (waiting_.front()->request.command == Command::kMetaSet && !MaySendMetaSet()) break;
     requests_.Send(waiting_, room, stream_->output());

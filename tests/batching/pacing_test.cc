@@ -1,5 +1,7 @@
 #include <gtest/gtest.h>
 
+#include <deque>
+
 #include "batching/linger.h"
 #include "batching/sliding_window.h"
 
@@ -35,6 +37,43 @@ TEST_F(WindowTest, HoldsNothingBackOnAPathOfAnyLength) {
     RoundTrips(100, milliseconds(delay), /*max_keys=*/20'000);
     EXPECT_EQ(window.size(), 65536);
   }
+}
+
+// 64 values of 800 kB are always wanted, from a server that takes a millisecond to send each.
+class HugeValuesTest : public WindowTest {
+ protected:
+  // Returns the share of the time in which the server was sending.
+  double ServeAcross(microseconds round_trip) {
+    constexpr int kValues = 2000;
+    const SlidingWindow::Instant began = now;
+    SlidingWindow::Instant server_free = now;
+    std::deque<std::pair<SlidingWindow::Instant, SlidingWindow::Instant>> sent_and_due;
+    for (int served = 0; served < kValues; ++served) {
+      while (window.Room() > 0 && window.in_flight() < 64) {
+        window.OnSent(1, now);
+        server_free = std::max(server_free, now + round_trip) + milliseconds(1);
+        sent_and_due.emplace_back(now, server_free);
+      }
+      const auto [sent, due] = sent_and_due.front();
+      sent_and_due.pop_front();
+      now = due;
+      window.OnValue(800'000);
+      window.OnSmallReply(round_trip);
+      window.OnReply(1, sent, now);
+    }
+    return std::chrono::duration<double>(kValues * milliseconds(1)) / (now - began);
+  }
+};
+
+TEST_F(HugeValuesTest, AFewKeepANearServerBusy) {
+  EXPECT_GT(ServeAcross(microseconds(100)), 0.99);
+  EXPECT_EQ(window.size(), 2);
+  EXPECT_EQ(window.BatchKeys(), 1);
+}
+
+TEST_F(HugeValuesTest, ALongPathStaysFull) {
+  EXPECT_GT(ServeAcross(milliseconds(20)), 0.98);
+  EXPECT_LT(window.size(), 64);
 }
 
 TEST_F(WindowTest, ShrinksFromWhatWasInFlightOncePerRoundTrip) {

@@ -26,9 +26,10 @@ def compare(options: argparse.Namespace, shape: Shape) -> Rounds:
             proxies[f"carpool {flags}"] = rig.carpool(*flags.split())
         # Two peers have no meta commands, so they get the same load as plain gets.
         plain = replace(shape, workload="pipe") if shape.workload == "meta" else shape
-        return rig.interleave({
+        rounds = rig.interleave({
             name: (proxy, (plain if name in ("twemproxy", "mcrouter") else shape).load)
             for name, proxy in proxies.items()})
+    return rounds
 
 
 def over_best_peer(rounds: Rounds, name: str, figure: str) -> list[float]:

@@ -191,7 +191,7 @@ void ScanJob::Process() {
   const Duration last_took = scan_ != nullptr ? batch_ended_at_ - batch_began_at_ : Duration();
   paid_until_ = std::max(paid_until_, now - std::max(kCatchUp, last_took));
   batch_began_at_ = now;
-  const size_t count = std::min<size_t>(
+  const auto count = std::min<size_t>(
       {keys_.size(), kBatchKeys, static_cast<size_t>(1 + (now - paid_until_) / per_key)});
   paid_until_ += count * per_key;
   next_batch_at_ = std::max(paid_until_, now + kBatchPause);

@@ -13,6 +13,7 @@
 #include <algorithm>
 #include <chrono>
 #include <cstddef>
+#include <cstdint>
 
 namespace carpool {
 
@@ -24,6 +25,8 @@ class SlidingWindow {
     int min_keys = 32;
     int initial_keys = 65536;
     int max_keys = 65536;
+    // From this mean size on, values are huge.
+    size_t huge_bytes = SIZE_MAX;
   };
 
   SlidingWindow() : SlidingWindow(Limits()) {}
@@ -45,8 +48,8 @@ class SlidingWindow {
 
   // A value's size, on its way there or back.
   void OnValue(size_t bytes) { value_bytes_ += (static_cast<double>(bytes) - value_bytes_) / 8; }
-  // What a small reply took on the same path, which huge ones cannot show while they keep coming.
-  void OnSmallReply(Instant::duration delay) {
+  // What any reply took on the same path. Huge ones cannot show its delay while they keep coming.
+  void OnPathSample(Instant::duration delay) {
     if (huge()) least_delay_ = std::min(least_delay_, delay);
   }
   // For when the replies to this many windows come down one link. Beyond four, their least sizes
@@ -64,13 +67,12 @@ class SlidingWindow {
  private:
   using Duration = Instant::duration;
 
-  bool huge() const { return value_bytes_ >= kHugeBytes; }
+  bool huge() const { return value_bytes_ >= static_cast<double>(limits_.huge_bytes); }
   int FewHugeKeys() const;
   void ObserveDelay(Duration delay, Instant now);
   void Shrink(double factor, Instant sent, Instant now);
 
   static constexpr double kKeysGained = 16;
-  static constexpr double kHugeBytes = 32768;
 
   Limits limits_;
   int own_min_keys_ = limits_.min_keys;

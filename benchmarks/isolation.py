@@ -38,10 +38,9 @@ def main() -> None:
         for target in targets.values():
             rig.warm_up(target, *SMALL)
             rig.warm_up(target, *HUGE)
-        rounds = [{name: sample(rig, target) for name, target in targets.items()}
-                  for _ in range(options.rounds)]
-    medians = {name: [statistics.median(column) for column in zip(*(it[name] for it in rounds))]
-               for name in targets}
+        rounds = rig.in_rounds(targets, lambda target: sample(rig, target))
+    medians = {name: [statistics.median(column) for column in zip(*samples)]
+               for name, samples in rounds.items()}
     print_head(["through"], ["small get p50 µs", "× no proxy", "p95 µs", "huge values/s"])
     for name, (p50, p95, huge) in medians.items():
         print_row(name, f"{p50:,.0f}", f"{p50 / medians['no proxy'][0]:.2f}", f"{p95:,.0f}",

@@ -12,7 +12,7 @@ import tempfile
 from contextlib import ExitStack, closing
 from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Any, Mapping, Optional, Sequence, TypeVar
+from typing import Any, Callable, Mapping, Optional, Sequence, TypeVar
 
 from benchmarks.peers import NUTCRACKER, Mcrouter, MemcachedProxy, Twemproxy
 from tools.lab import wire
@@ -21,6 +21,8 @@ from tools.lab.servers import Carpool, Memcached, Server
 PROXY_CORE, LOAD_CORE = 0, 1
 
 Owned = TypeVar("Owned", bound=Server)
+Run = TypeVar("Run")
+Result = TypeVar("Result")
 # By name: a proxy, and the flags of its load.
 Runs = Mapping[str, tuple[Server, Sequence[str]]]
 
@@ -191,15 +193,19 @@ class Rig(ExitStack):
         return Sample(result["keys_per_second"], proxy_ns, memcached_ns,
                       result["latency_us"]["p99"])
 
+    def in_rounds(self, runs: Mapping[str, Run],
+                  measure: Callable[[Run], Result]) -> dict[str, list[Result]]:
+        """Each run's result in each round. No run always follows the same other one."""
+        results: dict[str, list[Result]] = {name: [] for name in runs}
+        for _ in range(self.options.rounds):
+            for name in random.sample(list(runs), len(runs)):
+                results[name].append(measure(runs[name]))
+        return results
+
     def interleave(self, runs: Runs) -> dict[str, list[Sample]]:
-        """Each run's sample in each round. No run always follows the same other one."""
         for proxy, load in runs.values():
             self.warm_up(proxy, *load)
-        samples: dict[str, list[Sample]] = {name: [] for name in runs}
-        for _ in range(self.options.rounds):
-            for name, (proxy, load) in random.sample(list(runs.items()), len(runs)):
-                samples[name].append(self.measure(proxy, *load))
-        return samples
+        return self.in_rounds(runs, lambda run: self.measure(run[0], *run[1]))
 
     def compare(self, runs: Runs) -> dict[str, Sample]:
         return {name: median(samples) for name, samples in self.interleave(runs).items()}

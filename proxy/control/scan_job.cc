@@ -210,17 +210,19 @@ void ScanJob::Process() {
   deletes.reserve(deleting_.size());
   for (const std::string& key : deleting_)
     deletes.push_back(DeleteFor(monitor_.traits(), key, carpool::Source::kClient));
-  Send(std::move(deletes), [this](const ControlConnection::Result& /*result*/) {
-    context_.keys_done += deleting_.size();
-    batch_ended_at_ = loop_.now();
-  });
+  Send(std::move(deletes),
+       [this](const ControlConnection::Result& /*result*/) { EndBatch(deleting_.size()); });
+}
+
+void ScanJob::EndBatch(size_t keys_done) {
+  context_.keys_done += keys_done;
+  batch_ended_at_ = loop_.now();
 }
 
 void ScanJob::OnRestored(const RestoreKeys& answer) {
   if (answer.id != batch_id_) return;
   const size_t done = std::exchange(in_flight_, 0) - answer.keys.size();
-  context_.keys_done += done;
-  batch_ended_at_ = loop_.now();
+  EndBatch(done);
   if (done > 0 && plan_.refills && state_ == State::kRunning && sources_ && next_source_ > 0)
     (*sources_)[next_source_ - 1].monitor->refill_marks().Leave(monitor_.server().id);
   if (done > 0 || progressed_at_ == Instant()) progressed_at_ = loop_.now();

@@ -75,6 +75,7 @@ class ScanJob {
   // Returns whether there may be more to list.
   bool List();
   void Process();
+  void EndBatch(size_t keys_done);
   void Finish(bool flushes);
   void StopScanning();
 

@@ -53,8 +53,7 @@ Reactor::~Reactor() {
 
 bool Reactor::Step() {
   Loop& loop = context_.loop;
-  const Duration longest_sleep = context_.busy_poll.active() ? Duration() : Duration::max();
-  loop.Wait(plan_.completions, plan_.completions > 1 ? plan_.limit : longest_sleep);
+  loop.Wait(plan_.completions, plan_.limit);
 
   // The table is read after the mail and the requests have arrived, and before either is handled.
   // So it is at least as new as any ack, and as any write acknowledged before a get came in.
@@ -66,33 +65,38 @@ bool Reactor::Step() {
   const int completions = loop.Run();
 
   memory_guard_.Review();
-  PlanWait(completions);
+  plan_ = PlanWait(completions);
   context_.counters.Set(Counter::kCurrRequests, context_.operations.in_use());
   if (!draining_) return true;
   return !loop.engine().FinishListening() || (busy() && drain_timer_.armed());
 }
 
-void Reactor::PlanWait(int completions) {
+Linger::Plan Reactor::PlanWait(int completions) {
   BusyPoll& poll = context_.busy_poll;
   // To the linger, a run of polls is one turn.
-  if (completions == 0 && plan_.completions == 1 && poll.active())
-    return poll.OnNothing(context_.loop.now());
-  const int clients = std::exchange(context_.peak_busy_clients, context_.busy_clients);
-  const size_t open_keys = context_.operations.in_use();
-  if (completions > 0) poll.OnWork(clients, open_keys);
-  plan_ = context_.linger.Next(completions, clients, open_keys, context_.awaited_connections);
+  if (completions == 0 && plan_.completions == 1 && poll.active()) {
+    poll.OnNothing(context_.loop.now());
+  } else {
+    const int clients = std::exchange(context_.peak_busy_clients, context_.busy_clients);
+    const size_t open_keys = context_.operations.in_use();
+    if (completions > 0) poll.OnWork(clients, open_keys);
+    const Linger::Plan linger =
+        context_.linger.Next(completions, clients, open_keys, context_.awaited_connections);
+    if (linger.completions > 1) return linger;
+  }
+  return {.limit = poll.active() ? Duration() : Duration::max()};
 }
 
 void Reactor::AdoptTable() {
   std::shared_ptr<const RoutingTable> table = shared_.table.Poll(table_version_);
   if (table == nullptr) return;
   if (table_ == nullptr || table->topology != table_->topology) {
+    context_.config = &table->topology->config;
     trees_.push_back(
         std::make_unique<RouteTree>(context_, upstreams_, route_state_, table->topology));
     upstreams_.Index(*table->topology);
     client_context_.routes = trees_.back().get();
     client_context_.routes_since = context_.loop.now();
-    context_.config = &table->topology->config;
     client_context_.sampler.Enable(context_.config->samples_requests(), shared_.reactors.size());
     if (!sweep_timer_.armed()) sweep_timer_.ArmAfter(kSweepInterval);
   }

@@ -37,7 +37,7 @@ class Reactor {
 
  private:
   bool busy() const { return !clients_.empty() || route_state_.detached > 0; }
-  void PlanWait(int completions);
+  Linger::Plan PlanWait(int completions);
   void AdoptTable();
   void Distribute(const Accepted& accepted);
   void Handle(const Accepted& accepted);

@@ -57,7 +57,7 @@ void InFlightRequests::Send(Coalescer& waiting, int max_keys, Buffer& output) {
   output.Append(line.view());
   if (IsStore(first.request.command)) {
     Check(first.data.size() == first.request.value_bytes);
-    NoteValue(first.data.size());
+    window_.OnValue(first.data.size());
     output.Append(first.data);
     output.Append("\r\n");
   }
@@ -157,13 +157,8 @@ bool InFlightRequests::OnRetrievalReply(const Reply& reply) {
   return false;
 }
 
-// Only in the bulk window, or small values would be held back with the huge ones.
-void InFlightRequests::NoteValue(size_t bytes) {
-  if (&window_ != &upstream_.window()) window_.OnValue(bytes);
-}
-
 void InFlightRequests::BeginValue(const Reply& reply) {
-  NoteValue(reply.value_bytes);
+  window_.OnValue(reply.value_bytes);
   Operation& operation = AsOperation(*in_flight_.front());
   operation.outcome = reply.outcome;
   current_.oversized = reply.value_bytes > reactor_.config->max_value_bytes;

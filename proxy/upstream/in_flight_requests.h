@@ -52,7 +52,6 @@ class InFlightRequests {
  private:
   bool Parse(std::string_view& input, Block* block);
   bool OnReply(const Reply& reply);
-  void NoteValue(size_t bytes);
   bool OnRetrievalReply(const Reply& reply);
   bool OnRetrievalRefused(const Reply& reply);
   void BeginValue(const Reply& reply);

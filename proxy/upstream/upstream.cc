@@ -35,7 +35,8 @@ Upstream::Upstream(ReactorContext& reactor, const Topology::Server& server,
       config_(config),
       all_counters_(server.counters),
       counters_((*all_counters_)[reactor.index]),
-      window_(WindowLimits(config.window)) {
+      window_(WindowLimits(config.window)),
+      bulk_window_({.huge_bytes = reactor.config->flow.large_value_bytes}) {
   AddConnections(TrafficClass::kInteractive);
   if (config.udp) datagrams_ = std::make_unique<UdpConnection>(reactor, *this);
 }
@@ -160,7 +161,7 @@ void Upstream::NoteLatency(Duration latency, const SlidingWindow& window) {
     least_delays_ = {latency, least_delays_[0]};
   }
   least_delays_[0] = std::min(least_delays_[0], latency);
-  if (&window == &window_) bulk_window_.OnSmallReply(latency);
+  bulk_window_.OnPathSample(latency);
   reactor_.linger.OnQueueing(latency - window.path_delay());
   reactor_.busy_poll.OnReply(window.path_delay());
   counters_.AddLatency(latency);

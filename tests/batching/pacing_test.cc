@@ -42,6 +42,8 @@ TEST_F(WindowTest, HoldsNothingBackOnAPathOfAnyLength) {
 // 64 values of 800 kB are always wanted, from a server that takes a millisecond to send each.
 class HugeValuesTest : public WindowTest {
  protected:
+  HugeValuesTest() { window = SlidingWindow({.huge_bytes = 32768}); }
+
   // Returns the share of the time in which the server was sending.
   double ServeAcross(microseconds round_trip) {
     constexpr int kValues = 2000;
@@ -58,7 +60,7 @@ class HugeValuesTest : public WindowTest {
       sent_and_due.pop_front();
       now = due;
       window.OnValue(800'000);
-      window.OnSmallReply(round_trip);
+      window.OnPathSample(round_trip);
       window.OnReply(1, sent, now);
     }
     return std::chrono::duration<double>(kValues * milliseconds(1)) / (now - began);

@@ -37,7 +37,7 @@ def test_a_store_that_is_cut_short_stores_nothing(lab):
 
 @pytest.mark.parametrize("key, reply", [("absent", b""), ("k", b"VA 1\r\nv\r\n")])
 def test_a_client_may_write_a_long_pipeline_before_it_reads(lab, key, reply):
-    count = 20_000 if SANITIZED else 200_000
+    count = 200_000
     client = lab.client(lab.sharded(lab.memcacheds(2), "--client_stall_timeout=60s"))
     client.set("k", b"v")
     assert client.talk(f"mg {key} v q\r\n" * count) == reply * count

@@ -34,7 +34,10 @@ class Client:
         self.close()
 
     def send(self, data):
-        self.socket.sendall(as_bytes(data))
+        """Unlike sendall(), it times out only when it makes no progress."""
+        rest = memoryview(as_bytes(data))
+        while rest:
+            rest = rest[self.socket.send(rest):]
 
     def has_input(self):
         return bool(self._input or select.select([self.socket], [], [], 0)[0])

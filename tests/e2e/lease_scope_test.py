@@ -63,6 +63,15 @@ def test_so_is_that_of_a_reader_that_gave_up_waiting(start):
     assert any_client().get("k") is None
 
 
+def test_a_row_that_is_created_after_misses_gets_cached_however_busy_its_readers(start):
+    _, any_client = start("--lease_wait=10ms", "--lease_ttl=3")
+    assert [any_client().get("k") for _ in range(3)] == [None] * 3
+    any_client().ask("delete k")
+    wait_for(lambda: any_client().get("k") is None and any_client().set("k", b"row") == b"STORED",
+             "a fill to be stored")
+    assert any_client().get("k") == b"row"
+
+
 def test_updates_after_the_fill_are_stored_on_any_connection(start):
     _, any_client = start()
     for i in range(30):

@@ -17,6 +17,23 @@ TEST_F(ReplicaRouteTest, ASetIsDecidedAndThenSwappedOverWhatTheOtherHeld) {
   EXPECT_EQ(reply(), "ok");
 }
 
+TEST_F(ReplicaRouteTest, ASetDoesNotDeleteWhatTheOtherHasGotSinceItMissed) {
+  Set();
+  first_.Ok(5);
+  second_.Answer({.status = Status::kNotStored});
+  second_.Miss();
+  ASSERT_EQ(second_.asked(), "md k C0");
+  second_.Exists();
+  first_.Hit("new", 5);
+  second_.Hit("newer", 10);
+  first_.Hit("newer", 6);
+  while (FakeRoute* asked = FirstAsked()) {
+    EXPECT_FALSE(asked->asked().starts_with("md") || asked->asked().starts_with("delete"));
+    asked->asked().starts_with("mg") ? asked->Hit("newer", 6) : asked->Ok();
+  }
+  EXPECT_EQ(reply(), "ok");
+}
+
 TEST_F(ReplicaRouteTest, ARacedCopyIsRepairedBySwap) {
   Set();
   first_.Ok(5);

@@ -67,8 +67,11 @@ Coroutine ReplicatedWrite::SwapOverLooks(bool& in_line) {
     const auto* found = std::ranges::find(looks_, follower, &decltype(looks_)::value_type::first);
     const Operation* look = found == looks_.end() ? nullptr : found->second.get();
     const bool swappable = look != nullptr && look->has_token();
-    all_swapped &= swappable || look == nullptr || look->outcome.status != Status::kMiss;
+    // What it has got since a miss may be newer than this write, so that is left to the repair.
+    const bool missed = look != nullptr && look->outcome.status == Status::kMiss;
+    all_swapped &= !missed;
     swaps.push_back(swappable ? Spawn(StoreIfCas(OwnStore(), look->outcome.cas), &write().data)
+                    : missed  ? Spawn(DeleteIfCas(request().key, 0))
                               : Spawn(DeleteRequest(request().key)));
     Send(group, *follower, *swaps.back());
   }

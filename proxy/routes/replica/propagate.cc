@@ -70,9 +70,11 @@ Coroutine ReplicatedWrite::SwapOverLooks(bool& in_line) {
     // What it has got since a miss may be newer than this write, so that is left to the repair.
     const bool missed = look != nullptr && look->outcome.status == Status::kMiss;
     all_swapped &= !missed;
-    swaps.push_back(swappable ? Spawn(StoreIfCas(OwnStore(), look->outcome.cas), &write().data)
-                    : missed  ? Spawn(DeleteIfCas(request().key, 0))
-                              : Spawn(DeleteRequest(request().key)));
+    if (swappable) {
+      swaps.push_back(Spawn(StoreIfCas(OwnStore(), look->outcome.cas), &write().data));
+    } else {
+      swaps.push_back(Spawn(missed ? DeleteIfCas(request().key, 0) : DeleteRequest(request().key)));
+    }
     Send(group, *follower, *swaps.back());
   }
   const OperationPtr check = Spawn(Look(field::kCas));

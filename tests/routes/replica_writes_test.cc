@@ -64,6 +64,17 @@ TEST_F(ReplicaRouteTest, ARepairCopiesNothingOverAnothersGuardDuringAFlush) {
   second_.Ok();
 }
 
+TEST_F(ReplicaRouteTest, ARepairCopiesNothingOverALateCopyDuringAFlush) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Hit("2", 5);
+  second_.Hit("7", 9);
+  ASSERT_EQ(first_.front().context.marking, Marking::kCheck);
+  first_.front().attempt.flushing = true;
+  first_.Hit("2", 5);
+  ASSERT_EQ(second_.asked(), "md k C9");
+  second_.Ok();
+}
+
 TEST_F(ReplicaRouteTest, ATouchCopiesNothingToAReplicaThatIsBeingFlushed) {
   Send({.command = Command::kTouch, .ttl = 50});
   first_.Hit("old", 5);

@@ -93,6 +93,9 @@ BUGS = {
         "|| !replayed.removed_unseen || BUG)"),
     "a repair that keeps losing leaves the old value": (
         "routes/replica/repair.cc", "if (unrepaired &&", "if (!BUG && unrepaired &&"),
+    "a repair copies to where a flush has been": (
+        "routes/replica/repair.cc", "if (terms_.restores && decision_->ok()) latest",
+        "if (!BUG && terms_.restores && decision_->ok()) latest"),
     "a restart begins a migration's phase anew": (
         "control/rebalancer_migration.cc", "resumes_phase_ ? ", "resumes_phase_ && !BUG ? "),
     "an add wins beside one that bypassed the primary": (
@@ -152,6 +155,7 @@ SCRIPTED = {
         "back",
     "a repair that keeps losing leaves the old value":
         "ReplicaRouteTest.AFollowerThatKeepsBuildingOnWhatALostIncrReplacedLosesTheKey",
+    "a repair copies to where a flush has been": "ReplicaRouteTest.ARepairCopiesNothing*",
     "a restart begins a migration's phase anew":
         "tests/e2e/resizes_test.py::test_a_restart_does_not_begin_a_phase_anew",
     "a proxy that was off starts on the old list":

@@ -53,12 +53,8 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
   co_await SendToEach(followers_, look, nullptr, looks, nullptr,
                       touches() ? Marking::kCheck : Marking::kNone);
   if (terms_.restores && spreads && !stands_in_) co_await GuardWhereMissing(looks);
-  // Whoever made a guard, it may stand where a flush has already been.
-  const bool guards = std::ranges::any_of(looks, [](const OperationPtr& it) {
-    return IsGuard(*it) || it->request.flags == kGuardFlags;
-  });
   OperationPtr latest;
-  co_await ReadPrimary(guards, latest);
+  co_await ReadPrimary(latest);
   if (Orphans(*latest)) co_return;
   primary_holds_ = Holds(*latest);
   bool gone = false;
@@ -111,9 +107,10 @@ Coroutine ReplicatedWrite::GuardWhereMissing(Operations& looks) {
   }
 }
 
-Coroutine ReplicatedWrite::ReadPrimary(bool for_guards, OperationPtr& latest) {
+Coroutine ReplicatedWrite::ReadPrimary(OperationPtr& latest) {
   latest = Spawn(Look(field::kAll));
-  if (for_guards) latest->context.marking = Marking::kCheck;
+  // What a follower holds, be it a guard or a late copy, may stand where a flush has already been.
+  if (terms_.restores && decision_->ok()) latest->context.marking = Marking::kCheck;
   co_await Ask(*primary_, *latest);
   const bool flushing = latest->attempt.flushing;
   // It may be a write that another proxy has given up on, which must then know of the copy.

@@ -63,7 +63,7 @@ class ReplicatedWrite : SubRequests {
   Request LookForRepair(bool spreads) const;
   Coroutine RepairRound(const Replicas& all_followers);
   Coroutine GuardWhereMissing(Operations& looks);
-  Coroutine ReadPrimary(bool for_guards, OperationPtr& latest);
+  Coroutine ReadPrimary(OperationPtr& latest);
   OperationPtr SwapFor(const Operation& look, const Operation& latest) const;
   Replicas KeepLosers(const Operations& looks, const Operations& swaps);
 

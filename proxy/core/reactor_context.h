@@ -44,6 +44,7 @@ struct ReactorContext {
   Mailbox<ControlMessage>& control;
   const Config* config = nullptr;  // the current one
   uint64_t last_id;
+  uint64_t unconfirmed_writes = 0;   // since it started
   int busy_clients = 0;              // with a request open
   int peak_busy_clients = 0;         // in this turn
   int keys_in_flight = 0;            // to all servers

@@ -19,6 +19,7 @@ class UnconfirmedWrites {
     owed.key = operation.request.key;
     owed.doubt = operation.attempt.doubt;
     owed.ack = {reactor_.index, reactor_.NewId()};
+    ++reactor_.unconfirmed_writes;
     held_.emplace(owed.ack.number, &operation);
     reactor_.control.Post(std::move(owed));
   }

@@ -146,6 +146,35 @@ TEST_F(StandInTest, AWriteThatAStandInRefusesLeavesThePrimaryAlone) {
   EXPECT_EQ(reply(), "miss");
 }
 
+TEST_F(ReplicaRouteTest, AnIncrThatIsDecidedAgainGoesToAPrimaryThatHasReturned) {
+  const auto serving = std::exchange(first_.availability, {});
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Fail(Failure::kUnavailable);
+  first_.availability = serving;
+  second_.Guard(9);
+  ASSERT_EQ(first_.asked(), "mg k t s f c u");
+  first_.Hit("7", 5);
+  second_.Hit("7", 10);
+  ASSERT_EQ(second_.asked(), "") << "other writers take the first for the primary";
+  while (FakeRoute* asked = FirstAsked()) asked->Hit("8", 6);
+  EXPECT_EQ(reply(), "8");
+}
+
+TEST_F(ReplicaRouteTest, ADeleteIsRepeatedIfAServerWithinAReplicaMayHaveMissedIt) {
+  first_.availability.homes = 2;
+  for (const int missed : {0, 1}) {
+    Delete();
+    reactor_.unconfirmed_writes += missed;
+    int deletes = 0;
+    while (FakeRoute* asked = FirstAsked()) {
+      deletes += asked == &first_ && asked->front().context.marking == Marking::kTombstone ? 1 : 0;
+      asked->Ok();
+    }
+    EXPECT_EQ(deletes, 1 + missed);
+    EXPECT_EQ(reply(), "ok");
+  }
+}
+
 TEST_F(ReplicaRouteTest, AnAddYieldsToOneThatBypassedThePrimary) {
   Send({.command = Command::kAdd});
   second_.Ok(9);

@@ -96,6 +96,12 @@ BUGS = {
     "a repair copies to where a flush has been": (
         "routes/replica/repair.cc", "if (terms_.restores && decision_->ok()) latest",
         "if (!BUG && terms_.restores && decision_->ok()) latest"),
+    "a delete is not repeated for a server within a replica": (
+        "routes/replica/replicated_write.cc", "|| AnyMayHideAReturn())",
+        "|| (!BUG && AnyMayHideAReturn()))"),
+    "a write that is decided again bypasses a primary that has returned": (
+        "routes/replica/replicated_write.cc", "      ReadmitReturned();",
+        "      if (!BUG) ReadmitReturned();"),
     "a restart begins a migration's phase anew": (
         "control/rebalancer_migration.cc", "resumes_phase_ ? ", "resumes_phase_ && !BUG ? "),
     "an add wins beside one that bypassed the primary": (
@@ -156,6 +162,10 @@ SCRIPTED = {
     "a repair that keeps losing leaves the old value":
         "ReplicaRouteTest.AFollowerThatKeepsBuildingOnWhatALostIncrReplacedLosesTheKey",
     "a repair copies to where a flush has been": "ReplicaRouteTest.ARepairCopiesNothing*",
+    "a delete is not repeated for a server within a replica":
+        "ReplicaRouteTest.ADeleteIsRepeatedIfAServerWithin*",
+    "a write that is decided again bypasses a primary that has returned":
+        "ReplicaRouteTest.AnIncrThatIsDecidedAgain*",
     "a restart begins a migration's phase anew":
         "tests/e2e/resizes_test.py::test_a_restart_does_not_begin_a_phase_anew",
     "a proxy that was off starts on the old list":

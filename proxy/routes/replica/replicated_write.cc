@@ -20,6 +20,7 @@ Coroutine ReplicatedWrite::Run() {
          ++tries) {
       followers_.insert(followers_.begin(), std::exchange(primary_, nullptr));
       decision_.reset();
+      ReadmitReturned();
       // Writes that race may each remove the guard of the other's copy.
       co_await Locate(/*copies=*/tries < 3);
       co_await Decide();
@@ -29,12 +30,23 @@ Coroutine ReplicatedWrite::Run() {
   // Readers may have seen its value, so it cannot be refused any more.
   if (lost_add_ && decision_ && decision_->outcome.status == Status::kNotStored)
     decision_ = std::move(lost_add_);
-  if (request().command == Command::kMetaDelete && AnyHasReturned()) co_await Invalidate(all_);
+  if (request().command == Command::kMetaDelete && (AnyHasReturned() || AnyMayHideAReturn()))
+    co_await Invalidate(all_);
   if (Removes()) co_await ProlongTombstones();
   // No replay will follow, so nothing else would see to a new copy.
   if (removed_copy_ && terms_.restores && !Removes() && primary_ != nullptr && !is_copy() &&
       request().flags != kGuardFlags)
     reactor().control.Post(LostCopy{std::string(terms_.pool), std::string(request().key)});
+}
+
+// Other writers take such a replica for the primary again, and two primaries can cost the key.
+void ReplicatedWrite::ReadmitReturned() {
+  for (Route* returned : Serving(missed_)) {
+    for (Replicas* list : {&missed_, &passed_over_})
+      list->erase(std::remove(list->begin(), list->end(), returned), list->end());
+    if (std::ranges::count(followers_, returned) == 0) followers_.push_back(returned);
+  }
+  std::ranges::sort(followers_, {}, [this](Route* it) { return std::ranges::find(all_, it); });
 }
 
 // Whether the primary failed or lost the value after it had stored it. The write is then decided
@@ -55,6 +67,16 @@ bool ReplicatedWrite::HandOver() {
 // on it. The same write once more makes the copies of that fail.
 bool ReplicatedWrite::AnyHasReturned() const {
   return terms_.restores && IsUnconditional(request()) && !Serving(missed_).empty();
+}
+
+// A replica that is a route does not tell that one of its own servers has missed the write.
+bool ReplicatedWrite::AnyMayHideAReturn() const {
+  const auto has_several_homes = [this](Route* it) {
+    return it->AvailabilityOf(write()).homes > 1;
+  };
+  return terms_.restores && IsUnconditional(request()) &&
+         reactor().unconfirmed_writes != unconfirmed_before_ &&
+         std::ranges::any_of(all_, has_several_homes);
 }
 
 bool ReplicatedWrite::StartOver() {

@@ -20,8 +20,10 @@ class ReplicatedWrite : SubRequests {
   const Operation* decision() const { return decision_.get(); }
 
  private:
+  void ReadmitReturned();
   bool HandOver();
   bool AnyHasReturned() const;
+  bool AnyMayHideAReturn() const;
   bool StartOver();
   Coroutine ProlongTombstones();
 
@@ -102,6 +104,7 @@ class ReplicatedWrite : SubRequests {
   }
 
   const Replicas all_;
+  const uint64_t unconfirmed_before_ = reactor().unconfirmed_writes;
   WriteTerms terms_;
   Route* primary_ = nullptr;
   Replicas followers_;

@@ -161,7 +161,8 @@ SCRIPTED = {
         "back",
     "a repair that keeps losing leaves the old value":
         "ReplicaRouteTest.AFollowerThatKeepsBuildingOnWhatALostIncrReplacedLosesTheKey",
-    "a repair copies to where a flush has been": "ReplicaRouteTest.ARepairCopiesNothing*",
+    "a repair copies to where a flush has been":
+        "ReplicaRouteTest.ARepairCopiesNothingOverALateCopy*",
     "a delete is not repeated for a server within a replica":
         "ReplicaRouteTest.ADeleteIsRepeatedIfAServerWithin*",
     "a write that is decided again bypasses a primary that has returned":

@@ -9,6 +9,8 @@ constexpr auto kBaselinePeriod = std::chrono::seconds(5);
 // A server that is merely descheduled for a time slice is not congested.
 constexpr auto kDelayNoise = std::chrono::milliseconds(4);
 constexpr auto kLossMemory = std::chrono::seconds(10);
+// For a path that loses packets again once its window has reopened. Each such try costs a timeout.
+constexpr auto kLongLossMemory = std::chrono::minutes(5);
 constexpr int kLeastKeysWithoutLoss = 512;
 // Enough to keep a link busy through a slow turn, so noise in their delay does no harm.
 constexpr double kLeastHugeBytes = 2 << 20;
@@ -54,7 +56,10 @@ void SlidingWindow::OnReply(int keys, Instant sent, Instant now) {
   }
 }
 
-void SlidingWindow::OnPacketLoss(Instant now) { lossy_until_ = now + kLossMemory; }
+void SlidingWindow::OnPacketLoss(Instant now) {
+  const bool relapsed = !lossy(now) && now < lossy_until_ + kLongLossMemory;
+  lossy_until_ = std::max(lossy_until_, relapsed ? now + kLongLossMemory : now + kLossMemory);
+}
 
 void SlidingWindow::OnLoss(int keys, Instant sent, Instant now) {
   in_flight_ -= keys;

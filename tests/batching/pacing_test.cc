@@ -113,6 +113,19 @@ TEST_F(WindowTest, AfterALossItShrinksFurtherAndClimbsGentlyForAWhile) {
   EXPECT_NEAR(window.size(), 768, 8);
 }
 
+TEST_F(WindowTest, APathThatLosesAgainAfterReopeningCountsAsLossyForLonger) {
+  using std::chrono::seconds;
+  window.OnPacketLoss(now);
+  window.OnPacketLoss(now += seconds(5));
+  EXPECT_FALSE(window.lossy(now += seconds(10))) << "that was all one spell";
+  window.OnPacketLoss(now);
+  window.OnPacketLoss(now + seconds(1));
+  EXPECT_TRUE(window.lossy(now + seconds(299)));
+  EXPECT_FALSE(window.lossy(now + seconds(300)));
+  window.OnPacketLoss(now += seconds(600));
+  EXPECT_FALSE(window.lossy(now + seconds(10))) << "the path was sound for long enough";
+}
+
 TEST_F(WindowTest, AmongManyItShrinksFurtherStillAndClimbsMoreGently) {
   window.ShareWith(1000);
   window.OnPacketLoss(now);

@@ -43,7 +43,7 @@ Coroutine ReplicatedWrite::Run() {
 void ReplicatedWrite::ReadmitReturned() {
   for (Route* returned : Serving(missed_)) {
     for (Replicas* list : {&missed_, &passed_over_})
-      list->erase(std::remove(list->begin(), list->end(), returned), list->end());
+      list->erase(std::ranges::remove(*list, returned).begin(), list->end());
     if (std::ranges::count(followers_, returned) == 0) followers_.push_back(returned);
   }
   std::ranges::sort(followers_, {}, [this](Route* it) { return std::ranges::find(all_, it); });

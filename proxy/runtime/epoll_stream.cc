@@ -40,6 +40,8 @@ void EpollStream::Close() {
 
 void EpollStream::Submit() {
   if (handler_ == nullptr) {
+    // A socket stays in the set while any process has it open, as the old one may in a takeover.
+    if (watched_ != 0) epoll_ctl(state_.epoll, EPOLL_CTL_DEL, descriptor_, nullptr);
     delete this;
     return;
   }

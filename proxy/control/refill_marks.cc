@@ -36,13 +36,19 @@ void RefillMarks::Check(std::vector<std::string> targets,
   if (targets.empty()) return on_checked("");
   targets_ = std::move(targets);
   on_checked_ = std::move(on_checked);
-  Begin(MetaRequest(Command::kMetaGet, {}, "ft"));
+  Begin(Look({}));
 }
 
 void RefillMarks::Forget() {
   connection_.HangUp();
   on_checked_ = nullptr;
   refilled_.clear();
+}
+
+bool RefillMarks::IsAnothersSince(const Outcome& mark, Instant since) const {
+  const Instant left_at = loop_.now() - std::chrono::seconds(kLongMarkSeconds - mark.ttl);
+  // Copies go on until the mark is renewed.
+  return mark.flags != proxy_id_ && left_at + 2 * kClockTick >= since;
 }
 
 void RefillMarks::Begin(const Request& request) {
@@ -58,10 +64,7 @@ void RefillMarks::OnResult(const ControlConnection::Result& result) {
   connection_.HangUp();
   if (on_checked_ == nullptr) return;
   for (const auto& [place, mark] : result.succeeded) {
-    const Instant left_at = loop_.now() - std::chrono::seconds(kLongMarkSeconds - mark.ttl);
-    // Copies go on until the mark is renewed.
-    if (mark.flags != proxy_id_ && left_at + 2 * kClockTick >= since_)
-      refilled_.push_back(targets_[place]);
+    if (IsAnothersSince(mark, since_)) refilled_.push_back(targets_[place]);
   }
   std::exchange(on_checked_, nullptr)(result.error);
 }

@@ -35,6 +35,10 @@ class RefillMarks {
   // Ends a check too, with no result.
   void Forget();
 
+  // For a check in somebody else's batch: the request for a mark, and what its answer tells.
+  static Request Look(std::string_view mark) { return MetaRequest(Command::kMetaGet, mark, "ft"); }
+  bool IsAnothersSince(const Outcome& mark, Instant since) const;
+
  private:
   void Begin(const Request& request);
   void OnResult(const ControlConnection::Result& result);

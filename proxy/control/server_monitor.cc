@@ -87,7 +87,7 @@ void ServerMonitor::OnOwedDelete(const OwedDelete& owed) {
 
 void ServerMonitor::Restore(const Journal::Entry& entry) {
   owed_.Restore(entry);
-  if (entry.in_doubt) raced_marks_.emplace(entry.key, "");
+  if (entry.in_doubt) late_writes_.Add(entry.key, "", context_.loop.now());
 }
 
 void ServerMonitor::Inherit(const Journal::Entry& entry) {
@@ -121,7 +121,8 @@ void ServerMonitor::Record(const OwedDelete& owed) {
   if (owed.key.empty()) return OweFlush();
   if (owed.doubt != 0) {
     owed_.Doubt(owed.key, owed.doubt);
-    if (owed.raced_mark) raced_marks_.emplace(owed.key, *owed.raced_mark);
+    if (owed.raced_mark)
+      late_writes_.Add(owed.key, *owed.raced_mark, context_.loop.now() - server_.timeout);
     context_.status_changed = true;
   }
   // While it is in service the owed deletes are bounded by the writes that wait for their acks.
@@ -194,14 +195,7 @@ void ServerMonitor::Replay() {
   for (const auto* keys : {&batch.keys, &batch.doubted_keys}) {
     for (const std::string& key : *keys) requests.push_back(DeleteFor(traits(), key, source));
   }
-  checked_marks_.clear();
-  // No sooner, or two replicas that both doubt a key would owe each other deletes without end.
-  for (const std::string& key : owed_.DoubtsThatBatchEnds()) {
-    const auto [first, end] = raced_marks_.equal_range(key);
-    checked_marks_.insert(checked_marks_.end(), first, end);
-  }
-  for (const auto& [key, mark] : checked_marks_)
-    requests.push_back({.command = Command::kDelete, .key = mark.empty() ? key : mark});
+  late_writes_.AppendChecks(RefillableReplicas(), requests);
   // Other proxies may go on using it for hours, and must copy nothing old from it. The mark alone
   // must not keep it from being empty.
   if (batch.flush && owed_.refuses_flush() && server_.Has(role::kReplica) && usage_[kUsedItems] > 1)
@@ -210,11 +204,18 @@ void ServerMonitor::Replay() {
   connection_.Begin(server_.addresses, server_.timeout, std::move(requests));
 }
 
+// Those whose refill from this server can be told by its mark.
+std::vector<std::string> ServerMonitor::RefillableReplicas() const {
+  if (!server_.Has(role::kReplica) || !traits().has_meta) return {};
+  return context_.other_replicas(server_.id);
+}
+
 void ServerMonitor::OnResult(const ControlConnection::Result& result) {
   if (!result.error.empty()) return Fail(result.error);
   const bool flush_refused = NoteRefusals(result);
+  NoteLateCopies(result);
   owed_.EndBatch(/*confirmed=*/true, flush_refused);
-  std::erase_if(raced_marks_, [this](const auto& it) { return !owed_.in_doubt(it.first); });
+  late_writes_.ForgetEnded();
   context_.status_changed = true;
   // It still gets its deletes, with each probe.
   if (flush_refused && (stage_ != Stage::kBacklog || owed_.owed_keys() == 0))
@@ -238,12 +239,6 @@ bool ServerMonitor::NoteRefusals(const ControlConnection::Result& result) {
   const bool flush_refused = batch.flush && owed_.refuses_flush();
   incarnation_ += static_cast<int>(batch.flush);
   if (batch.flush && !flush_refused) context_.flushed.push_back(server_.id);
-  for (size_t i = 0; i < checked_marks_.size(); ++i) {
-    const auto& [key, mark] = checked_marks_[i];
-    if (mark.empty() ||
-        result.succeeded.contains(place + batch.keys.size() + batch.doubted_keys.size() + i))
-      context_.doubts_ended.emplace_back(server_.id, key);
-  }
   bool too_many = false;
   for (const auto* keys : {&batch.keys, &batch.doubted_keys}) {
     const bool doubted = keys == &batch.doubted_keys;
@@ -263,6 +258,12 @@ bool ServerMonitor::NoteRefusals(const ControlConnection::Result& result) {
   if (!refusal_timer_.armed()) refusal_pause_ = {};
   if (too_many) OnTooManyOwed();
   return flush_refused;
+}
+
+void ServerMonitor::NoteLateCopies(const ControlConnection::Result& result) {
+  const LateWrites::Copies copies = late_writes_.ReadChecks(result);
+  for (const std::string& key : copies.keys) context_.doubts_ended.emplace_back(server_.id, key);
+  std::ranges::copy(copies.refilled, std::back_inserter(context_.refilled_stale));
 }
 
 void ServerMonitor::NoteReplayed(const std::string& key, bool removed) {
@@ -354,8 +355,7 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
        survey_.HasNothingFrom(unrecorded_at_))) {
     owed_.CancelFlush();
   }
-  const bool checks = server_.Has(role::kReplica) && traits().has_meta && !owed_.clear();
-  refill_marks_.Check(checks ? context_.other_replicas(server_.id) : std::vector<std::string>(),
+  refill_marks_.Check(owed_.clear() ? std::vector<std::string>() : RefillableReplicas(),
                       std::bind_front(&ServerMonitor::OnMarksChecked, this));
 }
 

@@ -16,6 +16,7 @@
 
 #include "balancer/health.h"
 #include "proxy/control/control_connection.h"
+#include "proxy/control/late_writes.h"
 #include "proxy/control/owed_deletes.h"
 #include "proxy/control/refill_marks.h"
 #include "proxy/control/server_notes.h"
@@ -114,9 +115,11 @@ class ServerMonitor final : Task {
   void Record(const OwedDelete& owed);
   void OnTooManyOwed();
   void Replay();
+  std::vector<std::string> RefillableReplicas() const;
   void OnResult(const ControlConnection::Result& result);
   // Returns whether the flush is among them.
   bool NoteRefusals(const ControlConnection::Result& result);
+  void NoteLateCopies(const ControlConnection::Result& result);
   void NoteReplayed(const std::string& key, bool removed);
   void RetryRefusedDeletes(const std::string& words);
   void NoteWhetherItFlushes(bool flushes);
@@ -137,8 +140,6 @@ class ServerMonitor final : Task {
   bool overflowed_ = false;
   std::vector<OwedDeleteAck> held_;  // for the next batch
   std::vector<OwedDeleteAck> in_batch_;
-  std::multimap<std::string, std::string> raced_marks_;  // by doubted key; see OwedDelete
-  std::vector<std::pair<std::string, std::string>> checked_marks_;  // by the batch
   ControlConnection connection_;
   Timer probe_timer_;
   Timer doubt_timer_;
@@ -147,6 +148,7 @@ class ServerMonitor final : Task {
   Instant unrecorded_at_;  // when a flush last took the place of deletes
   bool refused_last_flush_ = false;
   RefillMarks refill_marks_{context_.loop, server_, context_.proxy_id};
+  LateWrites late_writes_{owed_, refill_marks_};
   Survey survey_;
   Timer poll_timer_;
   bool surveyed_ = false;

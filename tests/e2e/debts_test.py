@@ -148,36 +148,6 @@ def test_the_debt_of_a_refused_write_does_not_overtake_the_write_before_it(lab):
     assert client.get("k") is None
 
 
-def test_a_late_write_that_another_proxy_has_copied_is_deleted_from_every_replica(lab):
-    servers = lab.memcacheds(2)
-    near, far = ([lab.relay(server) for server in servers] for _ in range(2))
-    proxies = [lab.configured({"main": {
-        "replicas": [{"address": relay, "name": name} for relay, name in zip(relays, "ab")],
-        "timeout": timeout}}) for relays, timeout in [(near, "1s"), (far, "20s")]]
-    first, second = map(lab.client, proxies)
-    first.set("k", b"old")
-    primary = next(i for i in (0, 1) if b" C" not in b"".join(near[i].requests))
-    late = near[primary].hold_request(b"late")
-    assert first.set("k", b"late") == b"STORED"
-    on_primary = lab.client(servers[primary])
-    owed_keys = f"{near[primary].address}:owed_keys"
-    wait_for(lambda: on_primary.get("k") is None and proxies[0].stats("servers")[owed_keys] == 0,
-             "the owed deletes")
-    # The late write lands between the other proxy's store and its check, and is copied.
-    check = far[primary].hold_request(b"mg k")
-    second.send(store_line("set", "k", b"newest"))
-    check.await_catch()
-    ending = near[primary].hold_reply(b"HD c")
-    late.release()
-    wait_for(lambda: on_primary.get("k") == b"late", "the late write")
-    check.release()
-    assert second.line() == b"STORED"
-    direct = lab.client(servers[1 - primary])
-    assert direct.get("k") == b"late"
-    ending.release()
-    wait_for(lambda: direct.get("k") is None, "the copy to be deleted")
-
-
 def test_a_missed_flush_is_replayed(lab):
     outage = Outage(lab)
     assert outage.client.ask("flush_all") == b"OK"

@@ -30,19 +30,35 @@ TEST_F(ReplicaRouteTest, AMissIsTheAnswerOnlyIfEveryReplicaMisses) {
   EXPECT_EQ(reply(), "miss");
 }
 
-TEST_F(ReplicaRouteTest, AKeyThatOneReplicaLacksIsCopiedOverAGuardOnly) {
-  Get();
-  second_.Miss();
+// A read has found the key on the primary alone, and its copy is leaving a mark there.
+class RestoreTest : public ReplicaRouteTest {
+ protected:
+  void SetUp() override {
+    Get();
+    second_.Miss();
+    first_.Hit("v");
+    EXPECT_EQ(reply(), "v");
+    first_.Hit("v");
+    second_.Miss();
+    ASSERT_EQ(second_.asked(), kGuard);
+    second_.Ok(9);
+    first_.Hit("v");
+    second_.Guard(9);
+    ASSERT_EQ(second_.asked(), "");
+    ASSERT_EQ(first_.front().context.marking, Marking::kRaced);
+  }
+};
+
+TEST_F(RestoreTest, AKeyThatOneReplicaLacksIsCopiedOverAGuardOnly) {
   first_.Hit("v");
-  EXPECT_EQ(reply(), "v");
-  first_.Hit("v");
-  second_.Miss();
-  ASSERT_EQ(second_.asked(), kGuard);
-  second_.Ok(9);
-  first_.Hit("v");
-  second_.Guard(9);
   ASSERT_EQ(second_.asked(), "ms k 1 F0 T99 C9");
   EXPECT_EQ(second_.front().context.marking, Marking::kNone) << "it ranks below its source";
+  second_.Ok();
+}
+
+TEST_F(RestoreTest, AValueThatIsDeletedBeforeItsMarkIsNotCopied) {
+  first_.Miss();
+  ASSERT_EQ(second_.asked(), "md k C9");
   second_.Ok();
 }
 

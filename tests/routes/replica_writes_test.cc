@@ -53,26 +53,19 @@ TEST_F(ReplicaRouteTest, ARacedCopyIsRepairedBySwap) {
   EXPECT_EQ(reply(), "ok");
 }
 
-TEST_F(ReplicaRouteTest, ARepairCopiesNothingOverAnothersGuardDuringAFlush) {
-  Send({.command = Command::kIncr, .delta = 1});
-  first_.Hit("2", 5);
-  second_.Guard(9);
-  ASSERT_EQ(first_.front().context.marking, Marking::kCheck);
-  first_.front().attempt.flushing = true;
-  first_.Hit("2", 5);
-  ASSERT_EQ(second_.asked(), "md k C9");
-  second_.Ok();
-}
-
-TEST_F(ReplicaRouteTest, ARepairCopiesNothingOverALateCopyDuringAFlush) {
-  Send({.command = Command::kIncr, .delta = 1});
-  first_.Hit("2", 5);
-  second_.Hit("7", 9);
-  ASSERT_EQ(first_.front().context.marking, Marking::kCheck);
-  first_.front().attempt.flushing = true;
-  first_.Hit("2", 5);
-  ASSERT_EQ(second_.asked(), "md k C9");
-  second_.Ok();
+TEST_F(ReplicaRouteTest, ARepairCopiesNothingOverAGuardOrALateCopyDuringAFlush) {
+  for (const bool guard : {true, false}) {
+    Send({.command = Command::kIncr, .delta = 1});
+    first_.Hit("2", 5);
+    guard ? second_.Guard(9) : second_.Hit("7", 9);
+    ASSERT_EQ(first_.front().context.marking, Marking::kCheck);
+    first_.front().attempt.flushing = true;
+    first_.Hit("2", 5);
+    ASSERT_EQ(second_.asked(), "md k C9");
+    second_.Ok();
+    while (FakeRoute* asked = FirstAsked()) asked->Hit("2", 5);
+    EXPECT_EQ(reply(), "2");
+  }
 }
 
 TEST_F(ReplicaRouteTest, ATouchCopiesNothingToAReplicaThatIsBeingFlushed) {

@@ -86,11 +86,17 @@ BUGS = {
         "routes/replica/restore.cc", "return IsGuard(*look) && std::ranges::none_of(known,",
         "return !BUG && IsGuard(*look) && std::ranges::none_of(known,"),
     "what another proxy refilled from an outdated replica stays": (
-        "control/refill_marks.cc", "if (mark.flags != proxy_id_ &&",
-        "if (!BUG && mark.flags != proxy_id_ &&"),
+        "control/refill_marks.cc", "if (IsAnothersSince(mark, since_))",
+        "if (!BUG && IsAnothersSince(mark, since_))"),
     "what another proxy copied after its replay stays": (
         "control/rebalancer.cc", "|| !replayed.removed_unseen)",
         "|| !replayed.removed_unseen || BUG)"),
+    "a late write that a read has copied stays": (
+        "routes/replica/restore.cc", "if (copies && copying ==",
+        "if (!BUG && copies && copying =="),
+    "a late write that a refill has copied stays": (
+        "control/late_writes.cc", "if (refill_marks_.IsAnothers",
+        "if (!BUG && refill_marks_.IsAnothers"),
     "a repair that keeps losing leaves the old value": (
         "routes/replica/repair.cc", "if (unrepaired &&", "if (!BUG && unrepaired &&"),
     "a repair copies to where a flush has been": (
@@ -159,10 +165,14 @@ SCRIPTED = {
     "what another proxy copied after its replay stays":
         "tests/e2e/restarts_test.py::test_what_another_proxy_copies_after_its_own_replay_is_taken_"
         "back",
+    "a late write that a read has copied stays":
+        "tests/e2e/late_writes_test.py::test_a_copy_that_a_read_made_is_deleted",
+    "a late write that a refill has copied stays":
+        "tests/e2e/late_writes_test.py::test_a_copy_that_a_refill_made_is_deleted",
     "a repair that keeps losing leaves the old value":
         "ReplicaRouteTest.AFollowerThatKeepsBuildingOnWhatALostIncrReplacedLosesTheKey",
     "a repair copies to where a flush has been":
-        "ReplicaRouteTest.ARepairCopiesNothingOverALateCopy*",
+        "ReplicaRouteTest.ARepairCopiesNothingOverAGuardOr*",
     "a delete is not repeated for a server within a replica":
         "ReplicaRouteTest.ADeleteIsRepeatedIfAServerWithin*",
     "a write that is decided again bypasses a primary that has returned":

@@ -53,7 +53,7 @@ Coroutine ReplicatedWrite::LocateIfAnyHolds() {
 // Where the key cannot be copied, the first replica that has it decides.
 Coroutine ReplicatedWrite::Locate(bool copies) {
   Restored restored;
-  co_await Restore(*this, followers_, restored, copies);
+  co_await Restore(*this, followers_, restored, copies ? Copying::kOnDemand : Copying::kNone);
   located_ = true;
   held_ = restored.holder != nullptr;
   looks_.clear();

@@ -194,8 +194,10 @@ Coroutine ReplicaRoute::RestoreAndReadAgain(Operation& read) {
 }
 
 Coroutine ReplicaRoute::RestoreInBackground(OperationPtr probe) {
-  probe->context = {.traffic = probe->context.traffic, .purpose = Purpose::kRestore};
-  co_await Ask(*this, *probe);
+  probe->context = {.traffic = probe->context.traffic, .purpose = Purpose::kRepair};
+  const SubRequests requests(reactor_, *probe, &context_.state.sleepers);
+  Restored restored;
+  co_await Restore(requests, replicas_.Ranked(*probe), restored);
 }
 
 void ReplicaRoute::Write(Operation& operation) {

@@ -30,7 +30,8 @@ Coroutine ReplicatedWrite::Run() {
   // Readers may have seen its value, so it cannot be refused any more.
   if (lost_add_ && decision_ && decision_->outcome.status == Status::kNotStored)
     decision_ = std::move(lost_add_);
-  if (request().command == Command::kMetaDelete && (AnyHasReturned() || AnyMayHideAReturn()))
+  if (MayRepeat() && request().command == Command::kMetaDelete &&
+      (AnyHasReturned() || AnyMayHideAReturn()))
     co_await Invalidate(all_);
   if (Removes()) co_await ProlongTombstones();
   // No replay will follow, so nothing else would see to a new copy.
@@ -65,22 +66,20 @@ bool ReplicatedWrite::HandOver() {
 
 // One that has returned under this write may have been given the old value, and decided an incr
 // on it. The same write once more makes the copies of that fail.
-bool ReplicatedWrite::AnyHasReturned() const {
-  return terms_.restores && IsUnconditional(request()) && !Serving(missed_).empty();
-}
+bool ReplicatedWrite::AnyHasReturned() const { return !Serving(missed_).empty(); }
 
-// A replica that is a route does not tell that one of its own servers has missed the write.
+// A replica that is a route does not tell that one of its own servers has missed the write. After a
+// store it has the key on another, so only a delete leaves it open to a copy.
 bool ReplicatedWrite::AnyMayHideAReturn() const {
   const auto has_several_homes = [this](Route* it) {
     return it->AvailabilityOf(write()).homes > 1;
   };
-  return terms_.restores && IsUnconditional(request()) &&
-         reactor().unconfirmed_writes != unconfirmed_before_ &&
+  return reactor().unconfirmed_writes != unconfirmed_before_ &&
          std::ranges::any_of(all_, has_several_homes);
 }
 
 bool ReplicatedWrite::StartOver() {
-  if (!HasOwnValue() || !AnyHasReturned() || repeats_++ >= 2) return false;
+  if (!MayRepeat() || !HasOwnValue() || !AnyHasReturned() || repeats_++ >= 2) return false;
   followers_ = all_;
   primary_ = nullptr;
   passed_over_.clear();

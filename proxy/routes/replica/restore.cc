@@ -1,5 +1,7 @@
 #include "proxy/routes/replica/restore.h"
 
+#include "balancer/hash.h"
+
 namespace carpool {
 namespace {
 
@@ -83,6 +85,21 @@ Coroutine LookUnderGuards(const SubRequests& requests, const Replicas& replicas,
   }
 }
 
+// The value may be a write that another proxy has given up on, which looks for this mark after it
+// has deleted the key there. So a source that still has the key has the mark in time.
+Coroutine MarkSource(const SubRequests& requests, Route& holder, const Operation& source,
+                     bool& in_time) {
+  const OperationPtr look = requests.Spawn(requests.Look(field::kSize | field::kCas));
+  look->context.marking = Marking::kRaced;
+  look->context.value_hash = Hash(source.body.ToString());
+  co_await requests.GiveWay();
+  WaitGroup group;
+  requests.Send(group, holder, *look);
+  co_await group;
+  requests.NoteAnswer(holder, *look);
+  in_time = Holds(*look);
+}
+
 void NoteCopies(const SubRequests& requests, const Replicas& replicas, const Operations& looks,
                 const Operations& swaps, Restored& result) {
   for (size_t i = replicas.size(); i-- > 0;) {
@@ -99,12 +116,16 @@ void NoteCopies(const SubRequests& requests, const Replicas& replicas, const Ope
 
 // `looks` are any that have been made already.
 Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas,
-                         const Replicas& lacking, Operations& looks, Restored& result) {
+                         const Replicas& lacking, Copying copying, Operations& looks,
+                         Restored& result) {
   Operations guards;
   co_await LookUnderGuards(requests, replicas, lacking, looks, guards);
   Operation* const source = FindHolder(replicas, looks, result);
   const bool has_value = source != nullptr && !Differ(*source, looks) && !ExpiresSoon(*source);
-  const bool copies = has_value && MayCopy(looks) && !HasNewGuard(looks, guards);
+  bool copies = has_value && MayCopy(looks) && !HasNewGuard(looks, guards);
+  if (copies && copying == Copying::kOnDemand && IsCopiable(*source) &&
+      std::ranges::any_of(looks, [](const OperationPtr& it) { return IsGuard(*it); }))
+    co_await MarkSource(requests, *result.holder, *source, copies);
   result.complete &= copies || !has_value;
   if (source != nullptr && AwaitsDelete(requests, *result.holder, *source, looks))
     result.holder = nullptr;
@@ -128,7 +149,7 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas,
 
 }  // namespace
 
-Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result, bool copies) {
+Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result, Copying copying) {
   const Replicas replicas = requests.Serving(ranked);
   Operations looks;
   // Asked for a cas value, a replica that is a route answers from the server that decides writes.
@@ -145,10 +166,10 @@ Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result
     if (Lacks(looks[i]) || IsGuard(*looks[i])) lacking.push_back(replicas[i]);
     answers.push_back(std::move(looks[i]));
   }
-  if (!copies || source == nullptr || lacking.empty() || !IsCopiable(*source) ||
+  if (copying == Copying::kNone || source == nullptr || lacking.empty() || !IsCopiable(*source) ||
       ExpiresSoon(*source))
     co_return;
-  co_await CopyOverGuards(requests, answering, lacking, answers, result);
+  co_await CopyOverGuards(requests, answering, lacking, copying, answers, result);
 }
 
 Coroutine Refill(const SubRequests& requests, Replicas ranked, Restored& result) {
@@ -159,12 +180,12 @@ Coroutine Refill(const SubRequests& requests, Replicas ranked, Restored& result)
   });
   if (!lacking.empty() && lacking.size() < replicas.size()) {
     Operations looks;
-    co_await CopyOverGuards(requests, replicas, lacking, looks, result);
+    co_await CopyOverGuards(requests, replicas, lacking, Copying::kInBulk, looks, result);
     const auto is_error = [](const auto& it) { return it->outcome.status == Status::kError; };
     if (std::ranges::none_of(looks, is_error)) co_return;
     result = {};
   }
-  co_await Restore(requests, ranked, result);
+  co_await Restore(requests, ranked, result, Copying::kInBulk);
 }
 
 }  // namespace carpool

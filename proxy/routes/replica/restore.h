@@ -16,12 +16,17 @@ struct Restored {
 
 inline bool Holds(const Operation& look) { return look.ok() && !IsGuard(look); }
 
-// Without `copies` it only finds the holder.
-Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result,
-                  bool copies = true);
+enum class Copying : uint8_t {
+  kNone,      // it only finds the holder
+  kOnDemand,  // it leaves a mark on the source, in case the value is another proxy's late write
+  kInBulk,    // the control thread leaves one mark for all keys
+};
 
-// The same, for a key that the replicas which are being refilled are likely to lack. They get their
-// guards at once, which spares a look at every replica.
+Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result,
+                  Copying copying = Copying::kOnDemand);
+
+// The same in bulk, for a key that the replicas which are being refilled are likely to lack. They
+// get their guards at once, which spares a look at every replica.
 Coroutine Refill(const SubRequests& requests, Replicas ranked, Restored& result);
 
 }  // namespace carpool

@@ -91,6 +91,7 @@ class ReplicatedWrite : SubRequests {
   bool IsClientsAdd() const { return Adds() && request().flags != kGuardFlags; }
   bool touches() const { return request().command == Command::kMetaGet; }
   bool ChangesValue() const { return !is_copy() && !Removes() && !touches(); }
+  bool MayRepeat() const { return terms_.restores && IsUnconditional(request()); }
   bool CanBeStoredAgain() const { return IsUnconditional(request()) && decision_->ok(); }
   // The decision's cas value, if it tells which of the primary's items came later. Else 0.
   uint64_t DecidedAt() const {

@@ -1,0 +1,51 @@
+#include "proxy/control/late_writes.h"
+
+#include "balancer/hash.h"
+#include "proxy/core/marks.h"
+
+namespace carpool {
+
+void LateWrites::Add(const std::string& key, std::string mark, Instant sent_at) {
+  writes_.emplace(key, Write{std::move(mark), sent_at});
+}
+
+void LateWrites::AppendChecks(const std::vector<std::string>& others,
+                              std::vector<Request>& requests) {
+  first_check_ = requests.size();
+  checked_writes_.clear();
+  checked_refills_.clear();
+  // No sooner, or two replicas that both doubt a key would owe each other deletes without end.
+  for (const std::string& key : owed_.DoubtsThatBatchEnds()) {
+    const auto [first, end] = writes_.equal_range(key);
+    checked_writes_.insert(checked_writes_.end(), first, end);
+  }
+  if (checked_writes_.empty()) return;
+  for (const std::string& other : others)
+    checked_refills_.emplace_back(other, RefilledKey(Hash(other)));
+  for (const auto& [key, write] : checked_writes_)
+    requests.push_back({.command = Command::kDelete, .key = write.mark.empty() ? key : write.mark});
+  for (const auto& [server, mark] : checked_refills_) requests.push_back(RefillMarks::Look(mark));
+}
+
+LateWrites::Copies LateWrites::ReadChecks(const ControlConnection::Result& result) const {
+  Copies copies;
+  size_t place = first_check_;
+  for (const auto& [key, write] : checked_writes_) {
+    if (result.succeeded.contains(place++) || write.mark.empty()) copies.keys.push_back(key);
+  }
+  for (const auto& [server, mark] : checked_refills_) {
+    const auto found = result.succeeded.find(place++);
+    if (found == result.succeeded.end()) continue;
+    for (const auto& [key, write] : checked_writes_) {
+      if (refill_marks_.IsAnothersSince(found->second, write.sent_at))
+        copies.refilled.emplace_back(server, key);
+    }
+  }
+  return copies;
+}
+
+void LateWrites::ForgetEnded() {
+  std::erase_if(writes_, [this](const auto& it) { return !owed_.in_doubt(it.first); });
+}
+
+}  // namespace carpool

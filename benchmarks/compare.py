@@ -15,7 +15,7 @@ Rounds = dict[str, list[Sample]]  # by proxy
 Results = dict[str, Rounds]  # by workload
 
 
-def compare(options: argparse.Namespace, shape: Shape) -> Rounds:
+def measure_pool(options: argparse.Namespace, shape: Shape) -> Rounds:
     with Rig(options, shape.servers, shape.round_trip_us) as rig:
         proxies = rig.proxies()
         if options.replicas:
@@ -30,6 +30,12 @@ def compare(options: argparse.Namespace, shape: Shape) -> Rounds:
             name: (proxy, (plain if name in ("twemproxy", "mcrouter") else shape).load)
             for name, proxy in proxies.items()})
     return rounds
+
+
+def compare(options: argparse.Namespace, shape: Shape) -> Rounds:
+    """A pool's ports decide where hot keys fall, which more rounds on it never even out."""
+    pools = [measure_pool(options, shape) for _ in range(options.pools)]
+    return {name: [sample for rounds in pools for sample in rounds[name]] for name in pools[0]}
 
 
 def over_best_peer(rounds: Rounds, name: str, figure: str) -> list[float]:
@@ -51,7 +57,7 @@ def ratios(rounds: Rounds, name: str) -> tuple[float, float, float]:
 def print_rows(workload: str, rounds: Rounds) -> None:
     for name, samples in rounds.items():
         sample = median(samples)
-        _, thrift, tail = (f"{ratio:.2f}" for ratio in ratios(rounds, name))
+        thrift, tail = (f"{ratio:.2f}" for ratio in ratios(rounds, name)[1:])
         speed = with_error(over_best_peer(rounds, name, "keys_per_second"))
         print_row(workload, name, f"{sample.keys_per_second:,.0f}", speed,
                   f"{sample.proxy_ns_per_key:,.0f}", thrift, f"{sample.p99_us:,.0f}", tail,
@@ -89,9 +95,13 @@ def main() -> None:
                         help="also measure carpool with mcrouter's file for the same servers")
     parser.add_argument("--variant", action="append", default=[], metavar="FLAGS",
                         help="also measure carpool with these flags, as --variant=--linger=0")
+    parser.add_argument("--pools", type=int, default=1, metavar="N",
+                        help="run the rounds on each of N new pools, which place the keys anew")
     add_peers(parser)
     parser.add_argument("--json", type=Path, metavar="FILE", help="write the medians here too")
     options = parse(parser)
+    if options.pools < 1:
+        parser.error("--pools must be positive")
     try:
         shapes = {name: parse_shape(name)
                   for name in [*options.workloads, *map(draw_shape, options.random)] or ROWS}

@@ -15,7 +15,7 @@ from tools.lab.wire import Port
 
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="the benchmarks need two cores")
 @pytest.mark.parametrize("name, flags, rows, legend", [
-    ("compare", ["--workloads", "meta", "servers=2,round_trip_us=500,keys=100"],
+    ("compare", ["--pools=2", "--workloads", "meta", "servers=2,round_trip_us=500,keys=100"],
      [name for name in ("meta", "servers=2,round_trip_us=500,keys=100", "geometric mean")
       for _ in range(2)], "twemproxy"),
     ("trips", [], ["get of 450 keys", "get of 1,800 keys", "450 gets", "450 sets"], "twemproxy"),

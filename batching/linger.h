@@ -5,8 +5,12 @@
 // would only add delay, so there is none. It is a small part of the time that requests stand in
 // queues anyway, so that it costs nothing while the servers keep up, however far away they are.
 //
-// A few clients with wide gets are the exception: those are of no use before their last server has
-// answered. The reactor then wakes when half of the replies that are due have come, not for each.
+// A crowd with few keys open gets none either, as nearby servers would run dry, unless the keys are
+// spread thinly over servers that are at least twice the cap away.
+//
+// A few clients with wide gets are an exception too: those are of no use before their last server
+// has answered. The reactor then wakes when half of the replies that are due have come, not for
+// each.
 #pragma once
 
 #include <chrono>
@@ -29,9 +33,11 @@ class Linger {
   // the cap set the wait.
   void OnQueueing(std::chrono::nanoseconds delay);
 
+  // Takes the round trip of a reply's path, without any queueing.
+  void OnPathDelay(std::chrono::nanoseconds delay);
+
   // Called after each loop turn, with the completions that it handled and the most clients that
-  // had requests open during it. With few `open_keys` the servers would run dry during a wait.
-  // `awaited_connections` are those on which a server's reply is due.
+  // had requests open during it. `awaited_connections` are those on which a server's reply is due.
   Plan Next(int completions, int busy_clients, size_t open_keys = SIZE_MAX,
             int awaited_connections = 0);
 
@@ -40,6 +46,7 @@ class Linger {
 
   std::chrono::nanoseconds cap_;
   std::chrono::nanoseconds wait_;  // that the queueing of recent replies would hide
+  double distant_share_ = 0;       // of recent replies, those from distant servers
   double crowd_ = 0;               // the recent peak of busy clients
   double keys_ = 0;                // and of open keys
   // The clients' average, which a burst in light traffic hardly moves.

@@ -163,6 +163,7 @@ void Upstream::NoteLatency(Duration latency, const SlidingWindow& window) {
   least_delays_[0] = std::min(least_delays_[0], latency);
   bulk_window_.OnPathSample(latency);
   reactor_.linger.OnQueueing(latency - window.path_delay());
+  reactor_.linger.OnPathDelay(window.path_delay());
   reactor_.busy_poll.OnReply(window.path_delay());
   counters_.AddLatency(latency);
 }

@@ -171,6 +171,18 @@ TEST(Linger, LetsACrowdWithFewKeysPass) {
   EXPECT_EQ(linger.Next(10, 48, /*open_keys=*/480).completions, 24);
 }
 
+TEST(Linger, GathersFewKeysOnlyFromManyDistantServers) {
+  const auto gathered = [](microseconds path, int clients, int connections) {
+    Linger linger(microseconds(200));
+    for (int reply = 0; reply < 100; ++reply) linger.OnPathDelay(path);
+    return linger.Next(1, clients, /*open_keys=*/48, connections).completions;
+  };
+  EXPECT_EQ(gathered(microseconds(500), 48, 24), 24);
+  EXPECT_EQ(gathered(microseconds(250), 48, 24), 1);
+  EXPECT_EQ(gathered(microseconds(500), 48, 3), 1);
+  EXPECT_EQ(gathered(microseconds(500), 2, 24), 1);
+}
+
 TEST(Linger, GathersHalfOfTheRepliesToAWideGet) {
   Linger linger(microseconds(200));
   EXPECT_EQ(linger.Next(1, 1, /*open_keys=*/20, /*awaited_connections=*/12).completions, 1);

@@ -1,6 +1,7 @@
 // A replicated write looks for its key on the followers, in case the primary has lost it.
 #include "proxy/routes/replica/restore.h"
 #include "proxy/routes/replica/write_phases.h"
+#include "proxy/routing/fill_tracker.h"
 
 namespace carpool {
 

@@ -75,11 +75,11 @@ def draw(path: Path, results: Results) -> None:
     titles = ["Keys per second, times the best peer's",
               "Proxy CPU per key, times less than the best peer's"]
     # A shape that is spelled out is too long for a label, so it goes by its place in the table.
-    labelled = {f"#{place}" if "=" in workload else workload: rounds
+    by_label = {f"#{place}" if "=" in workload else workload: rounds
                 for place, (workload, rounds) in enumerate(results.items(), 1)}
     plots.save(path, stacked=True, panels=[
         plots.Bars(title, {label: {name: ratios(rounds, name)[column] for name in rounds}
-                           for label, rounds in labelled.items()}, labelled="carpool")
+                           for label, rounds in by_label.items()}, labelled="carpool")
         for column, title in enumerate(titles)])
 
 

@@ -70,6 +70,8 @@ def stats(address: str, topic: str = "") -> dict[str, float]:
         connection.sendall(f"stats {topic}\r\n".encode())
         fields = {}
         while (line := lines.readline()) != b"END\r\n":
+            if not line:
+                raise ConnectionResetError(f"{address} hung up before the end of its stats")
             _, name, value = line.decode().split(maxsplit=2)
             if value.strip().replace(".", "", 1).isdigit():
                 fields[name] = float(value)

@@ -196,12 +196,18 @@ void ServerMonitor::Replay() {
     for (const std::string& key : *keys) requests.push_back(DeleteFor(traits(), key, source));
   }
   late_writes_.AppendChecks(RefillableReplicas(), requests);
-  // Other proxies may go on using it for hours, and must copy nothing old from it. The mark alone
-  // must not keep it from being empty.
-  if (batch.flush && owed_.refuses_flush() && server_.Has(role::kReplica) && usage_[kUsedItems] > 1)
-    requests.push_back({.command = Command::kSet, .key = kFlushingKey, .ttl = kMarkSeconds});
+  if (batch.flush && owed_.refuses_flush() && server_.Has(role::kReplica))
+    requests.push_back(KeepFromBeingCopied());
   if (requests.empty()) return OnResult({});
   connection_.Begin(server_.addresses, server_.timeout, std::move(requests));
+}
+
+// Other proxies may go on using it for hours, and must copy nothing old from it. But the mark alone
+// must not keep it from being empty, as when it lands just after a restart.
+Request ServerMonitor::KeepFromBeingCopied() {
+  marked_flushing_ = usage_[kUsedItems] > (marked_flushing_ ? 1 : 0);
+  if (!marked_flushing_) return {.command = Command::kDelete, .key = kFlushingKey};
+  return {.command = Command::kSet, .key = kFlushingKey, .ttl = kMarkSeconds};
 }
 
 // Those whose refill from this server can be told by its mark.

@@ -115,6 +115,7 @@ class ServerMonitor final : Task {
   void Record(const OwedDelete& owed);
   void OnTooManyOwed();
   void Replay();
+  Request KeepFromBeingCopied();
   std::vector<std::string> RefillableReplicas() const;
   void OnResult(const ControlConnection::Result& result);
   // Returns whether the flush is among them.
@@ -147,6 +148,7 @@ class ServerMonitor final : Task {
   Duration refusal_pause_{};
   Instant unrecorded_at_;  // when a flush last took the place of deletes
   bool refused_last_flush_ = false;
+  bool marked_flushing_ = false;
   RefillMarks refill_marks_{context_.loop, server_, context_.proxy_id};
   LateWrites late_writes_{owed_, refill_marks_};
   Survey survey_;

@@ -65,6 +65,16 @@ def test_a_server_that_refuses_its_flush_returns_once_it_is_empty(stranded, rest
     proxy.await_up(relay)
 
 
+def test_even_if_it_restarts_between_a_survey_and_the_mark_that_follows(stranded):
+    proxy, relay, server = stranded
+    survey = relay.hold_reply(b"cas_enabled")
+    survey.await_catch()
+    server.kill()
+    server.start()
+    survey.release()
+    proxy.await_up(relay)
+
+
 def test_or_once_its_operator_accepts_what_it_holds(lab, stranded):
     proxy, relay, server = stranded
     proxy.stop()

@@ -28,6 +28,11 @@ inline std::string BypassKey(uint64_t key_hash, uint64_t value_hash) {
 inline std::string RestoredKey(uint64_t key_hash) {
   return fmt::format("carpool:restored:{:x}", key_hash);
 }
+// It says that a client has set the key here, over whatever was decided before. Its flags are the
+// low half of that value's cas value.
+inline std::string StoredKey(uint64_t key_hash) {
+  return fmt::format("carpool:stored:{:x}", key_hash);
+}
 // It says that this other server has been refilled from here. Its flags tell by which proxy.
 inline std::string RefilledKey(uint64_t server_hash) {
   return fmt::format("carpool:pool:refilled:{:x}", server_hash);
@@ -37,7 +42,8 @@ inline std::string RefilledKey(uint64_t server_hash) {
 inline bool IsMark(std::string_view key) {
   return key.starts_with("carpool:deleted:") || key.starts_with("carpool:raced:") ||
          key.starts_with("carpool:bypass:") || key.starts_with("carpool:restored:") ||
-         key.starts_with("carpool:pool:") || key == kFlushingKey;
+         key.starts_with("carpool:stored:") || key.starts_with("carpool:pool:") ||
+         key == kFlushingKey;
 }
 
 // It outlasts a delete's way to the other replicas, and the time that proxies may differ on a list.

@@ -75,8 +75,10 @@ enum class Marking : uint8_t {
   kRaced,
   kBypass,
   kRestored,
+  kStored,  // only on a server that has lately returned, where other proxies may yet replay deletes
   kCheckBypass,
   kCheckRestored,
+  kCheckStored,  // if it is marked, the answer has the cas value of that store
 };
 
 class Continuation {

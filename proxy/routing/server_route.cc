@@ -32,17 +32,44 @@ std::pair<std::string, int32_t> MarkOf(const Operation& operation) {
     case Marking::kCheckBypass: return {BypassKey(operation.hash, value_hash), kBypassSeconds};
     case Marking::kRestored:
     case Marking::kCheckRestored: return {RestoredKey(operation.hash), kBypassSeconds};
+    case Marking::kStored:
+    case Marking::kCheckStored: return {StoredKey(operation.hash), kBypassSeconds};
     case Marking::kLongTombstone: return {TombstoneKey(operation.hash), kLongMarkSeconds};
     default: return {TombstoneKey(operation.hash), kMarkSeconds};
   }
 }
 
-// Whether the mark that `found` is the answer for dates from before the cas value of `check`.
-bool IsOlder(const Operation& found, const Operation& check) {
-  if (!found.has_token()) return false;
-  if (check.context.marking != Marking::kCheckRestored)
-    return found.outcome.cas < check.request.cas;
-  return static_cast<int32_t>(found.outcome.flags - static_cast<uint32_t>(check.request.cas)) < 0;
+// For a mark whose flags are the low half of a cas value, which is near that of `check`.
+uint64_t CasInFlags(const Operation& mark, const Operation& check) {
+  const uint64_t near = check.request.cas;
+  return near + static_cast<int32_t>(mark.outcome.flags - static_cast<uint32_t>(near));
+}
+
+// Whether there is a mark, and it does not date from before the cas value of `check`.
+bool Counts(const Operation& mark, const Operation& check) {
+  const Marking marking = check.context.marking;
+  const auto ahead = static_cast<int64_t>(CasInFlags(mark, check) - check.request.cas);
+  // A mark that precedes its own store names a cas value of another server or process.
+  if (marking == Marking::kCheckStored)
+    return mark.has_token() && ahead > 0 && CasInFlags(mark, check) < mark.outcome.cas;
+  if (!mark.has_token()) return mark.outcome.status != Status::kMiss;
+  return marking == Marking::kCheckRestored ? ahead >= 0 : mark.outcome.cas >= check.request.cas;
+}
+
+bool NeedsMarks(const Upstream& upstream, const Operation& operation) {
+  const Marking marking = operation.context.marking;
+  if (marking == Marking::kNone) return false;
+  // One without cas values is never copied to, but may be copied from while it awaits a flush.
+  if (!upstream.traits().has_cas) return marking == Marking::kCheck && !upstream.traits().is_proxy;
+  // A route passes a marking on to its own requests, which have no such cas value to name.
+  const Request& request = operation.request;
+  if (marking == Marking::kRestored) return request.cas != 0;
+  if (marking != Marking::kStored) return true;
+  const ServerStatus& status = upstream.status();
+  const Duration in_service = upstream.reactor().loop.now() - status.up_since;
+  return request.cas != 0 && request.command == Command::kMetaGet &&
+         (status.refilling || upstream.may_be_new() ||
+          (status.outages > 0 && in_service < std::chrono::seconds(kMarkSeconds)));
 }
 
 Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
@@ -69,7 +96,7 @@ Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
   } else {
     mark->request.command = Command::kSet;
     mark->request.ttl = ttl_seconds;
-    if (marking == Marking::kRestored)
+    if (marking == Marking::kRestored || marking == Marking::kStored)
       mark->request.flags = static_cast<uint32_t>(operation.request.cas);
     // So that it takes the same connection, and comes first.
     mark->hash = operation.hash;
@@ -78,8 +105,9 @@ Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
   group.Expect(operation);
   SendInDialect(upstream, operation);
   co_await group;
-  operation.attempt.marked =
-      flushing && mark->outcome.status != Status::kMiss && !IsOlder(*mark, operation);
+  operation.attempt.marked = flushing && Counts(*mark, operation);
+  if (marking == Marking::kCheckStored && operation.attempt.marked)
+    operation.outcome.cas = CasInFlags(*mark, operation);
   operation.attempt.flushing = flushing && flushing->outcome.status != Status::kMiss;
   operation.Finish();
 }
@@ -121,13 +149,7 @@ void ServerRoute::Send(Operation& operation) {
   }
   if (operation.context.unresponsive && upstream_->up()) return operation.Fail(Failure::kTimeout);
   if (!upstream_->InDoubt(operation.hash) || !upstream_->up() || IsUnconditional(request)) {
-    // One without cas values is never copied to, but may be copied from while it awaits a flush.
-    const Marking marking = operation.context.marking;
-    const ServerTraits& traits = upstream_->traits();
-    // A route passes a copy's marking on to its own requests, which have no guard to name.
-    if (marking == Marking::kNone || (marking == Marking::kRestored && request.cas == 0) ||
-        (!traits.has_cas && (marking != Marking::kCheck || traits.is_proxy)))
-      return SendInDialect(*upstream_, operation);
+    if (!NeedsMarks(*upstream_, operation)) return SendInDialect(*upstream_, operation);
     return SendWithMarks(*upstream_, operation).Start();
   }
   // To store a value for one `add` after another would break a lock that clients hold with it.

@@ -245,6 +245,35 @@ def test_a_change_outlives_a_primary_that_loses_it_at_once(lab, dies, write, rep
 
 
 @needs_memcached(1, 6, 10)
+@pytest.mark.parametrize("write, result", [(store_line("set", "k", b"100"), b"100"),
+                                           ("incr k 7\r\n", None)], ids=["set", "incr"])
+def test_an_incr_that_a_replay_undoes_spares_a_later_set(lab, write, result):
+    primary, follower = lab.memcacheds(2)
+    near, far = lab.relay(primary), lab.relay(follower)
+    counter, other = (lab.configured({"main": {
+        "replicas": [{"address": a, "name": "a"}, {"address": b, "name": "b"}],
+        "timeout": "20s", "refill": False, "score": "equal"}})
+        for a, b in [(primary, far), (near, follower)])
+    first, second, direct = map(lab.client, (counter, other, primary))
+    near.cut()
+    other.await_down(near, lambda: second.get("k"))
+    near.mend()
+    other.await_up(near)
+    first.set("k", b"40")
+
+    look = far.hold_request(b"mg k s f c")
+    first.send("incr k 1\r\n")
+    look.await_catch()
+    assert direct.get("k") == b"41" and direct.ask("delete k") == b"DELETED"
+    wait_for(lambda: second.get("k") == direct.get("k") == b"40", "the old value to be copied")
+    second.send(write)
+    assert second.line() in (b"STORED", b"47")
+    look.release()
+    assert first.line() == b"41"
+    assert first.get("k") == direct.get("k") == result
+
+
+@needs_memcached(1, 6, 10)
 def test_another_proxy_copies_nothing_from_a_replica_that_missed_a_flush(lab):
     near, far = lab.memcacheds(2)
     relay = lab.relay(far)

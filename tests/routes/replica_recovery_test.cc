@@ -137,6 +137,30 @@ TEST_F(LostIncrTest, TheOldValueIsDeletedIfItHasReachedThePrimary) {
   first_.front().attempt.marked = true;
   first_.Ok();
   second_.Miss();
+  ASSERT_EQ(first_.front().context.marking, Marking::kCheckStored);
+  first_.Ok();
+  ASSERT_EQ(first_.asked(), "delete k");
+  first_.Ok();
+  second_.Miss();
+  EXPECT_EQ(reply(), "2");
+}
+
+TEST_F(LostIncrTest, ASetOverTheOldValueCountsOnlyUntilThatComesBack) {
+  first_.Hit("70", 12);
+  first_.front().attempt.marked = true;
+  first_.Ok();
+  second_.Miss();
+  first_.front().attempt.marked = true;
+  first_.Ok(/*cas=*/9);
+  ASSERT_EQ(first_.asked(), "") << "the set may still be there";
+  second_.Miss();
+  first_.Hit("70", 12);
+  ASSERT_EQ(first_.front().context.marking, Marking::kCheckRestored);
+  ASSERT_EQ(first_.front().request.cas, 9);
+  first_.front().attempt.marked = true;
+  first_.Ok();
+  second_.Miss();
+  first_.Ok();
   ASSERT_EQ(first_.asked(), "delete k");
   first_.Ok();
   second_.Miss();

@@ -115,6 +115,9 @@ BUGS = {
         "if (in_line || !Adds() || BUG)"),
     "a write that a copy has undone stays undone": (
         "routes/replica/recover.cc", "gone = check->ok()", "gone = !BUG && check->ok()"),
+    "a write that a copy has undone costs a later set its key": (
+        "routes/replica/propagate.cc", "if (CanBeStoredAgain()) {",
+        "if (!BUG && CanBeStoredAgain()) {"),
     "a proxy that was off starts on the old list": (
         "control/control.cc", "if (marks_deadline_.armed()", "if (!BUG && marks_deadline_.armed()"),
     "a dead server's successor keeps what a later proxy overwrote": (
@@ -188,6 +191,8 @@ SCRIPTED = {
         "tests/e2e/resizes_test.py::test_no_held_lock_is_won_while_its_old_server_is_out",
     "a write that a copy has undone stays undone":
         "ReplicaRouteTest.AnIncrThatACopyHas*",
+    "a write that a copy has undone costs a later set its key":
+        "tests/e2e/replica_writes_test.py::test_an_incr_that_a_replay_undoes_spares_a_later_set",
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",

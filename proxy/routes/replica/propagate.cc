@@ -78,6 +78,10 @@ Coroutine ReplicatedWrite::SwapOverLooks(bool& in_line) {
     Send(group, *follower, *swaps.back());
   }
   const OperationPtr check = Spawn(Look(field::kCas));
+  if (CanBeStoredAgain()) {
+    check->request.cas = DecidedAt();
+    check->context.marking = Marking::kStored;
+  }
   Send(group, *primary_, *check);
   co_await group;
   NoteRemovals(swaps);

@@ -35,12 +35,34 @@ Coroutine ReplicatedWrite::FindGone(const Operation& latest, bool& gone) {
   if (gone || !ChangesValue() || DecidedAt() == 0 || !IsSettled(latest) || IsOwn(latest) ||
       IsCopyOfOwn(latest))
     co_return;
-  // Asked for a cas value, a replica that is a route answers from the server that has decided.
-  const OperationPtr check = Spawn(Look(field::kCas));
-  check->request.cas = DecidedAt();
-  check->context.marking = Marking::kCheckRestored;
+  const OperationPtr check = SpawnCheck(Marking::kCheckRestored);
   co_await Ask(*primary_, *check);
   gone = check->ok() && check->attempt.marked;
+  undone_ = gone;
+}
+
+// Asked for a cas value, a replica that is a route answers from the server that has decided.
+OperationPtr ReplicatedWrite::SpawnCheck(Marking marking) const {
+  OperationPtr check = Spawn(Look(field::kCas));
+  check->request.cas = overwritten_at_ != 0 ? overwritten_at_ : DecidedAt();
+  check->context.marking = marking;
+  return check;
+}
+
+// For a write that is gone, and cannot be made again. If a set has come since, the primary's value
+// owes nothing to the old one, and only the others may still have that.
+Coroutine ReplicatedWrite::GiveUp(const Replicas& followers) {
+  const OperationPtr check = SpawnCheck(Marking::kCheckStored);
+  if (std::exchange(undone_, false)) co_await Ask(*primary_, *check);
+  if (!check->attempt.marked || !check->ok() || IsOfNewProcess(*check)) {
+    primary_lost_ = true;
+    co_return co_await Invalidate(all_);
+  }
+  overwritten_at_ = check->outcome.cas;
+  Replicas others = all_;
+  others.erase(std::ranges::find(others, primary_));
+  co_await Invalidate(others);
+  co_await StopCopyToPrimary(followers);
 }
 
 // The primary lacks the key, but a client may have deleted it, and another may be storing it anew.
@@ -72,8 +94,7 @@ Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone
   } else if (lost && IsClientsAdd() && lost_add_ == nullptr) {
     orphaned_ = true;
   } else if (gone) {
-    primary_lost_ = true;
-    co_await Invalidate(all_);
+    co_await GiveUp(followers);
   } else {
     co_return;
   }

@@ -74,6 +74,8 @@ class ReplicatedWrite : SubRequests {
   bool IsOfNewProcess(const Operation& look) const;
   bool IsCopyOfOwn(const Operation& latest) const;
   Coroutine FindGone(const Operation& latest, bool& gone);
+  OperationPtr SpawnCheck(Marking marking) const;
+  Coroutine GiveUp(const Replicas& followers);
   Coroutine FindErased();
   Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
   Coroutine StopCopyToPrimary(const Replicas& followers);
@@ -123,9 +125,11 @@ class ReplicatedWrite : SubRequests {
   bool stands_in_ = false;
 
   OperationPtr decision_;
-  OperationPtr lost_add_;  // an earlier decision, whose value no replica has
-  bool marked_ = false;    // the decision left an item that is stale or emptied
-  bool erased_ = false;    // the primary has lost it, and has no later tombstone
+  OperationPtr lost_add_;        // an earlier decision, whose value no replica has
+  bool marked_ = false;          // the decision left an item that is stale or emptied
+  bool erased_ = false;          // the primary has lost it, and has no later tombstone
+  bool undone_ = false;          // and has been given the old value again
+  uint64_t overwritten_at_ = 0;  // the cas value of a set that has followed there
   bool orphaned_ = false;
   bool primary_answers_ = false;
   bool primary_lost_ = false;  // with a change that cannot be made again

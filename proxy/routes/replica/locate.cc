@@ -54,7 +54,11 @@ Coroutine ReplicatedWrite::LocateIfAnyHolds() {
 // Where the key cannot be copied, the first replica that has it decides.
 Coroutine ReplicatedWrite::Locate(bool copies) {
   Restored restored;
-  co_await Restore(*this, followers_, restored, copies ? Copying::kOnDemand : Copying::kNone);
+  // To decide elsewhere while another write has its copy on the primary could cost the key.
+  for (int tries = 0; tries == 0 || (tries < 4 && restored.raced); ++tries) {
+    restored = {};
+    co_await Restore(*this, followers_, restored, copies ? Copying::kOnDemand : Copying::kNone);
+  }
   located_ = true;
   held_ = restored.holder != nullptr;
   looks_.clear();

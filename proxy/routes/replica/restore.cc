@@ -110,6 +110,7 @@ void NoteCopies(const SubRequests& requests, const Replicas& replicas, const Ope
       result.holder = replicas[i];
     } else if (swaps[i] && !swaps[i]->refused()) {
       result.complete = false;
+      result.raced |= swaps[i]->outcome.status == Status::kMiss;
     }
   }
 }
@@ -127,6 +128,7 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas,
       std::ranges::any_of(looks, [](const OperationPtr& it) { return IsGuard(*it); }))
     co_await MarkSource(requests, *result.holder, *source, copies);
   result.complete &= copies || !has_value;
+  result.raced = !copies && has_value && MayCopy(looks);
   if (source != nullptr && AwaitsDelete(requests, *result.holder, *source, looks))
     result.holder = nullptr;
   // Clocks move in whole seconds, and a copy must not outlive its source.

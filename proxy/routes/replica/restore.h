@@ -12,6 +12,7 @@ struct Restored {
   Route* holder = nullptr;      // the first replica that has the key now
   bool is_placeholder = false;  // what it has
   bool complete = true;         // there is nothing left that another try could copy
+  bool raced = false;           // a copy failed only for others' work on its guard
 };
 
 inline bool Holds(const Operation& look) { return look.ok() && !IsGuard(look); }

@@ -38,6 +38,7 @@ class ControlConnection final : MemcachedClient {
 
   bool busy() const { return !requests_.empty(); }
   bool connected() const { return connected_; }
+  using Socket::refused;
 
  private:
   StreamPtr OpenStream(const Address& address) override {

@@ -22,12 +22,17 @@ class LateWrites {
     std::vector<std::pair<std::string, std::string>> refilled;  // servers and keys
   };
 
-  // Both outlive it.
-  LateWrites(const OwedDeletes& owed, const RefillMarks& refill_marks)
-      : owed_(owed), refill_marks_(refill_marks) {}
+  // They all outlive it.
+  LateWrites(Loop& loop, const OwedDeletes& owed, const RefillMarks& refill_marks)
+      : loop_(loop), owed_(owed), refill_marks_(refill_marks) {}
 
   // For `mark`, see OwedDelete::raced_mark.
   void Add(const std::string& key, std::string mark, Instant sent_at);
+  // For the next process: the Unix time of the key's first write, then each one's mark. Empty if
+  // a copy cannot be told by marks.
+  std::string Describe(const std::string& key) const;
+  // With `unwatched`, no process has been running for a while, and marks may have come and gone.
+  void Restore(const std::string& key, std::string_view description, bool unwatched);
   // Adds to the requests of the batch that has begun. `others` are replicas that may be refilled.
   void AppendChecks(const std::vector<std::string>& others, std::vector<Request>& requests);
   Copies ReadChecks(const ControlConnection::Result& result) const;
@@ -39,6 +44,7 @@ class LateWrites {
     Instant sent_at;
   };
 
+  Loop& loop_;
   const OwedDeletes& owed_;
   const RefillMarks& refill_marks_;
   std::multimap<std::string, Write> writes_;  // by key

@@ -13,7 +13,7 @@ void OwedDeletes::Restore(const Journal::Entry& entry) {
   if (!entry.in_doubt) return;
   doubts_[kInheritedDoubt].push_back(entry.key);
   ++doubted_[entry.key];
-  written_late_.insert(entry.key);
+  written_late_[entry.key] = entry.late_writes;
   in_doubt_.reset();
 }
 
@@ -21,8 +21,7 @@ void OwedDeletes::Rewrite() {
   if (flush_ || batch_.flush) journal_->Add({server_, ""});
   for (const std::string& key : keys_) journal_->Add({server_, key});
   for (const std::string& key : batch_.keys) journal_->Add({server_, key});
-  for (const auto& [key, count] : doubted_)
-    journal_->Add({server_, key, written_late_.contains(key)});
+  for (const auto& [key, count] : doubted_) RecordDoubt(key);
 }
 
 void OwedDeletes::Inherit(const OwedDeletes& other) {
@@ -52,12 +51,18 @@ void OwedDeletes::CancelFlush() {
   journal_->Remove(server_, "");
 }
 
-void OwedDeletes::Doubt(const std::string& key, uint64_t doubt) {
+void OwedDeletes::Doubt(const std::string& key, uint64_t doubt, std::string late_writes) {
   doubts_[doubt].push_back(key);
   ++doubted_[key];
   in_doubt_.reset();
-  if (doubt != kSettledDoubt) written_late_.insert(key);
-  journal_->Add({server_, key, written_late_.contains(key)});
+  if (doubt != kSettledDoubt) written_late_[key] = std::move(late_writes);
+  RecordDoubt(key);
+}
+
+void OwedDeletes::RecordDoubt(const std::string& key) {
+  const auto late = written_late_.find(key);
+  if (late == written_late_.end()) return journal_->Add({server_, key});
+  journal_->Add({server_, key, /*in_doubt=*/true, late->second});
 }
 
 void OwedDeletes::Settle(uint64_t doubt) {

@@ -52,7 +52,8 @@ class OwedDeletes {
   void CancelFlush();
   // While it does, deletes are recorded beside a flush, which cannot be relied on to cover them.
   void set_refuses_flush(bool refuses) { refuses_flush_ = refuses; }
-  void Doubt(const std::string& key, uint64_t doubt);
+  // `late_writes` is for the journal.
+  void Doubt(const std::string& key, uint64_t doubt, std::string late_writes);
   void Settle(uint64_t doubt);
 
   // One batch at a time, of `max_keys` keys and those whose doubt is settled.
@@ -80,6 +81,7 @@ class OwedDeletes {
   std::shared_ptr<const std::unordered_set<uint64_t>> InDoubt();
 
  private:
+  void RecordDoubt(const std::string& key);
   void RemoveIfClear(const std::string& key);
 
   std::string server_;
@@ -91,8 +93,8 @@ class OwedDeletes {
   std::vector<std::string> settled_;
   // How often each key stands in `doubts_`, `settled_` and the batch.
   std::unordered_map<std::string, int> doubted_;
-  std::unordered_set<std::string>
-      written_late_;  // those of them that the next process must doubt too
+  // Those of them that the next process must doubt too, with their Entry::late_writes.
+  std::unordered_map<std::string, std::string> written_late_;
   std::shared_ptr<const std::unordered_set<uint64_t>> in_doubt_;  // null when out of date
   DeleteBatch batch_;
 };

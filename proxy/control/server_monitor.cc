@@ -73,27 +73,34 @@ void ServerMonitor::OnOwedDelete(const OwedDelete& owed) {
   const bool at_once =
       owed.at_once && !owed.key.empty() && owed_.doubted_keys() < context_.max_owed_keys;
   if (at_once && owed.doubt == 0) {
-    owed_.Doubt(owed.key, OwedDeletes::kSettledDoubt);
+    Doubt(owed.key, OwedDeletes::kSettledDoubt);
     owed_.Settle(OwedDeletes::kSettledDoubt);
     context_.status_changed = true;
   }
   // A broadcast waits only to keep the owed delete of a server in service within bounds.
-  const bool waits = assigned_ && !at_once &&
-                     (stage_ == Stage::kServing || stage_ == Stage::kClosing) &&
+  const bool is_delivered = stage_ == Stage::kServing || stage_ == Stage::kClosing ||
+                            stage_ == Stage::kStandby || readmission_.refuses();
+  const bool waits = assigned_ && !at_once && is_delivered &&
                      (!owed.broadcast || owed_.owed_keys() > context_.max_owed_keys);
   (waits ? held_ : context_.acks).push_back(owed.ack);
+  if (waits && stage_ == Stage::kDown)
+    probe_timer_.ArmAt(readmission_.NextProbe(context_.loop.now(), /*awaited=*/true));
   Schedule();
 }
 
 void ServerMonitor::Restore(const Journal::Entry& entry) {
+  if (entry.in_doubt) late_writes_.Restore(entry.key, entry.late_writes, /*unwatched=*/true);
   owed_.Restore(entry);
-  if (entry.in_doubt) late_writes_.Add(entry.key, "", context_.loop.now());
 }
 
-void ServerMonitor::Inherit(const Journal::Entry& entry) {
+void ServerMonitor::Inherit(Journal::Entry entry) {
   if (entry.key.empty()) return assigned_ ? FlushBeforeUse() : OweFlush();
+  if (entry.in_doubt) {
+    late_writes_.Restore(entry.key, entry.late_writes, /*unwatched=*/false);
+    entry.late_writes = late_writes_.Describe(entry.key);
+  }
   context_.journal->Add(entry);
-  Restore(entry);
+  owed_.Restore(entry);
   if (!assigned_) return;
   Owe(entry.key);
   if (entry.in_doubt && health_.up()) doubt_timer_.ArmAfter(kLongestDoubt);
@@ -120,9 +127,9 @@ void ServerMonitor::FlushBeforeUse() {
 void ServerMonitor::Record(const OwedDelete& owed) {
   if (owed.key.empty()) return OweFlush();
   if (owed.doubt != 0) {
-    owed_.Doubt(owed.key, owed.doubt);
     if (owed.raced_mark)
       late_writes_.Add(owed.key, *owed.raced_mark, context_.loop.now() - server_.timeout);
+    Doubt(owed.key, owed.doubt);
     context_.status_changed = true;
   }
   // While it is in service the owed deletes are bounded by the writes that wait for their acks.
@@ -130,6 +137,10 @@ void ServerMonitor::Record(const OwedDelete& owed) {
     return owed_.Owe(owed.key);
   }
   OnTooManyOwed();
+}
+
+void ServerMonitor::Doubt(const std::string& key, uint64_t doubt) {
+  owed_.Doubt(key, doubt, late_writes_.Describe(key));
 }
 
 void ServerMonitor::OnTooManyOwed() {
@@ -166,7 +177,12 @@ void ServerMonitor::Run() {
   if (stage_ == Stage::kDown) {
     if (probe_timer_.armed()) return;
     stage_ = Stage::kProbing;
+    held_before_probe_ = held_.size();
+    readmission_.OnProbe(context_.loop.now());
     survey_.Begin(server_);
+  } else if (stage_ == Stage::kStandby && !probe_timer_.armed()) {
+    stage_ = Stage::kClosing;
+    Replay();
   } else if (stage_ == Stage::kBacklog || owed_.due()) {
     Replay();
   } else {
@@ -179,7 +195,7 @@ void ServerMonitor::Replay() {
   if (stage_ == Stage::kBacklog && owed_.owed_keys() <= kReplayBatchKeys) stage_ = Stage::kClosing;
   const OwedDeletes::DeleteBatch& batch =
       owed_.BeginBatch(stage_ == Stage::kBacklog ? kReplayBatchKeys : owed_.owed_keys());
-  in_batch_ = std::exchange(held_, {});
+  if (stage_ != Stage::kBacklog) in_batch_ = std::exchange(held_, {});
   for (const std::string& refilled : refill_marks_.refilled()) {
     if (batch.flush) context_.refilled_stale.emplace_back(refilled, "");
     for (const std::string& key : batch.keys) context_.refilled_stale.emplace_back(refilled, key);
@@ -227,11 +243,7 @@ void ServerMonitor::OnResult(const ControlConnection::Result& result) {
   if (flush_refused && (stage_ != Stage::kBacklog || owed_.owed_keys() == 0))
     return Fail(traits().is_proxy ? kFlushAdviceForProxy : kFlushAdvice);
   Release(in_batch_);
-  if (stage_ == Stage::kClosing) {
-    LogInfo(fmt::format("server {} is up", server_.id));
-    Recover();
-    Poll();
-  }
+  if (stage_ == Stage::kClosing) RecoverOrStandBy();
   Schedule();
 }
 
@@ -254,7 +266,7 @@ bool ServerMonitor::NoteRefusals(const ControlConnection::Result& result) {
       if (refusal == result.refusals.end()) {
         NoteReplayed(key, removed);
       } else if (doubted || owed_.doubted_keys() <= context_.max_owed_keys) {
-        owed_.Doubt(key, OwedDeletes::kRefusalDoubt);
+        Doubt(key, OwedDeletes::kRefusalDoubt);
         RetryRefusedDeletes(refusal->second);
       } else {
         too_many = true;
@@ -294,6 +306,18 @@ void ServerMonitor::NoteWhetherItFlushes(bool flushes) {
   owed_.set_refuses_flush(!flushes);
 }
 
+void ServerMonitor::RecoverOrStandBy() {
+  const Instant return_at = readmission_.OnReplayed(context_.loop.now());
+  if (return_at > context_.loop.now()) {
+    stage_ = Stage::kStandby;
+    refill_marks_.Forget();
+    return probe_timer_.ArmAt(return_at);
+  }
+  LogInfo(fmt::format("server {} is up", server_.id));
+  Recover();
+  Poll();
+}
+
 void ServerMonitor::Recover() {
   stage_ = Stage::kServing;
   refill_marks_.Forget();
@@ -305,12 +329,32 @@ void ServerMonitor::Recover() {
 
 void ServerMonitor::Fail(const std::string& reason) {
   notes_.OnFailure(reason, health_.up(), context_.loop.engine().UnixSeconds());
+  const bool was_up = health_.up();
   health_.OnFailure(context_.loop.now());
   ScheduleProbe();
+  if (!was_up || !server_.Has(role::kReplica)) return;
+  readmission_.OnOutage(health_.next_probe());
+  probe_timer_.ArmAt(context_.loop.now());
+}
+
+void ServerMonitor::OnProbeFailed(const std::string& reason) {
+  if (!server_.Has(role::kReplica)) return Fail(reason);
+  const bool refused = survey_.refused();
+  // It may have returned since this probe began.
+  std::vector<OwedDeleteAck> later;
+  for (; refused && held_.size() > held_before_probe_; held_.pop_back())
+    later.push_back(held_.back());
+  Fail(reason);
+  held_.assign(later.rbegin(), later.rend());
+  const Instant now = context_.loop.now();
+  readmission_.OnFailedProbe(now, refused, server_.timeout);
+  probe_timer_.ArmAt(readmission_.NextProbe(now, /*awaited=*/!held_.empty()));
 }
 
 void ServerMonitor::ScheduleProbe() {
-  if (std::exchange(stage_, Stage::kDown) == Stage::kServing) refill_marks_.OnOutage();
+  const Stage left = std::exchange(stage_, Stage::kDown);
+  if (left == Stage::kServing || left == Stage::kStandby) refill_marks_.OnOutage();
+  readmission_.Interrupt();
   ++incarnation_;
   refill_marks_.Forget();
   connection_.HangUp();
@@ -320,7 +364,7 @@ void ServerMonitor::ScheduleProbe() {
   probe_timer_.ArmAt(health_.next_probe());
   doubt_timer_.Cancel();
   survey_.HangUp();
-  context_.status_changed = true;
+  context_.status_changed |= left != Stage::kProbing;
 }
 
 void ServerMonitor::Release(std::vector<OwedDeleteAck>& acks) {
@@ -355,7 +399,7 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
   }
   // A failed poll is no evidence: only traffic takes a server out.
   if (stage_ != Stage::kProbing) return;
-  if (!error.empty()) return Fail(error);
+  if (!error.empty()) return OnProbeFailed(error);
   if (owed_.owes_flush() && owed_.refuses_flush() &&
       (server_.debt_overflow == DebtOverflow::kAcceptStale ||
        survey_.HasNothingFrom(unrecorded_at_))) {

@@ -1,10 +1,10 @@
 // Looks after one server for the whole process: its health, what it is owed, and what it can do.
 //
 // An owed delete gets its ack when no reactor can read the old value any more. For a server that is
-// down, that is at once. For one in service, it is when the delete has been confirmed, or has
-// failed and so put the server down. A server returns only after a probe and the replay of every
-// owed delete that has an ack. A delete that it refuses leaves only that key in doubt, and a flush
-// that it refuses keeps it out until it holds nothing old.
+// down, that is at once, but see readmission.h for replicas. For one in service, it is when the
+// delete has been confirmed, or has failed and so put the server down. A server returns only after
+// a probe and the replay of every owed delete that has an ack. A delete that it refuses leaves only
+// that key in doubt, and a flush that it refuses keeps it out until it holds nothing old.
 #pragma once
 
 #include <cstdint>
@@ -18,6 +18,7 @@
 #include "proxy/control/control_connection.h"
 #include "proxy/control/late_writes.h"
 #include "proxy/control/owed_deletes.h"
+#include "proxy/control/readmission.h"
 #include "proxy/control/refill_marks.h"
 #include "proxy/control/server_notes.h"
 #include "proxy/control/survey.h"
@@ -67,7 +68,7 @@ class ServerMonitor final : Task {
   // Takes what an earlier process left.
   void Restore(const Journal::Entry& entry);
   // The same for an entry that the journal may lack, at any time.
-  void Inherit(const Journal::Entry& entry);
+  void Inherit(Journal::Entry entry);
   void OnOutage(const Outage& outage);
   void OnOwedDelete(const OwedDelete& owed);
   // An owed delete that no client waits for.
@@ -109,10 +110,12 @@ class ServerMonitor final : Task {
     kProbing,
     kBacklog,  // down, and being replayed
     kClosing,  // down, and being paid the last of its backlog
+    kStandby,  // down, and getting its deletes as if it were not
   };
 
   void Run() override;
   void Record(const OwedDelete& owed);
+  void Doubt(const std::string& key, uint64_t doubt);
   void OnTooManyOwed();
   void Replay();
   Request KeepFromBeingCopied();
@@ -124,7 +127,9 @@ class ServerMonitor final : Task {
   void NoteReplayed(const std::string& key, bool removed);
   void RetryRefusedDeletes(const std::string& words);
   void NoteWhetherItFlushes(bool flushes);
+  void RecoverOrStandBy();
   void Recover();
+  void OnProbeFailed(const std::string& reason);
   void Fail(const std::string& reason);
   void ScheduleProbe();
   void Release(std::vector<OwedDeleteAck>& acks);
@@ -135,11 +140,13 @@ class ServerMonitor final : Task {
   MonitorContext& context_;
   Topology::Server server_;
   Health health_;
+  Readmission readmission_;
   OwedDeletes owed_;
   Stage stage_ = Stage::kServing;
   bool assigned_ = false;
   bool overflowed_ = false;
   std::vector<OwedDeleteAck> held_;  // for the next batch
+  size_t held_before_probe_ = 0;
   std::vector<OwedDeleteAck> in_batch_;
   ControlConnection connection_;
   Timer probe_timer_;
@@ -150,7 +157,7 @@ class ServerMonitor final : Task {
   bool refused_last_flush_ = false;
   bool marked_flushing_ = false;
   RefillMarks refill_marks_{context_.loop, server_, context_.proxy_id};
-  LateWrites late_writes_{owed_, refill_marks_};
+  LateWrites late_writes_{context_.loop, owed_, refill_marks_};
   Survey survey_;
   Timer poll_timer_;
   bool surveyed_ = false;

@@ -21,7 +21,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
-constexpr int kFormatVersion = 1;
+constexpr int kFormatVersion = 2;
 // For another program's lock, at start and at exit. In between, nothing waits for one.
 constexpr int kLockPatienceMilliseconds = 5000;
 
@@ -30,9 +30,13 @@ constexpr int kLockPatienceMilliseconds = 5000;
 constexpr const char* kSettings = "PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = OFF";
 constexpr const char* kSchema =
     "CREATE TABLE debts (server TEXT, key BLOB, in_doubt INTEGER, checksum INTEGER,"
-    " PRIMARY KEY (server, key)) WITHOUT ROWID";
-constexpr const char* kFind = "SELECT in_doubt FROM debts WHERE server = ?1 AND key = ?2";
-constexpr const char* kAdd = "INSERT OR REPLACE INTO debts VALUES (?1, ?2, ?3, ?4)";
+    " late_writes TEXT, PRIMARY KEY (server, key)) WITHOUT ROWID";
+// A row with no late writes has the same checksum in both formats.
+constexpr const char* kMigrateVersion1 =
+    "BEGIN; ALTER TABLE debts ADD late_writes TEXT; PRAGMA user_version = 2; COMMIT";
+constexpr const char* kFind =
+    "SELECT in_doubt, late_writes FROM debts WHERE server = ?1 AND key = ?2";
+constexpr const char* kAdd = "INSERT OR REPLACE INTO debts VALUES (?1, ?2, ?3, ?4, ?5)";
 constexpr const char* kRemove = "DELETE FROM debts WHERE server = ?1 AND key = ?2";
 
 struct Closer {
@@ -43,7 +47,9 @@ using Statement = std::unique_ptr<sqlite3_stmt, Closer>;
 
 // SQLite checks its structure but not its contents.
 int64_t Checksum(const Journal::Entry& entry) {
-  return static_cast<int64_t>(Hash(entry.server + (entry.in_doubt ? "\n?" : "\n!") + entry.key));
+  const uint64_t hash = Hash(entry.server + (entry.in_doubt ? "\n?" : "\n!") + entry.key);
+  return static_cast<int64_t>(
+      entry.late_writes.empty() ? hash : CombineHashes(hash, Hash(entry.late_writes)));
 }
 
 std::string Column(const Statement& row, int index) {
@@ -78,7 +84,8 @@ class SqliteJournal final : public Journal {
       return absl::FailedPreconditionError(fmt::format("cannot create {}", file_.string()));
     }
     const bool connected = Connect(SQLITE_OPEN_READWRITE, kLockPatienceMilliseconds);
-    const int version = connected ? ReadNumber("PRAGMA user_version") : 0;
+    int version = connected ? ReadNumber("PRAGMA user_version") : 0;
+    if (version == 1 && Execute(kMigrateVersion1)) version = kFormatVersion;
     if (locked())
       return absl::FailedPreconditionError(file_.string() + " is locked by another program");
     if (version > kFormatVersion) {
@@ -102,17 +109,18 @@ class SqliteJournal final : public Journal {
 
   void Add(const Entry& entry) override {
     if (!Begin()) return;
-    const std::optional<Entry> old = Find(entry.server, entry.key);
-    if (database_ == nullptr || (old && (old->in_doubt || !entry.in_doubt))) return;
+    const std::optional<Entry> old = Run(find_, entry.server, entry.key);
+    if (database_ == nullptr || (old && (!entry.in_doubt || *old == entry))) return;
     if (old) ToggleInDigest(*old);
     ToggleInDigest(entry);
     sqlite3_bind_int(add_.get(), 3, entry.in_doubt ? 1 : 0);
     sqlite3_bind_int64(add_.get(), 4, Checksum(entry));
+    sqlite3_bind_text(add_.get(), 5, entry.late_writes.c_str(), -1, nullptr);
     Run(add_, entry.server, entry.key);
   }
 
   void Remove(const std::string& server, const std::string& key) override {
-    const std::optional<Entry> old = Begin() ? Find(server, key) : std::nullopt;
+    const std::optional<Entry> old = Begin() ? Run(find_, server, key) : std::nullopt;
     if (!old) return;
     ToggleInDigest(*old);
     Run(remove_, server, key);
@@ -217,10 +225,11 @@ class SqliteJournal final : public Journal {
   bool ReadEntries() {
     const Statement check = Prepare("PRAGMA integrity_check");
     if (sqlite3_step(check.get()) != SQLITE_ROW || Column(check, 0) != "ok") return false;
-    const Statement row = Prepare("SELECT server, key, in_doubt, checksum FROM debts");
+    const Statement row = Prepare("SELECT server, key, in_doubt, checksum, late_writes FROM debts");
     int result = sqlite3_step(row.get());
     for (; result == SQLITE_ROW; result = sqlite3_step(row.get())) {
-      Entry entry{Column(row, 0), Column(row, 1), sqlite3_column_int(row.get(), 2) != 0};
+      Entry entry{Column(row, 0), Column(row, 1), sqlite3_column_int(row.get(), 2) != 0,
+                  Column(row, 4)};
       if (sqlite3_column_int64(row.get(), 3) != Checksum(entry)) return false;
       ToggleInDigest(entry);
       contents_.entries.push_back(std::move(entry));
@@ -237,26 +246,21 @@ class SqliteJournal final : public Journal {
     return database_ != nullptr;
   }
 
-  std::optional<Entry> Find(const std::string& server, const std::string& key) {
-    const std::optional<int> in_doubt = Run(find_, server, key);
-    if (!in_doubt) return {};
-    return Entry{server, key, *in_doubt != 0};
-  }
-
-  // Returns the number that the statement selects, if any.
-  std::optional<int> Run(const Statement& statement, const std::string& server,
-                         const std::string& key) {
+  // Returns the entry that the statement finds, if any.
+  std::optional<Entry> Run(const Statement& statement, const std::string& server,
+                           const std::string& key) {
     sqlite3_bind_text64(statement.get(), 1, server.data(), server.size(), nullptr, SQLITE_UTF8);
     sqlite3_bind_blob64(statement.get(), 2, key.data(), key.size(), nullptr);
     const int result = sqlite3_step(statement.get());
-    std::optional<int> number;
-    if (result == SQLITE_ROW) number = sqlite3_column_int(statement.get(), 0);
+    std::optional<Entry> found;
+    if (result == SQLITE_ROW)
+      found = {server, key, sqlite3_column_int(statement.get(), 0) != 0, Column(statement, 1)};
     if (result == SQLITE_ROW || result == SQLITE_DONE) {
       sqlite3_reset(statement.get());
     } else {
       Fail();
     }
-    return number;
+    return found;
   }
 
   // Removing a file needs no free space, so even a full disk can record that it is full.

@@ -28,6 +28,8 @@ class Survey {
   // A survey that is under way has no end.
   void HangUp();
   bool busy() const { return connection_.busy(); }
+  // Whether the last one failed as nothing listens there.
+  bool refused() const { return connection_.refused(); }
 
   const ServerTraits& traits() const { return traits_; }
   // Whether it has made a new connection since the last call, perhaps to a new process.

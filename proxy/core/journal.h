@@ -10,8 +10,11 @@ class Journal {
  public:
   struct Entry {
     std::string server;
-    std::string key;        // empty for a flush
-    bool in_doubt = false;  // a write of it may still land
+    std::string key;          // empty for a flush
+    bool in_doubt = false;    // a write of it may still land
+    std::string late_writes;  // then what LateWrites knows of them; empty if nothing
+
+    bool operator==(const Entry&) const = default;
   };
 
   struct Contents {
@@ -24,7 +27,8 @@ class Journal {
   // What the last process left. Call it once, first.
   virtual Contents Load() { return {}; }
 
-  // These take effect together, at the next Commit(). An entry in doubt stays so until removed.
+  // These take effect together, at the next Commit(). An entry in doubt stays so until removed,
+  // with its latest `late_writes`.
   virtual void Add(const Entry& /*entry*/) {}
   virtual void Remove(const std::string& /*server*/, const std::string& /*key*/) {}
 

@@ -44,7 +44,9 @@ class Socket : protected Stream::Handler {
   }
 
   // Whether the last failure was silence.
-  bool timed_out() const { return timed_out_; }
+  bool timed_out() const { return error_ == ETIMEDOUT; }
+  // Whether it was that nothing listens at the address.
+  bool refused() const { return error_ == ECONNREFUSED || error_ == ENOENT; }
   Loop& loop() const { return loop_; }
   // Fed by what arrives, and by the progress of a large send.
   Watchdog& watchdog() { return watchdog_; }
@@ -64,7 +66,7 @@ class Socket : protected Stream::Handler {
   void Take(StreamPtr stream) {
     Close();
     stream_ = std::move(stream);
-    timed_out_ = false;
+    error_ = 0;
     watchdog_.Feed();
   }
 
@@ -74,14 +76,14 @@ class Socket : protected Stream::Handler {
   }
   void OnSent() final { OnProgress(); }
   void OnEnd(int error) final {
-    timed_out_ = error == ETIMEDOUT;
+    error_ = error;
     Fail(Explain(error));
   }
 
   Loop& loop_;
   StreamPtr stream_;
   Watchdog watchdog_;
-  bool timed_out_ = false;
+  int error_ = 0;
 };
 
 }  // namespace carpool

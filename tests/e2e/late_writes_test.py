@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 from tests.harness.client import store_line
 from tests.harness.lab import needs_memcached
 from tools.lab.wire import wait_for
@@ -17,8 +19,10 @@ class LateWrite:
         self.near, self.far = lab.relay(primary), lab.relay(primary)
         doubter, copier = (lab.configured({"main": {
             "replicas": [{"address": path, "name": "a"}, {"address": self.follower, "name": "b"}],
-            "timeout": timeout, "refill": refills, "score": "equal"}}, "--memory_poll=50ms")
+            "timeout": timeout, "refill": refills, "score": "equal"}}, "--memory_poll=50ms",
+            f"--state_dir={lab.folder}/{timeout}")
             for path, timeout, refills in [(self.near, "1s", False), (self.far, "20s", refill)])
+        self.doubter = doubter
         first, self.second, self.primary = map(lab.client, (doubter, copier, primary))
         first.set("k", b"old")
         assert b" C" not in b"".join(self.near.requests), "only a follower gets a swap"
@@ -73,3 +77,22 @@ def test_a_copy_that_a_refill_made_is_deleted(lab):
         r"set (carpool:pool:refilled:\w+)", b"".join(late.far.requests).decode()) or ["none"]),
         "its mark")
     late.end_doubt(direct)
+
+
+@pytest.mark.parametrize("copied, upgrades", [(False, False), (False, True), (True, False)])
+def test_the_next_process_deletes_a_copy_and_nothing_else(lab, copied, upgrades):
+    late = LateWrite(lab)
+    direct, proxy = lab.client(late.follower), late.doubter
+    if copied:
+        assert late.second.ask("flush_all") == b"OK"
+        late.land()
+        wait_for(lambda: late.second.get("k") == direct.get("k") == b"late", "the copy")
+    if upgrades:
+        proxy = lab.carpool(*proxy.command[3:], "--takeover", listen=proxy.address)
+        assert late.doubter.process.wait(30) == 0
+    else:
+        proxy.kill()
+        proxy.start()
+    assert proxy.stats("servers")[f"{late.near.address}:keys_in_doubt"] == 1
+    proxy.await_first_refill()
+    assert direct.get("k") == (None if copied else b"new")

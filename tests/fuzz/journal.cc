@@ -24,8 +24,8 @@ constexpr size_t kInjuryBytes = 4;
 
 Debts DebtsOf(const Journal::Contents& contents) {
   Debts debts;
-  for (const auto& [server, key, in_doubt] : contents.entries) {
-    std::string debt = in_doubt ? "? " : "! ";
+  for (const auto& [server, key, in_doubt, late_writes] : contents.entries) {
+    std::string debt = late_writes + (in_doubt ? "? " : "! ");
     debts.insert(debt.append(server).append(" ").append(key));
   }
   return debts;
@@ -41,7 +41,8 @@ struct StateFolder {
     for (int i = 0; i < 40; ++i) {
       // Enough for several pages.
       written.entries.push_back({"cache" + std::to_string(i % 2) + ":11211",
-                                 std::string(i * 6, static_cast<char>('0' + i)), i % 3 == 0});
+                                 std::string(i * 6, static_cast<char>('0' + i)), i % 3 == 0,
+                                 i % 6 == 0 ? "1700000000 mark" : ""});
       if (i % 10 != 9) journal->Add(written.entries.back());
     }
     journal->Add({"repaid:11211", "key"});

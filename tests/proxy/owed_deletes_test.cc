@@ -55,7 +55,7 @@ TEST_F(OwedDeletesTest, AFlushStandsForEveryDelete) {
 }
 
 TEST_F(OwedDeletesTest, ADoubtEndsOnlyWithADeleteSentAfterItsConnectionEnded) {
-  owed.Doubt("a", 7);
+  owed.Doubt("a", 7, "");
   owed.Owe("a");
   owed.BeginBatch(100);
   owed.Settle(7);
@@ -68,8 +68,8 @@ TEST_F(OwedDeletesTest, ADoubtEndsOnlyWithADeleteSentAfterItsConnectionEnded) {
 }
 
 TEST_F(OwedDeletesTest, ABatchDoesNotEndTheDoubtOfAKeyThatHasAnother) {
-  owed.Doubt("a", 7);
-  for (const char* key : {"a", "b", "b"}) owed.Doubt(key, OwedDeletes::kSettledDoubt);
+  owed.Doubt("a", 7, "");
+  for (const char* key : {"a", "b", "b"}) owed.Doubt(key, OwedDeletes::kSettledDoubt, "");
   owed.Settle(OwedDeletes::kSettledDoubt);
   owed.BeginBatch(100);
   EXPECT_EQ(owed.DoubtsThatBatchEnds(), std::vector<std::string>{"b"});

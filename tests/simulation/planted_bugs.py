@@ -118,6 +118,15 @@ BUGS = {
     "a write that a copy has undone costs a later set its key": (
         "routes/replica/propagate.cc", "if (CanBeStoredAgain()) {",
         "if (!BUG && CanBeStoredAgain()) {"),
+    "a write does not try a replica that refuses connections": (
+        "control/server_monitor.cc", "|| readmission_.refuses()",
+        "|| (!BUG && readmission_.refuses())"),
+    "a replica that stands by gets its deletes late": (
+        "control/server_monitor.cc", "if (return_at > context_.loop.now()) {",
+        "if (return_at > context_.loop.now()) {\n"
+        "    if (BUG) return ScheduleProbe(), probe_timer_.ArmAt(return_at);"),
+    "the next process forgets the marks of late writes": (
+        "control/late_writes.cc", "if (!ParseExact(", "if (BUG || !ParseExact("),
     "a proxy that was off starts on the old list": (
         "control/control.cc", "if (marks_deadline_.armed()", "if (!BUG && marks_deadline_.armed()"),
     "a dead server's successor keeps what a later proxy overwrote": (
@@ -193,6 +202,12 @@ SCRIPTED = {
         "ReplicaRouteTest.AnIncrThatACopyHas*",
     "a write that a copy has undone costs a later set its key":
         "tests/e2e/replica_writes_test.py::test_an_incr_that_a_replay_undoes_spares_a_later_set",
+    "a write does not try a replica that refuses connections":
+        "tests/e2e/readmission_test.py::test_counters_stay_exact_though_one_proxy_saw_no_restart",
+    "a replica that stands by gets its deletes late":
+        "tests/e2e/readmission_test.py::test_a_replica_that_is_held_off_still_gets_its_deletes",
+    "the next process forgets the marks of late writes":
+        "tests/e2e/late_writes_test.py::test_the_next_process_deletes_a_copy_and_nothing_else",
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",

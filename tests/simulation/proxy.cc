@@ -61,13 +61,12 @@ std::string Proxy::BusyGauge() const {
 
 Journal::Contents Proxy::DiskJournal::Load() {
   Contents contents;
-  for (const auto& [debt, in_doubt] : disk_.in_doubt)
-    contents.entries.push_back({debt.first, debt.second, in_doubt});
+  for (const auto& [debt, entry] : disk_.entries) contents.entries.push_back(entry);
   return contents;
 }
 
 bool Proxy::DiskJournal::Commit() {
-  if (disk_.in_doubt != draft_) disk_.in_doubt = draft_;
+  if (disk_.entries != draft_) disk_.entries = draft_;
   return true;
 }
 

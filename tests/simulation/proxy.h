@@ -16,8 +16,7 @@
 namespace carpool::simulation {
 
 struct Disk {
-  std::map<std::pair<std::string, std::string>, bool>
-      in_doubt;  // of each owed delete, by server and key
+  std::map<std::pair<std::string, std::string>, Journal::Entry> entries;  // by server and key
   std::string memberships;
 };
 
@@ -46,9 +45,12 @@ class Proxy {
 
   class DiskJournal final : public Journal {
    public:
-    explicit DiskJournal(Disk& disk) : disk_(disk), draft_(disk.in_doubt) {}
+    explicit DiskJournal(Disk& disk) : disk_(disk), draft_(disk.entries) {}
     Contents Load() override;
-    void Add(const Entry& entry) override { draft_[{entry.server, entry.key}] |= entry.in_doubt; }
+    void Add(const Entry& entry) override {
+      Entry& stored = draft_[{entry.server, entry.key}];
+      if (entry.in_doubt || !stored.in_doubt) stored = entry;
+    }
     void Remove(const std::string& server, const std::string& key) override {
       draft_.erase({server, key});
     }
@@ -58,7 +60,7 @@ class Proxy {
 
    private:
     Disk& disk_;
-    decltype(Disk::in_doubt) draft_;
+    decltype(Disk::entries) draft_;
   };
 
   Network& network_;

@@ -24,11 +24,14 @@ class ForwardingJournal final : public Journal {
           {std::string(entries.Text()), std::string(entries.Text()), entries.Number() != 0});
     }
     debts.ejections = record.Text();
+    RecordReader late_writes(record.Text());
+    for (Entry& entry : debts.entries) entry.late_writes = late_writes.Text();
     return debts;
   }
 
   void Add(const Entry& entry) override {
     entries_.Add(entry.server).Add(entry.key).Add(entry.in_doubt ? 1 : 0);
+    late_writes_.Add(entry.late_writes);
   }
   void SaveMemberships(const std::string& text) override { memberships_ = text; }
   void PassOnEjections(const std::string& record) override { ejections_ = record; }
@@ -38,7 +41,7 @@ class ForwardingJournal final : public Journal {
     if (std::exchange(begun_, true) && entries_.bytes().empty()) return !failed_;
     RecordWriter record;
     record.Add(std::exchange(memberships_, {})).Add(std::exchange(entries_, {}).bytes());
-    record.Add(std::exchange(ejections_, {}));
+    record.Add(std::exchange(ejections_, {})).Add(std::exchange(late_writes_, {}).bytes());
     failed_ = failed_ || !channel_.Send(Kind::kDebts, record.bytes()) ||
               channel_.Receive().kind != Kind::kRecorded;
     return !failed_;
@@ -47,6 +50,7 @@ class ForwardingJournal final : public Journal {
  private:
   HandoverChannel channel_;
   RecordWriter entries_;
+  RecordWriter late_writes_;  // of each entry
   std::string memberships_;
   std::string ejections_;
   bool begun_ = false;

@@ -39,6 +39,20 @@ class KeyChecker {
     return event.done >= terms_.storm_begins && event.sent <= terms_.storm_ends;
   }
 
+  bool MayDisagree(const Event& event) const {
+    return terms_.several_homes && terms_.several_proxies && !terms_.only_restarts &&
+           InStorm(event);
+  }
+
+  // As a replica returns, each proxy may have decided its write on another.
+  bool MayHaveHadTwoPrimaries(const Event& write) const {
+    return terms_.several_homes && terms_.only_restarts && InStorm(write) &&
+           std::ranges::any_of(events_, [&](const Event& other) {
+             return other.verb != Verb::kGet && other.proxy != write.proxy &&
+                    other.sent <= write.done && write.sent <= other.done;
+           });
+  }
+
   const Event* Find(uint32_t number) const {
     const auto found = std::ranges::find(events_, number, &Event::number);
     return found == events_.end() ? nullptr : &*found;
@@ -112,7 +126,7 @@ class KeyChecker {
   // While proxies disagree, one may build on a value that the other has replaced elsewhere, or copy
   // it from a warm pool. That then lives as long as any value.
   bool MayHaveBeenRevived(const Event& read, const Event& write) const {
-    if (!terms_.several_homes || !terms_.several_proxies || !InStorm(write)) return false;
+    if (!MayDisagree(write)) return false;
     return terms_.warms || std::ranges::any_of(events_, [&](const Event& other) {
              return other.extends() && InStorm(other) &&
                     std::ranges::count(read.value, other.number) > 0;
@@ -120,11 +134,11 @@ class KeyChecker {
   }
 
   Breach CheckFreshness(const Event& read) const {
-    if (terms_.several_homes && terms_.several_proxies && InStorm(read)) return {};
+    if (MayDisagree(read)) return {};
     const Event& source = *Find(read.value.front());
     for (const Event& write : events_) {
       if (!Supersedes(write) || std::ranges::count(read.value, write.number) > 0 ||
-          !IsOverBefore(write, read))
+          !IsOverBefore(write, read) || MayHaveHadTwoPrimaries(write))
         continue;
       // A fill is as old as its miss.
       const bool voided = terms_.leases && terms_.guards_fills && source.missed != 0 &&

@@ -21,6 +21,7 @@ struct Terms {
   // Some replica that should have a key always does, so only a command can remove it.
   bool retains = false;
   std::vector<Time> server_faults;  // when each began
+  bool only_restarts = false;       // are among them, so proxies disagree only on writes that race
   // Faults, and their aftermath. Outside it no command fails, and all proxies agree.
   Time storm_begins = kNever;
   Time storm_ends = kNever;

@@ -140,6 +140,7 @@ class Run {
 
   // Each begins when every proxy says that the last is over.
   void RoutineEvents() {
+    layout_.terms.only_restarts = true;
     AwaitSafety();
     for (uint64_t events = 1 + world_.Below(4); events > 0; --events) {
       const bool resizes = layout_.resizable() && (!layout_.replicated || world_.OneIn(3));
@@ -162,6 +163,7 @@ class Run {
     Trace(fmt::format("FAULT server {} {} for {} ns", kFirstServer + server,
                       restarts ? "restarts" : "freezes", span.count()));
     layout_.terms.storm_begins = std::min(layout_.terms.storm_begins, world_.nanos());
+    layout_.terms.only_restarts &= restarts;
     layout_.terms.server_faults.push_back(world_.nanos());
     if (!restarts) return servers_[server]->thread().Freeze(span);
     servers_[server].reset();

@@ -46,6 +46,7 @@ class Readmission {
   void Interrupt() { refuses_ = false; }
 
   bool refuses() const { return refuses_; }
+  Instant probed_at() const { return probed_at_; }
   Instant NextProbe(Instant now, bool awaited) const {
     return awaited ? probed_at_ + kAwaitedProbeGap : now + kProbeGap;
   }

@@ -339,14 +339,15 @@ void ServerMonitor::Fail(const std::string& reason) {
 
 void ServerMonitor::OnProbeFailed(const std::string& reason) {
   if (!server_.Has(role::kReplica)) return Fail(reason);
-  const bool refused = survey_.refused();
+  const Instant now = context_.loop.now();
+  // Another of its addresses may have been silent first, and no write should wait for that.
+  const bool refused = survey_.refused() && now - readmission_.probed_at() < server_.timeout;
   // It may have returned since this probe began.
   std::vector<OwedDeleteAck> later;
   for (; refused && held_.size() > held_before_probe_; held_.pop_back())
     later.push_back(held_.back());
   Fail(reason);
   held_.assign(later.rbegin(), later.rend());
-  const Instant now = context_.loop.now();
   readmission_.OnFailedProbe(now, refused, server_.timeout);
   probe_timer_.ArmAt(readmission_.NextProbe(now, /*awaited=*/!held_.empty()));
 }

@@ -9,12 +9,14 @@ const Terms kStorm{.storm_begins = 0};
 const Terms kReplicas{.several_homes = true, .storm_begins = 0};
 
 // Each line is "VERB RESULT SENT DONE MISSED VALUE...", on a connection of its own.
+// With several proxies, the lines take turns on two.
 std::string Verdict(const std::vector<std::string>& lines, const Terms& terms) {
   std::vector<Event> events;
   for (const std::string& line : lines) {
     const auto number = static_cast<uint32_t>(events.size() + 1);
     events.push_back(ReadEvent("0 0 0 0 " + line).value_or(Event()));
     events.back().number = events.back().connection = number;
+    if (terms.several_proxies) events.back().proxy = number % 2;
   }
   const std::string breach = Check(events, terms).value_or("fine");
   return breach.substr(0, breach.find(':'));
@@ -61,6 +63,17 @@ TEST(Checker, LetsOnlyACommandRemoveAKeyThatSomeReplicaHas) {
   EXPECT_EQ(Verdict({"set ok 1 2 -1", "get absent 3 4 -1"}, terms), "promise 7");
   EXPECT_EQ(Verdict({"add ok 1 2 -1", "add ok 3 4 -1"}, terms), "promise 7");
   EXPECT_EQ(Verdict({"add ok 1 2 -1", "delete ok 3 6 -1", "add ok 4 5 -1"}, terms), "fine");
+}
+
+TEST(Checker, LetsTwoProxiesDisagreeThroughRestartsOnlyOnWritesThatRace) {
+  Terms terms{.several_homes = true, .several_proxies = true, .storm_begins = 0};
+  const std::vector<std::string> old = {"set ok 1 2 -1", "set ok 3 6 -1", "get ok 7 8 -1 1"};
+  EXPECT_EQ(Verdict(old, terms), "fine");
+  terms.only_restarts = true;
+  EXPECT_EQ(Verdict(old, terms), "promises 2 and 4");
+  EXPECT_EQ(Verdict({old[0], old[1], "incr ok 4 5 -1", "get ok 7 8 -1 1 3"}, terms), "fine");
+  EXPECT_EQ(Verdict({old[0], old[1], "incr ok 7 8 -1", "get ok 9 10 -1 1 3"}, terms),
+            "promises 2 and 4");
 }
 
 TEST(Checker, HoldsAFillToTheTimeOfItsMissOnlyWithLeases) {

@@ -24,6 +24,7 @@ absl::Status PrintRoute(Config config, const std::string& key) {
     return absl::InvalidArgumentError(std::string(fault));
   config.threads = 1;
   config.state_dir.clear();
+  for (PoolConfig& pool : config.pools) pool.migrate = false;
   Process process;
   if (absl::Status status = process.Start(config, Process::Role::kTool); !status.ok())
     return status;

@@ -146,11 +146,12 @@ absl::Status Process::StartControl(const Config& config, Role role) {
     shared_.reactors.emplace_back([&wakeup = reactor_wakeups_.emplace_back()] { wakeup.Notify(); });
   }
   Config running = config;
-  for (PoolConfig& pool : running.pools) pool.refill &= role != Role::kTool;
+  running.is_tool = role == Role::kTool;
   Reconfigure(std::move(running));
   const auto run = [this, role](Engine& engine, const std::function<void()>& at_work) {
     Control control(engine, shared_, *resolver_, journal_);
-    while (!control.has_published() || (role != Role::kTool && control.is_surveying()))
+    while (!control.has_published() || control.may_be_behind() ||
+           (role != Role::kTool && control.is_surveying()))
       control.Step();
     at_work();
     while (control.Step()) {

@@ -197,6 +197,7 @@ struct Config {
   EngineKind engine = EngineKind::kAuto;
   std::optional<Address> admin;
   std::optional<Address> twemproxy_stats;
+  bool is_tool = false;  // which leaves it to the proxies to copy keys
 
   std::vector<ListenerConfig> listeners;
   std::vector<PoolConfig> pools;

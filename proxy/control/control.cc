@@ -112,9 +112,13 @@ void Control::Acknowledge() {
   if (on_clear_ && std::ranges::all_of(monitors_, is_clear)) std::exchange(on_clear_, nullptr)();
 }
 
+bool Control::may_be_behind() const {
+  return marks_deadline_.armed() && std::ranges::any_of(rebalancers_, [](const auto& entry) {
+           return entry.second.MayBeBehind();
+         });
+}
+
 bool Control::is_surveying() const {
-  const auto may_be_behind = [](const auto& entry) { return entry.second.MayBeBehind(); };
-  if (marks_deadline_.armed() && std::ranges::any_of(rebalancers_, may_be_behind)) return true;
   return survey_deadline_.armed() && std::ranges::any_of(monitors_, [](const auto& entry) {
            return entry.second.is_unknown();
          });

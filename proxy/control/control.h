@@ -26,9 +26,11 @@ class Control {
   bool Step();
 
   bool has_published() const { return table_ != nullptr; }
-  // Whether, just after the start, the table may yet learn what some server lacks, see one repaid,
-  // or find that a migration is over.
+  // Whether, just after the start, the table may yet learn what some server lacks, or see one
+  // repaid.
   bool is_surveying() const;
+  // Or learn of a migration, or of its end.
+  bool may_be_behind() const;
 
  private:
   void Handle(const RestoreKeys& answer);

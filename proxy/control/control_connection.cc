@@ -5,8 +5,9 @@
 namespace carpool {
 
 void ControlConnection::Begin(const std::vector<Address>& addresses, Duration timeout,
-                              std::vector<Request> requests) {
+                              std::vector<Request> requests, std::string value) {
   requests_ = std::move(requests);
+  value_to_store_ = std::move(value);
   answered_ = false;
   watchdog().set_timeout(timeout);
   if (connected_) return OnConnect();
@@ -23,9 +24,11 @@ void ControlConnection::HangUp() {
 
 void ControlConnection::OnConnect() {
   connected_ = true;
-  for (const Request& request : requests_) Send(request);
+  for (const Request& request : requests_)
+    Send(request, std::string_view(value_to_store_).substr(0, request.value_bytes));
   Expect([this](const Answer& answer) {
     answered_ = answer.last;
+    if (answer.reply.kind == ReplyKind::kValue) result_.value = answer.value;
     OnReply(answer.index, answer.reply);
   });
 }

@@ -1,4 +1,4 @@
-// The control thread's connection to a server: one batch of commands at a time, none with a value.
+// The control thread's connection to a server: one batch of commands at a time.
 #pragma once
 
 #include <functional>
@@ -19,6 +19,7 @@ class ControlConnection final : MemcachedClient {
     // The commands that drew an error, by their place in the batch.
     std::map<size_t, std::string> refusals;
     std::map<size_t, Outcome> succeeded;  // those that found or stored their key
+    std::string value;                    // the last that a get found
     // Of `stats`. The answer to `version` is under that name.
     std::map<std::string, std::string, std::less<>> stats;
   };
@@ -30,9 +31,10 @@ class ControlConnection final : MemcachedClient {
 
   // For the connections that it makes from now on.
   void set_peer(const Dialer::Peer& peer) { peer_ = peer; }
-  // Connects if need be, trying each address. The requests' keys last until the result.
-  void Begin(const std::vector<Address>& addresses, Duration timeout,
-             std::vector<Request> requests);
+  // Connects if need be, trying each address. The requests' keys last until the result. Each store
+  // takes its `value_bytes` from the start of `value`.
+  void Begin(const std::vector<Address>& addresses, Duration timeout, std::vector<Request> requests,
+             std::string value = {});
   // Closes the connection. A batch that is open has no result.
   void HangUp();
 
@@ -61,6 +63,7 @@ class ControlConnection final : MemcachedClient {
   bool connected_ = false;
   bool answered_ = false;
   std::vector<Request> requests_;
+  std::string value_to_store_;
   Result result_;
 };
 

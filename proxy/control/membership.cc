@@ -86,6 +86,7 @@ std::optional<PoolHistories> ReadHistories(const std::string& text) {
     int phase = 0;
     in >> history.current.replicated >> phase;
     ReadList(in, history.current.scheme, history.current.servers);
+    if (phase < 0 || phase > 1 + static_cast<int>(Migration::Phase::kSweeping)) return {};
     if (phase != 0) {
       Migration& migration =
           history.migration.emplace(Migration{.phase = static_cast<Migration::Phase>(phase - 1)});

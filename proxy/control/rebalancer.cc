@@ -21,6 +21,7 @@ constexpr Duration kWriteTime = std::chrono::milliseconds(250);
 
 void Rebalancer::Adopt(std::shared_ptr<const Topology> topology) {
   topology_ = std::move(topology);
+  awaits_topology_ = false;
   index_ = topology_->config.PoolIndex(context_.pool);
   context_.keys_per_second = config().copy_rate;
   if (phase_generation_ == 0) phase_generation_ = topology_->generation;
@@ -28,7 +29,10 @@ void Rebalancer::Adopt(std::shared_ptr<const Topology> topology) {
 }
 
 void Rebalancer::Review() {
-  if (history_.migration) ReviewMigration(*history_.migration);
+  ReviewRecord();
+  // The topology does not show a migration that has just been joined.
+  if (history_.migration && !awaits_topology_) ReviewMigration(*history_.migration);
+  context_.monitors.plan_changed |= MayAbandon();
   if (config().replicated) {
     NoteSlowReplicas();
     ReviewRefills();
@@ -104,7 +108,9 @@ void Rebalancer::NoteSlowReplicas() const {
 }
 
 void Rebalancer::ReviewRefills() {
-  if (!config().refill || config().writes != WritePolicy::kAll || !layout().routed) return;
+  if (!config().refill || config().writes != WritePolicy::kAll || !layout().routed ||
+      topology_->config.is_tool)
+    return;
   std::vector<Servers> replicas;
   for (size_t i = 0; i < layout().servers.size(); ++i) {
     if (!layout().deletes_only[i]) replicas.push_back(MonitorsOf(std::vector{layout().servers[i]}));
@@ -126,7 +132,7 @@ void Rebalancer::ReviewRefills() {
                             gaining_.contains(server->server().id) &&
                             loop_.now() < phase_began_ + config().migration_delay;
       Job(*server, {.what = "is refilled", .mark = kFilledMark, .refills = true, .wants = wants},
-          too_soon ? std::nullopt : sources);
+          too_soon || (record_ && may_join_) ? std::nullopt : sources);
     }
   }
 }

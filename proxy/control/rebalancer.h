@@ -5,6 +5,7 @@
 #include <map>
 
 #include "proxy/control/membership.h"
+#include "proxy/control/migration_record.h"
 #include "proxy/control/scan_job.h"
 
 namespace carpool {
@@ -30,7 +31,8 @@ class Rebalancer {
 
   PoolStatus Status() const;
   bool IsRefilling(const std::string& server) const;
-  // Whether it has yet to learn from the servers if other proxies have finished its migration.
+  // Whether it has yet to learn from the servers whether other proxies are moving keys, and how far
+  // they are.
   bool MayBeBehind() const;
 
  private:
@@ -48,6 +50,11 @@ class Rebalancer {
   void NoteSlowReplicas() const;
   void ReviewRefills();
   ScanJob::Sources SourcesFor(size_t replica, const std::vector<Servers>& replicas) const;
+  std::string RecordKey(uint64_t list) const { return MigrationRecord::Key(context_.pool, list); }
+  void ReviewRecord();
+  bool MayAbandon() const;
+  // Takes part in a migration that began before this process did.
+  void Join(Migration theirs);
   void ReviewMigration(Migration& migration);
   void ReviewCopying(Migration& migration, bool elapsed);
   void EndAnnouncement(Migration& migration, bool elapsed);
@@ -56,6 +63,8 @@ class Rebalancer {
   bool SweepNewHomes(const Migration& migration, bool may_run);
   bool CopyFromOldHomes(const Migration& migration, bool may_run, bool& known);
   bool SweepOldHomes(const Migration& migration, bool may_run);
+  void BeginMigration(Migration migration);
+  void Abandon();
   void BeginPhase();
   void Enter(Migration& migration, Phase phase);
   bool IsRoutedHere(std::string_view key) const;
@@ -71,6 +80,12 @@ class Rebalancer {
   size_t index_ = 0;
   std::map<std::pair<std::string, std::string>, ScanJob> jobs_;  // by mark and server
   std::set<std::pair<std::string, std::string>> wanted_jobs_;
+  std::optional<MigrationRecord> record_;
+  bool knows_record_ = false;
+  bool may_join_ = true;   // until it has read its first record
+  bool outdated_ = false;  // the migration that it started with
+  bool awaits_topology_ = false;
+  Phase others_phase_ = Phase::kAnnounced;  // by the record
   std::unique_ptr<const Placement> old_placement_;
   bool knows_gainers_ = false;
   std::set<std::string> gaining_;

@@ -1,4 +1,4 @@
-// The half of Rebalancer that changes a pool's servers.
+// The part of Rebalancer that changes a pool's servers.
 //
 // Proxies do not talk to each other, so each phase works beside the one before it, and lasts until
 // every proxy must have reached it. Where that takes a scan, a mark on the servers says when it is
@@ -43,20 +43,17 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
       current.unresolved()) {
     current = wanted;
     migration.reset();
-  } else if (differs && migration && !unreachable_.empty()) {
-    // The old homes still have every key.
-    current = {current.replicated, migration->old_scheme, migration->old_servers};
-    migration.reset();
+  } else if (differs && migration && (!unreachable_.empty() || MayAbandon())) {
+    Abandon();
+    may_join_ |= std::exchange(outdated_, false);
   }
+  outdated_ &= differs && migration.has_value();
   if (!migration && !wanted.unresolved() && wanted.Id() != current.Id()) {
     LogInfo(fmt::format("pool {}: its servers have changed, and keys begin to move", pool.name));
-    migration = {.old_servers = current.servers, .old_scheme = current.scheme};
+    BeginMigration({.old_servers = current.servers, .old_scheme = current.scheme});
     current = wanted;
-    knows_gainers_ = false;
-    came_late_ = true;
-    last_reached_.clear();
-    BeginPhase();
   }
+  if (record_ && (record_->list() != current.Id() || !pool.migrates())) record_.reset();
   queued_ = !wanted.unresolved() && wanted.Id() != current.Id();
   if (wanted.Id() == current.Id()) current = wanted;
   unreachable_.clear();
@@ -70,8 +67,27 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
   if (migration && migration->phase != Phase::kSweeping) pool.migration = migration;
 }
 
-bool Rebalancer::MayBeBehind() const {
-  return history_.migration && history_.migration->phase < Phase::kHandedOver && !knows_marks_;
+// Whatever its marks say would be untrue of a second attempt.
+void Rebalancer::Abandon() {
+  const Migration migration = *std::exchange(history_.migration, {});
+  Membership& current = history_.current;
+  for (ServerMonitor* server : MonitorsOf(migration.old_servers))
+    server->Owe(migration.Mark("copied"));
+  for (ServerMonitor* server : MonitorsOf(current.servers)) {
+    server->Owe(migration.Mark("ready"));
+    server->Owe(RecordKey(migration.new_id));
+  }
+  // Until the hand-over, the old homes have every key.
+  if (migration.phase < Phase::kHandedOver)
+    current = {current.replicated, migration.old_scheme, migration.old_servers};
+}
+
+void Rebalancer::BeginMigration(Migration migration) {
+  history_.migration = std::move(migration);
+  knows_gainers_ = knows_marks_ = false;
+  came_late_ = true;
+  last_reached_.clear();
+  BeginPhase();
 }
 
 void Rebalancer::BeginPhase() {
@@ -90,6 +106,10 @@ void Rebalancer::ReviewMigration(Migration& migration) {
   if (!knows_gainers_) FindGainers(migration);
   if (!timer_.armed())
     timer_.ArmAfter(std::min<Duration>(config().migration_delay / 8, std::chrono::seconds(1)));
+  const bool is_current = knows_record_ && !outdated_;
+  // Until it has caught up, it would take the record back.
+  if (is_current && record_ && layout().routed && migration.phase >= others_phase_)
+    record_->Write(history_, config().migration_delay);
   // The phase counts from when the last request of the one before has ended.
   const auto lags = [&](const SharedState::ReactorSlot& it) {
     return it.generation < phase_generation_;
@@ -99,13 +119,16 @@ void Rebalancer::ReviewMigration(Migration& migration) {
   const int64_t spent =
       resumes_phase_ ? loop_.engine().UnixSeconds() - history_.phase_entered_at - 1 : 0;
   if (!begun) phase_began_ = loop_.now() - std::chrono::seconds(std::max<int64_t>(spent, 0));
-  const bool elapsed = loop_.now() >= phase_began_ + config().migration_delay;
+  const bool elapsed = is_current && loop_.now() >= phase_began_ + config().migration_delay;
 
   if (migration.phase == Phase::kSweeping) {
-    if (!SweepOldHomes(migration, begun && layout().routed) && layout().routed) return;
+    if (!is_current || (!SweepOldHomes(migration, begun && layout().routed) && layout().routed))
+      return;
     LogInfo(fmt::format("pool {}: its keys have moved", context_.pool));
     history_.migration.reset();
     context_.monitors.plan_changed = true;
+  } else if (others_phase_ == Phase::kSweeping) {
+    Enter(migration, Phase::kSweeping);
   } else if (migration.phase != Phase::kHandedOver) {
     ReviewCopying(migration, elapsed);
   } else if (elapsed) {
@@ -137,6 +160,7 @@ void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
   if (!layout().routed) unreachable_.clear();
   const bool may_copy =
       migration.phase == Phase::kCopying && filled && unreachable_.empty() &&
+      !topology_->config.is_tool &&
       (layout().routed ? elapsed : loop_.now() >= phase_began_ + 20 * config().migration_delay);
   bool known = true;
   const bool copied = CopyFromOldHomes(migration, may_copy, known);
@@ -146,19 +170,27 @@ void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
            job.second.state() == ScanJob::State::kUnknown &&
            monitor_of_(job.first.second).reachable();
   });
+  known &= knows_record_;
   knows_marks_ |= known;
   if (copied || (settled && std::ranges::any_of(homes, &ServerMonitor::reachable))) {
     unreachable_.clear();
     return Enter(migration, Phase::kHandedOver);
   }
-  if (migration.phase == Phase::kAnnounced && (!layout().routed || SweepNewHomes(migration, known)))
+  if (outdated_) return;
+  if (migration.phase == Phase::kCopying) {
+    if (others_phase_ >= Phase::kHandedOver) Enter(migration, Phase::kHandedOver);
+  } else if (others_phase_ > Phase::kAnnounced) {
+    if (known) EndAnnouncement(migration, elapsed);
+  } else if (!layout().routed || SweepNewHomes(migration, known)) {
     EndAnnouncement(migration, elapsed);
+  }
 }
 
 void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
+  const bool is_over = elapsed || others_phase_ > Phase::kAnnounced;
   // Where other routes serve a dead shard's keys, nobody waits for it. And a proxy that has yet to
   // hear of the change would report writes as done, which the new homes know nothing of.
-  if (!elapsed && config().sharded() && (layout().roles & role::kHiddenErrors) != 0) return;
+  if (!is_over && config().sharded() && (layout().roles & role::kHiddenErrors) != 0) return;
   const Servers old = MonitorsOf(migration.old_servers);
   for (ServerMonitor* server : old) {
     const std::string& id = server->server().id;
@@ -169,9 +201,11 @@ void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
     if (came_late_ && !elapsed) PassOnOwedDeletes(*server);
   }
   const bool all_dead = migration.dead.size() == old.size() && layout().replica_pools.empty();
-  if (!elapsed && !all_dead) return;
-  for (ServerMonitor* server : MonitorsOf(history_.current.servers)) {
-    if (!server->reachable() && gaining_.contains(server->server().id)) server->FlushBeforeUse();
+  if (!is_over && !all_dead) return;
+  // A proxy that has gone ahead has swept or flushed them, and they may have keys by now.
+  for (const std::string& id : gaining_) {
+    if (!monitor_of_(id).reachable() && others_phase_ == Phase::kAnnounced)
+      monitor_of_(id).FlushBeforeUse();
   }
   Enter(migration, all_dead ? Phase::kHandedOver : Phase::kCopying);
 }
@@ -225,8 +259,9 @@ bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
   for (const std::string& id : gaining_) {
     ServerMonitor& server = monitor_of_(id);
     const bool joins = !Lists(migration.old_servers, id);
-    const auto wants = [this, id, joins, in_use = migration.Mark("switch")](std::string_view key) {
-      return (joins && key.starts_with("carpool:pool:") && key != in_use) ||
+    const auto wants = [this, id, joins, in_use = migration.Mark("switch"),
+                        record = RecordKey(migration.new_id)](std::string_view key) {
+      return (joins && key.starts_with("carpool:pool:") && key != in_use && key != record) ||
              Moves(key, nullptr, &id);
     };
     const ScanJob& job = Job(server,
@@ -250,13 +285,14 @@ bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool
     const auto wants = [this, id = server->server().id](std::string_view key) {
       return Moves(key, &id, nullptr);
     };
-    const ScanJob& job = Job(*server,
-                             {.what = "has handed over its keys",
-                              .mark = migration.Mark("copied"),
-                              .mark_ttl_seconds = kStepMarkSeconds,
-                              .outdated_marks = {SettledMark(migration.old_id)},
-                              .wants = wants},
-                             Itself(*server, may_run, !config().replicated && layout().routed));
+    const ScanJob& job =
+        Job(*server,
+            {.what = "has handed over its keys",
+             .mark = migration.Mark("copied"),
+             .mark_ttl_seconds = kStepMarkSeconds,
+             .outdated_marks = {SettledMark(migration.old_id), RecordKey(migration.old_id)},
+             .wants = wants},
+            Itself(*server, may_run, !config().replicated && layout().routed));
     known &= !server->is_unknown();
     const std::string& id = server->server().id;
     Instant& reached = last_reached_.try_emplace(id, loop_.now()).first->second;
@@ -284,7 +320,7 @@ bool Rebalancer::SweepOldHomes(const Migration& migration, bool may_run) {
             {.what = "has dropped the keys that moved",
              .mark = SettledMark(migration.new_id),
              .outdated_marks = {migration.Mark("ready"), migration.Mark("copied"),
-                                SettledMark(migration.old_id)},
+                                SettledMark(migration.old_id), RecordKey(migration.old_id)},
              .deletes = true,
              .wants = wants},
             Itself(*server, may_run, !config().replicated && Lists(migration.old_servers, id)));

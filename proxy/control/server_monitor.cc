@@ -380,7 +380,7 @@ void ServerMonitor::Poll() {
 }
 
 void ServerMonitor::OnSurveyed(const std::string& error) {
-  surveyed_ = true;
+  context_.status_changed |= !std::exchange(surveyed_, true);
   context_.status_changed |= std::exchange(answers_, error.empty()) != error.empty();
   context_.status_changed |=
       server_.Has(role::kReplica) && (round_trip() > kSlowMargin) != notes_.slow();

@@ -6,49 +6,12 @@ import time
 
 import pytest
 
+from tests.e2e.migrations import FLAGS, KEYS, Application, pool
 from tests.harness.dns import Dnsmasq
 from tests.harness.lab import CARPOOL, needs_memcached
 from tools.lab.wire import Port, wait_for
 
 pytestmark = needs_memcached(1, 6, 10)
-FLAGS = ("--admin=127.0.0.1:0", "--copy_rate=200000")
-KEYS = [f"k{i}" for i in range(400)]
-
-
-def pool(servers, delay="150ms", **settings):
-    return {"main": {"servers": servers, "migration_delay": delay, **settings}}
-
-
-class Application:
-    """It writes through each proxy in turn, and expects to read exactly that through all."""
-
-    def __init__(self, lab, *proxies):
-        self.proxies = proxies
-        self.clients = [lab.client(proxy) for proxy in proxies]
-        self.values = dict.fromkeys(KEYS, b"0")
-        self.clients[0].set_many(self.values)
-        self._steps = itertools.count()
-
-    def work(self):
-        for step in itertools.islice(self._steps, 15):
-            client, key = self.clients[step % len(self.clients)], KEYS[step * 7 % len(KEYS)]
-            if key not in self.values:
-                assert client.store("add", key, b"1") == b"STORED"
-                self.values[key] = b"1"
-            elif step % 3 == 0:
-                assert client.ask(f"delete {key}") == b"DELETED"
-                del self.values[key]
-            else:
-                assert client.store("add", key, b"thief") == b"NOT_STORED"
-                self.values[key] += b"+"
-                assert client.store("append", key, b"+") == b"STORED"
-        for client in self.clients:
-            assert client.get_many(KEYS) == self.values
-
-    def work_until_safe(self):
-        wait_for(lambda: (self.work(), all(it.http("/safe")[0] == 200 for it in self.proxies))[1],
-                 "the keys to move")
-        self.work()
 
 
 def keys_of(lab, server):
@@ -176,35 +139,6 @@ def test_a_restart_does_not_begin_a_phase_anew(lab):
     wait_for(has_moved_on, "the second phase")
 
 
-def test_a_proxy_that_was_off_during_a_change_does_not_make_it_again(lab):
-    servers = lab.memcacheds(3)
-    state = f"--state_dir={lab.folder}/state"
-    lab.configured(pool(servers[:2]), *FLAGS, state).stop()
-    proxy = lab.configured(pool(servers[:2]), *FLAGS)
-    application = Application(lab, proxy)
-    lab.reconfigure(proxy, pool(servers))
-    proxy.await_safety()
-    late = lab.configured(pool(servers), *FLAGS, state)
-    late.await_safety()
-    assert lab.client(late).get_many(KEYS) == application.values
-
-
-def test_a_proxy_that_was_off_serves_nothing_by_the_old_list(lab):
-    stays, leaves = lab.memcacheds(2)
-    relay = lab.relay(stays)
-    state = f"--state_dir={lab.folder}/state"
-    lab.configured(pool([relay, leaves]), *FLAGS, state).stop()
-    proxy = lab.configured(pool([relay, leaves]), *FLAGS)
-    client = lab.client(proxy)
-    client.set_many(dict.fromkeys(KEYS, b"old"))
-    lab.reconfigure(proxy, pool([relay]))
-    proxy.await_safety()
-    client.set_many(dict.fromkeys(KEYS, b"new"))
-    relay.delay = 0.05
-    late = lab.configured(pool([relay]), *FLAGS, state)
-    assert lab.client(late).get_many(KEYS) == dict.fromkeys(KEYS, b"new")
-
-
 def begin_copying(lab, old):
     """A pool that grows from this one server, and stays in the phase before its keys are copied."""
     listed = [old, lab.memcached()]
@@ -327,6 +261,23 @@ def test_a_new_server_that_dies_during_the_copy_is_handed_nothing(lab):
     application.work()
     lab.reconfigure(proxy, pool(servers[:1]))
     application.work_until_safe()
+
+
+def test_a_server_that_was_taken_back_returns_with_nothing_old(lab):
+    stays, joins = lab.memcached(), lab.relay(lab.memcached())
+    proxy = lab.configured(pool([stays]), "--admin=127.0.0.1:0")
+    client = lab.client(proxy)
+    client.set_many(dict.fromkeys(KEYS, b"old"))
+    lab.reconfigure(proxy, pool([stays, joins], copy_rate=20))
+    wait_for(lambda: proxy.stats()["restored_keys"] > 0, "the copy to begin")
+    joins.cut()
+    wait_for(lambda: f"waiting to reach {joins.address}" in proxy.http("/safe")[1], "a reason")
+    lab.reconfigure(proxy, pool([stays]))
+    client.set_many(dict.fromkeys(KEYS, b"new"))
+    joins.mend()
+    lab.reconfigure(proxy, pool([stays, joins]))
+    proxy.await_safety()
+    assert client.get_many(KEYS) == dict.fromkeys(KEYS, b"new")
 
 
 def test_the_wait_command_knows_of_an_edit_that_is_not_in_force(lab):

@@ -9,6 +9,7 @@ from contextlib import suppress
 from tools.lab import wire
 
 SURVEY = {b"version\r\n", b"stats\r\n", b"stats settings\r\n", b"mn\r\n", b"get carpool:probe\r\n"}
+RECORD_LOOKUP = b"touch carpool:pool:from:"
 
 
 def hang_up(connection):
@@ -139,7 +140,7 @@ class Relay(ThreadedServer):
             replies.start()
             with suppress(OSError):
                 while piece := connection.recv(1 << 20):
-                    if piece not in SURVEY:
+                    if piece not in SURVEY and not piece.startswith(RECORD_LOOKUP):
                         self.requests.append(piece.removeprefix(b"version\r\n"))
                     for hold in list(self._request_holds):  # a later hold is for a later piece
                         hold.inspect(piece)

@@ -73,8 +73,8 @@ BUGS = {
         "control/rebalancer_migration.cc", "return Moves(key, &id, nullptr);\n    };",
         "return !BUG && Moves(key, &id, nullptr);\n    };"),
     "a migration does not wait for the other proxies": (
-        "control/rebalancer_migration.cc", "const bool elapsed = loop_.now()",
-        "const bool elapsed = BUG || loop_.now()"),
+        "control/rebalancer_migration.cc", "elapsed = is_current && loop_.now()",
+        "elapsed = BUG ? is_current : is_current && loop_.now()"),
     "a proxy that lags keeps the old primary": (
         "routes/replica/switchover_route.cc", "switchover.begun |= CountIn",
         "switchover.begun |= !BUG && CountIn"),
@@ -127,8 +127,20 @@ BUGS = {
         "    if (BUG) return ScheduleProbe(), probe_timer_.ArmAt(return_at);"),
     "the next process forgets the marks of late writes": (
         "control/late_writes.cc", "if (!ParseExact(", "if (BUG || !ParseExact("),
+    "a proxy that starts midway does not join the migration": (
+        "control/rebalancer_catch_up.cc", "else if (may_join)", "else if (!BUG && may_join)"),
+    "a proxy that was off does not learn that the sweep has begun": (
+        "control/rebalancer_catch_up.cc", "if (!theirs) return;", "if (BUG || !theirs) return;"),
+    "a proxy carries on a migration that the others have left behind": (
+        "control/rebalancer_catch_up.cc", "outdated_ = may_join", "outdated_ = !BUG && may_join"),
+    "a second attempt trusts the marks of the first": (
+        "control/rebalancer_migration.cc", 'server->Owe(migration.Mark("ready"));',
+        'if (!BUG) server->Owe(migration.Mark("ready"));'),
+    "a record chooses any server": (
+        "control/rebalancer_catch_up.cc", "if (!ChooseAmong(", "if (!BUG && !ChooseAmong("),
     "a proxy that was off starts on the old list": (
-        "control/control.cc", "if (marks_deadline_.armed()", "if (!BUG && marks_deadline_.armed()"),
+        "control/control.cc", "return marks_deadline_.armed()",
+        "return !BUG && marks_deadline_.armed()"),
     "a dead server's successor keeps what a later proxy overwrote": (
         "control/rebalancer_migration.cc", "if (came_late_ &&", "if (!BUG && came_late_ &&"),
     "an add wins on a new home while the old one is out": (
@@ -167,6 +179,7 @@ BUGS = {
         "client/key_order.cc", "earlier->context.may_recall = false;",
         "if (!BUG) earlier->context.may_recall = false;"),
 }
+MIDWAY = "tests/e2e/late_proxies_test.py::test_a_proxy_that_starts_midway_agrees_with_the_others"
 
 
 # Random traffic hardly ever meets these, so each has a test that plays its race step by step.
@@ -191,8 +204,17 @@ SCRIPTED = {
         "ReplicaRouteTest.AnIncrThatIsDecidedAgain*",
     "a restart begins a migration's phase anew":
         "tests/e2e/resizes_test.py::test_a_restart_does_not_begin_a_phase_anew",
+    "a proxy that starts midway does not join the migration": MIDWAY + "[copying-nothing]",
+    "a proxy that was off does not learn that the sweep has begun":
+        MIDWAY + "[sweeping-the old list]",
+    "a proxy carries on a migration that the others have left behind":
+        "tests/e2e/late_proxies_test.py::test_a_proxy_that_stopped_midway_skips_to_the_last_change",
+    "a second attempt trusts the marks of the first":
+        "tests/e2e/resizes_test.py::test_a_server_that_was_taken_back_returns_with_nothing_old",
+    "a record chooses any server":
+        "tests/e2e/late_proxies_test.py::test_no_record_makes_a_proxy_reach_an_unlisted_server",
     "a proxy that was off starts on the old list":
-        "tests/e2e/resizes_test.py::test_a_proxy_that_was_off_serves_nothing_by_the_old_list",
+        "tests/e2e/late_proxies_test.py::test_a_proxy_that_was_off_serves_nothing_by_the_old_list",
     "a dead server's successor keeps what a later proxy overwrote":
         "tests/e2e/resizes_test.py::test_a_dead_servers_successor_keeps_nothing_that_a_later_proxy_"
         "overwrote",

@@ -1,0 +1,49 @@
+"""What the tests of a change of servers share."""
+
+import itertools
+
+from tools.lab.wire import wait_for
+
+FLAGS = ("--admin=127.0.0.1:0", "--copy_rate=200000")
+KEYS = [f"k{i}" for i in range(400)]
+
+
+def pool(servers, delay="150ms", **settings):
+    return {"main": {"servers": servers, "migration_delay": delay, **settings}}
+
+
+class Application:
+    """It writes through each proxy in turn, and expects to read exactly that through all."""
+
+    def __init__(self, lab, *proxies):
+        self._lab = lab
+        self.proxies = list(proxies)
+        self.clients = [lab.client(proxy) for proxy in proxies]
+        self.values = dict.fromkeys(KEYS, b"0")
+        self.clients[0].set_many(self.values)
+        self._steps = itertools.count()
+
+    def add(self, proxy):
+        self.proxies.append(proxy)
+        self.clients.append(self._lab.client(proxy))
+
+    def work(self):
+        for step in itertools.islice(self._steps, 15):
+            client, key = self.clients[step % len(self.clients)], KEYS[step * 7 % len(KEYS)]
+            if key not in self.values:
+                assert client.store("add", key, b"1") == b"STORED"
+                self.values[key] = b"1"
+            elif step % 3 == 0:
+                assert client.ask(f"delete {key}") == b"DELETED"
+                del self.values[key]
+            else:
+                assert client.store("add", key, b"thief") == b"NOT_STORED"
+                self.values[key] += b"+"
+                assert client.store("append", key, b"+") == b"STORED"
+        for client in self.clients:
+            assert client.get_many(KEYS) == self.values
+
+    def work_until_safe(self):
+        wait_for(lambda: (self.work(), all(it.http("/safe")[0] == 200 for it in self.proxies))[1],
+                 "the keys to move")
+        self.work()

@@ -40,7 +40,7 @@ class ControlConnection final : MemcachedClient {
 
   bool busy() const { return !requests_.empty(); }
   bool connected() const { return connected_; }
-  using Socket::refused;
+  using Socket::was_refused;
 
  private:
   StreamPtr OpenStream(const Address& address) override {

@@ -221,7 +221,7 @@ void ServerMonitor::Replay() {
 // Other proxies may go on using it for hours, and must copy nothing old from it. But the mark alone
 // must not keep it from being empty, as when it lands just after a restart.
 Request ServerMonitor::KeepFromBeingCopied() {
-  marked_flushing_ = usage_[kUsedItems] > (marked_flushing_ ? 1 : 0);
+  marked_flushing_ = usage_[kUsedItems] > (marked_flushing_ ? 1U : 0U);
   if (!marked_flushing_) return {.command = Command::kDelete, .key = kFlushingKey};
   return {.command = Command::kSet, .key = kFlushingKey, .ttl = kMarkSeconds};
 }

@@ -29,7 +29,7 @@ class Survey {
   void HangUp();
   bool busy() const { return connection_.busy(); }
   // Whether the last one failed as nothing listens there.
-  bool refused() const { return connection_.refused(); }
+  bool refused() const { return connection_.was_refused(); }
 
   const ServerTraits& traits() const { return traits_; }
   // Whether it has made a new connection since the last call, perhaps to a new process.

@@ -46,7 +46,7 @@ class Socket : protected Stream::Handler {
   // Whether the last failure was silence.
   bool timed_out() const { return error_ == ETIMEDOUT; }
   // Whether it was that nothing listens at the address.
-  bool refused() const { return error_ == ECONNREFUSED || error_ == ENOENT; }
+  bool was_refused() const { return error_ == ECONNREFUSED || error_ == ENOENT; }
   Loop& loop() const { return loop_; }
   // Fed by what arrives, and by the progress of a large send.
   Watchdog& watchdog() { return watchdog_; }

@@ -24,12 +24,54 @@ TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesIsMadeAgainOnAValueThatBypasse
   EXPECT_EQ(reply(), "71");
 }
 
+TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesFollowsOneThatBypassedItFromTheSameNumber) {
+  const auto serving = std::exchange(first_.availability, {});
+  Send({.command = Command::kIncr, .delta = 10});
+  first_.Fail();
+  second_.Hit("11", 9);
+  ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
+  const uint64_t step = second_.front().context.value_hash;
+  second_.Ok();
+  first_.Fail();
+  ASSERT_EQ(reply(), "11");
+
+  first_.availability = serving;
+  const auto checks_for_step = [&](const char* result) {
+    Send({.command = Command::kIncr, .delta = 1});
+    first_.Hit(result, 5);
+    second_.Hit("11", 9);
+    first_.Miss();
+    first_.Miss();
+    second_.Hit("11", 9);
+    second_.Ok();
+    return second_.front().context.value_hash == step;
+  };
+  ASSERT_TRUE(checks_for_step("2"));
+  second_.front().attempt.marked = true;
+  second_.Ok();
+  ASSERT_EQ(second_.front().data.ToString(), "12");
+  second_.Ok(10);
+  first_.Miss();
+  second_.Ok(11);
+  first_.Hit("12");
+  second_.Hit("12");
+  EXPECT_EQ(reply(), "12");
+  EXPECT_FALSE(checks_for_step("1")) << "the step began from this one's result";
+  second_.Ok();
+  ASSERT_EQ(second_.asked(), "md k C9");
+  second_.Ok();
+  while (!first_.asked().empty() || !second_.asked().empty())
+    (first_.asked().empty() ? second_ : first_).Miss();
+  EXPECT_EQ(reply(), "1");
+}
+
 TEST_F(ReplicaRouteTest, AnIncrThatIsMadeAgainAlsoClearsAReplicaThatItPassedOver) {
   BuildPool("{replicas: [a, b, c]}", 3);
   const auto serving = std::exchange(first_.availability, {});
   Send({.command = Command::kIncr, .delta = 1});
   first_.Fail();
   second_.Hit("2", 5);
+  second_.Ok();
   first_.Fail();
   first_.availability = serving;
   third_.Hit("1", 9);

@@ -136,6 +136,8 @@ BUGS = {
     "a second attempt trusts the marks of the first": (
         "control/rebalancer_migration.cc", 'server->Owe(migration.Mark("ready"));',
         'if (!BUG) server->Owe(migration.Mark("ready"));'),
+    "an incr that bypasses the primary leaves no mark": (
+        "routes/replica/salvage.cc", "if (!hash) co_return;", "if (BUG || !hash) co_return;"),
     "a record chooses any server": (
         "control/rebalancer_catch_up.cc", "if (!ChooseAmong(", "if (!BUG && !ChooseAmong("),
     "a proxy that was off starts on the old list": (
@@ -211,6 +213,8 @@ SCRIPTED = {
         "tests/e2e/late_proxies_test.py::test_a_proxy_that_stopped_midway_skips_to_the_last_change",
     "a second attempt trusts the marks of the first":
         "tests/e2e/resizes_test.py::test_a_server_that_was_taken_back_returns_with_nothing_old",
+    "an incr that bypasses the primary leaves no mark":
+        "ReplicaRouteTest.AnIncrThatThePrimaryLosesFollows*",
     "a record chooses any server":
         "tests/e2e/late_proxies_test.py::test_no_record_makes_a_proxy_reach_an_unlisted_server",
     "a proxy that was off starts on the old list":

@@ -13,6 +13,8 @@ Coroutine ReplicatedWrite::Propagate() {
       co_await ReserveFill(*this, followers_);
     co_return;
   }
+  if (terms_.restores && primary_ != nullptr && decision_->ok() && !missed_.empty())
+    co_await MarkBypassingStep(*this, *decision_, *primary_);
   // Other writers may take these for the primary, so they get no copy to disagree with it.
   const bool changed = primary_ == nullptr || decision_->ok() || PrimaryLacksKey() || LostToCopy();
   // The replicas have just been asked for the key. Whatever they have got since is newer.
@@ -101,7 +103,7 @@ Coroutine ReplicatedWrite::SwapOverLooks(bool& in_line) {
 // A proxy that has yet to see the primary return may have let another add win on a follower.
 // Readers may have seen this one's value, so its answer is an error and not a refusal.
 Coroutine ReplicatedWrite::YieldToBypass(const Replicas& followers, bool& yielded) {
-  co_await FindBypassed(*this, followers, yielded);
+  co_await FindBypassed(*this, *decision_, followers, yielded);
   if (!yielded) co_return;
   const OperationPtr removal = Spawn(DeleteIfCas(request().key, decision_->outcome.cas));
   co_await Ask(*primary_, *removal);

@@ -85,7 +85,7 @@ Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone
   const bool lost = has_result && (gone || erased_);
   // The delete may also be one that its proxy gave up on, before it stored a value elsewhere.
   bool bypassed = false;
-  if (has_result && !lost) co_await FindBypassed(*this, followers, bypassed);
+  if (has_result && !lost) co_await FindBypassed(*this, *decision_, followers, bypassed);
   bool saved = false;
   if (lost || bypassed) co_await Salvage(*this, *decision_, all_, followers, saved);
   if (saved) {

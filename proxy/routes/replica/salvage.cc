@@ -1,5 +1,6 @@
 #include "proxy/routes/replica/salvage.h"
 
+#include <array>
 #include <optional>
 #include <string>
 
@@ -8,6 +9,25 @@
 
 namespace carpool {
 namespace {
+
+bool Lowers(const Request& request) { return request.mode == 'D' || request.mode == '-'; }
+
+// memcached pads a number that has shrunk.
+bool ParseCounter(const std::string& value, uint64_t& number) {
+  return ParseExact(value.substr(0, value.find(' ')), number);
+}
+
+// Names the step to `value` from the number that `decision` began from, if that is known.
+std::optional<uint64_t> HashOfStep(const Request& request, const Operation& decision,
+                                   const std::string& value) {
+  uint64_t result = 0;
+  uint64_t number = 0;
+  if (request.command != Command::kMetaArithmetic || !ParseCounter(value, number) ||
+      !ParseCounter(decision.body.ToString(), result) || (Lowers(request) && result == 0))
+    return {};
+  const uint64_t base = Lowers(request) ? result + request.delta : result - request.delta;
+  return Hash(std::to_string(base) + " to " + std::to_string(number));
+}
 
 // What the follower that gave `look` should hold. Null if that cannot be known. If its value has
 // `bypassed` the primary, the write was decided on an outdated one.
@@ -19,8 +39,8 @@ std::optional<std::string> Reapply(const SubRequests& write, const Operation& de
   if (value.empty()) return {};
   if (request.command == Command::kMetaArithmetic) {
     uint64_t base = 0;
-    if (request.meta.Has('T') || !ParseExact(value.substr(0, value.find(' ')), base)) return {};
-    const bool lowers = request.mode == 'D' || request.mode == '-';
+    if (request.meta.Has('T') || !ParseCounter(value, base)) return {};
+    const bool lowers = Lowers(request);
     const std::string result =
         std::to_string(lowers ? base - std::min(base, request.delta) : base + request.delta);
     const bool is_base = result == decision.body.ToString() && (!lowers || base >= request.delta);
@@ -35,14 +55,26 @@ std::optional<std::string> Reapply(const SubRequests& write, const Operation& de
   return write.Replaces() || bypassed || value == own ? std::optional(own) : std::nullopt;
 }
 
-Coroutine CheckBypass(const SubRequests& write, const Replicas& followers, const Operation& look,
-                      bool& bypassed) {
-  for (Route* follower : write.Serving(followers)) {
-    const OperationPtr check = write.Spawn(write.Look(0));
-    check->context.marking = Marking::kCheckBypass;
-    check->context.value_hash = Hash(look.body.ToString());
-    co_await Ask(*follower, *check);
-    bypassed |= check->ok() && check->attempt.marked;
+OperationPtr SpawnMarking(const SubRequests& write, Marking marking, uint64_t value_hash) {
+  OperationPtr look = write.Spawn(write.Look(0));
+  look->context.marking = marking;
+  look->context.value_hash = value_hash;
+  return look;
+}
+
+// A counter's value counts only if it is one step from where `decision` began. After more, it may
+// include that.
+Coroutine CheckBypass(const SubRequests& write, const Operation& decision,
+                      const Replicas& followers, const Operation& look, bool& bypassed) {
+  const std::string value = look.body.ToString();
+  const std::array hashes{std::optional(Hash(value)), HashOfStep(write.request(), decision, value)};
+  for (const std::optional<uint64_t>& hash : hashes) {
+    for (Route* follower : write.Serving(followers)) {
+      if (bypassed || !hash) co_return;
+      const OperationPtr check = SpawnMarking(write, Marking::kCheckBypass, *hash);
+      co_await Ask(*follower, *check);
+      bypassed = check->ok() && check->attempt.marked;
+    }
   }
 }
 
@@ -59,7 +91,7 @@ Coroutine TrySalvage(const SubRequests& write, Operation& decision, const Replic
   if (saved) co_return;
   bool bypassed = false;
   if (!Reapply(write, decision, **look, bypassed))
-    co_await CheckBypass(write, followers, **look, bypassed);
+    co_await CheckBypass(write, decision, followers, **look, bypassed);
   const std::optional<std::string> value = Reapply(write, decision, **look, bypassed);
   if (!value) co_return;
 
@@ -102,11 +134,19 @@ Coroutine TrySalvage(const SubRequests& write, Operation& decision, const Replic
 
 }  // namespace
 
-Coroutine FindBypassed(const SubRequests& write, const Replicas& followers, bool& found) {
+Coroutine MarkBypassingStep(const SubRequests& write, const Operation& decision, Route& primary) {
+  const auto hash = HashOfStep(write.request(), decision, decision.body.ToString());
+  if (!hash) co_return;
+  const OperationPtr look = SpawnMarking(write, Marking::kBypass, *hash);
+  co_await Ask(primary, *look);
+}
+
+Coroutine FindBypassed(const SubRequests& write, const Operation& decision,
+                       const Replicas& followers, bool& found) {
   Operations looks;
   co_await write.SendToEach(followers, write.Look(field::kAll), nullptr, looks);
   for (const OperationPtr& look : looks) {
-    if (!found && IsCopiable(*look)) co_await CheckBypass(write, followers, *look, found);
+    if (!found && IsCopiable(*look)) co_await CheckBypass(write, decision, followers, *look, found);
   }
 }
 

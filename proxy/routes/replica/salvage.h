@@ -13,7 +13,12 @@ namespace carpool {
 Coroutine Salvage(const SubRequests& write, Operation& decision, const Replicas& all,
                   const Replicas& followers, bool& saved);
 
-// Whether a follower holds a value that a client has just stored while the primary was out.
-Coroutine FindBypassed(const SubRequests& write, const Replicas& followers, bool& found);
+// For an incr or decr that has passed over the key's usual primary, where another proxy may have
+// decided one on the same number.
+Coroutine MarkBypassingStep(const SubRequests& write, const Operation& decision, Route& primary);
+
+// Whether a follower holds a value that a client has just made while the primary was out.
+Coroutine FindBypassed(const SubRequests& write, const Operation& decision,
+                       const Replicas& followers, bool& found);
 
 }  // namespace carpool

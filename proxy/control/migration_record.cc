@@ -98,11 +98,13 @@ void MigrationRecord::Note(const std::string& text) {
 }
 
 void MigrationRecord::Write(const PoolHistory& history, Duration migration_delay) {
+  if (!history.migration) return;
   const std::chrono::seconds life = RecordLife(migration_delay);
+  const Migration::Phase phase = history.migration->phase;
   const Instant now = context_.loop.now();
   for (Holder& holder : holders_) {
     if (holder.connection.busy() || !CanHold(holder.monitor)) continue;
-    const std::pair news(history.migration->phase, holder.monitor.incarnation());
+    const std::pair news(phase, holder.monitor.incarnation());
     if (std::exchange(holder.written, news) == news && now < holder.renew_at) continue;
     holder.renew_at = now + Duration(life) / 4;
     std::string text = WriteHistories({{pool_, history}});

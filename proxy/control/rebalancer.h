@@ -64,7 +64,7 @@ class Rebalancer {
   bool CopyFromOldHomes(const Migration& migration, bool may_run, bool& known);
   bool SweepOldHomes(const Migration& migration, bool may_run);
   void BeginMigration(Migration migration);
-  void Abandon();
+  void Abandon(const Migration& migration);
   void BeginPhase();
   void Enter(Migration& migration, Phase phase);
   bool IsRoutedHere(std::string_view key) const;

@@ -35,7 +35,8 @@ bool Rebalancer::MayBeBehind() const {
 
 // The marks may yet show that the others have finished it.
 bool Rebalancer::MayAbandon() const {
-  return outdated_ && (knows_marks_ || history_.migration->phase >= Phase::kHandedOver);
+  return outdated_ && history_.migration &&
+         (knows_marks_ || history_.migration->phase >= Phase::kHandedOver);
 }
 
 void Rebalancer::ReviewRecord() {

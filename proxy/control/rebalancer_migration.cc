@@ -44,7 +44,8 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
     current = wanted;
     migration.reset();
   } else if (differs && migration && (!unreachable_.empty() || MayAbandon())) {
-    Abandon();
+    Abandon(*migration);
+    migration.reset();
     may_join_ |= std::exchange(outdated_, false);
   }
   outdated_ &= differs && migration.has_value();
@@ -68,8 +69,7 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
 }
 
 // Whatever its marks say would be untrue of a second attempt.
-void Rebalancer::Abandon() {
-  const Migration migration = *std::exchange(history_.migration, {});
+void Rebalancer::Abandon(const Migration& migration) {
   Membership& current = history_.current;
   for (ServerMonitor* server : MonitorsOf(migration.old_servers))
     server->Owe(migration.Mark("copied"));

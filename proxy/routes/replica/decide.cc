@@ -127,6 +127,10 @@ Request ReplicatedWrite::LookForGuard() const {
   return {.command = Command::kGets, .key = request().key};
 }
 
+bool ReplicatedWrite::HasBypassedPrimary() const {
+  return terms_.restores && primary_ != nullptr && decision_->ok() && !missed_.empty();
+}
+
 void ReplicatedWrite::Mark(Operation& decision) const {
   if (Removes()) {
     decision.context.marking = Marking::kTombstone;

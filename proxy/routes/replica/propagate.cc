@@ -13,8 +13,6 @@ Coroutine ReplicatedWrite::Propagate() {
       co_await ReserveFill(*this, followers_);
     co_return;
   }
-  if (terms_.restores && primary_ != nullptr && decision_->ok() && !missed_.empty())
-    co_await MarkBypassingStep(*this, *decision_, *primary_);
   // Other writers may take these for the primary, so they get no copy to disagree with it.
   const bool changed = primary_ == nullptr || decision_->ok() || PrimaryLacksKey() || LostToCopy();
   // The replicas have just been asked for the key. Whatever they have got since is newer.

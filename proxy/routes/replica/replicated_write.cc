@@ -2,6 +2,7 @@
 
 #include <utility>
 
+#include "proxy/routes/replica/salvage.h"
 #include "proxy/routes/replica/write_phases.h"
 
 namespace carpool {
@@ -25,6 +26,7 @@ Coroutine ReplicatedWrite::Run() {
       co_await Locate(/*copies=*/tries < 3);
       co_await Decide();
     }
+    if (HasBypassedPrimary()) co_await MarkBypassingStep(*this, *decision_, *primary_);
     co_await Propagate();
   } while (HandOver() || StartOver());
   // Readers may have seen its value, so it cannot be refused any more.

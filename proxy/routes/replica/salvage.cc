@@ -1,8 +1,8 @@
 #include "proxy/routes/replica/salvage.h"
 
-#include <array>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "balancer/hash.h"
 #include "protocol/tokens.h"
@@ -67,11 +67,12 @@ OperationPtr SpawnMarking(const SubRequests& write, Marking marking, uint64_t va
 Coroutine CheckBypass(const SubRequests& write, const Operation& decision,
                       const Replicas& followers, const Operation& look, bool& bypassed) {
   const std::string value = look.body.ToString();
-  const std::array hashes{std::optional(Hash(value)), HashOfStep(write.request(), decision, value)};
-  for (const std::optional<uint64_t>& hash : hashes) {
+  std::vector<uint64_t> hashes{Hash(value)};
+  if (const auto step = HashOfStep(write.request(), decision, value)) hashes.push_back(*step);
+  for (const uint64_t hash : hashes) {
     for (Route* follower : write.Serving(followers)) {
-      if (bypassed || !hash) co_return;
-      const OperationPtr check = SpawnMarking(write, Marking::kCheckBypass, *hash);
+      if (bypassed) co_return;
+      const OperationPtr check = SpawnMarking(write, Marking::kCheckBypass, hash);
       co_await Ask(*follower, *check);
       bypassed = check->ok() && check->attempt.marked;
     }

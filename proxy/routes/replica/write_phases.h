@@ -42,6 +42,7 @@ class ReplicatedWrite : SubRequests {
   Coroutine AskMindingGuard(Route& primary);
   Coroutine DeleteMindingGuard(Route& primary);
   Request LookForGuard() const;
+  bool HasBypassedPrimary() const;
   void Mark(Operation& decision) const;
   bool WouldBuildOnGuard() const;
 

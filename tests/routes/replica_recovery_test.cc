@@ -1,4 +1,5 @@
 // Writes that their primary loses, or whose fate it leaves unknown.
+#include "balancer/hash.h"
 #include "tests/routes/replica_route_test.h"
 
 namespace carpool {
@@ -31,6 +32,7 @@ TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesFollowsOneThatBypassedItFromTh
   second_.Hit("11", 9);
   ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
   const uint64_t step = second_.front().context.value_hash;
+  second_.Ok();
   second_.Ok();
   first_.Fail();
   ASSERT_EQ(reply(), "11");
@@ -65,12 +67,46 @@ TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesFollowsOneThatBypassedItFromTh
   EXPECT_EQ(reply(), "1");
 }
 
+TEST_F(ReplicaRouteTest, AnIncrOfAValueThatBypassedThePrimaryMarksItsResultLikewise) {
+  first_.availability = {};
+  Send({.command = Command::kIncr, .delta = 10});
+  first_.Fail();
+  second_.Hit("11", 9);
+  second_.Ok();
+  ASSERT_EQ(second_.front().context.value_hash, Hash("1"));
+  second_.front().attempt.marked = true;
+  second_.Ok();
+  ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
+  EXPECT_EQ(second_.front().context.value_hash, Hash("11"));
+  second_.Ok();
+  first_.Fail();
+  EXPECT_EQ(reply(), "11");
+}
+
+TEST_F(ReplicaRouteTest, AnIncrThatBypassedThePrimaryIsNotCopiedWhereADeleteMayHavePassed) {
+  BuildPool("{replicas: [a, b, c]}", 3);
+  first_.availability = {};
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Fail();
+  second_.Hit("2", 5);
+  second_.Ok();
+  second_.Ok();
+  first_.Fail();
+  third_.Miss();
+  ASSERT_EQ(third_.asked(), "") << "no guard";
+  second_.Hit("2", 5);
+  EXPECT_EQ(third_.asked(), "md k C0");
+  third_.Miss();
+  EXPECT_EQ(reply(), "2");
+}
+
 TEST_F(ReplicaRouteTest, AnIncrThatIsMadeAgainAlsoClearsAReplicaThatItPassedOver) {
   BuildPool("{replicas: [a, b, c]}", 3);
   const auto serving = std::exchange(first_.availability, {});
   Send({.command = Command::kIncr, .delta = 1});
   first_.Fail();
   second_.Hit("2", 5);
+  second_.Ok();
   second_.Ok();
   first_.Fail();
   first_.availability = serving;

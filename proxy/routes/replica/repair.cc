@@ -34,6 +34,13 @@ bool ReplicatedWrite::Removes() const {
           (ttl > kMaxRelativeTtl && ttl <= reactor().loop.engine().UnixSeconds()));
 }
 
+// A delete begins at the usual primary. Once that is back, one may have passed a follower and not
+// yet the replica that decided in its place, whose value it would then never catch up with.
+bool ReplicatedWrite::MayFillGaps() const {
+  return !stands_in_ && (!HasBypassedPrimary() || is_copy() || touches() || Creates() ||
+                         IsUnconditional(request()));
+}
+
 Request ReplicatedWrite::LookForRepair(bool spreads) const {
   unsigned fields = field::kCas;
   if (!spreads) fields |= field::kValue;
@@ -52,7 +59,7 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
   const Request look = LookForRepair(spreads);
   co_await SendToEach(followers_, look, nullptr, looks, nullptr,
                       touches() ? Marking::kCheck : Marking::kNone);
-  if (terms_.restores && spreads && !stands_in_) co_await GuardWhereMissing(looks);
+  if (terms_.restores && spreads && MayFillGaps()) co_await GuardWhereMissing(looks);
   OperationPtr latest;
   co_await ReadPrimary(latest);
   if (Orphans(*latest)) co_return;
@@ -133,8 +140,8 @@ OperationPtr ReplicatedWrite::SwapFor(const Operation& look, const Operation& la
   if (look.outcome.status == Status::kMiss) return Spawn(DeleteIfCas(request().key, 0));
   if (!look.has_token() || latest.outcome.status == Status::kError)
     return Spawn(DeleteRequest(request().key));
-  const bool withheld =
-      latest.attempt.flushing || (stands_in_ && (IsGuard(look) || !HasOwnValue()));
+  const bool withheld = latest.attempt.flushing || (stands_in_ && !HasOwnValue()) ||
+                        (IsGuard(look) && !MayFillGaps());
   OperationPtr swap = decision_->ok() && !withheld
                           ? SpawnCopy(reactor(), look, latest)
                           : Spawn(DeleteIfCas(request().key, look.outcome.cas));

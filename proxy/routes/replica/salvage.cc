@@ -17,16 +17,17 @@ bool ParseCounter(const std::string& value, uint64_t& number) {
   return ParseExact(value.substr(0, value.find(' ')), number);
 }
 
-// Names the step to `value` from the number that `decision` began from, if that is known.
-std::optional<uint64_t> HashOfStep(const Request& request, const Operation& decision,
-                                   const std::string& value) {
+// The number that an incr or decr began from, if its answer shows that.
+std::optional<std::string> BaseOf(const Request& request, const Operation& decision) {
   uint64_t result = 0;
-  uint64_t number = 0;
-  if (request.command != Command::kMetaArithmetic || !ParseCounter(value, number) ||
+  if (request.command != Command::kMetaArithmetic ||
       !ParseCounter(decision.body.ToString(), result) || (Lowers(request) && result == 0))
     return {};
-  const uint64_t base = Lowers(request) ? result + request.delta : result - request.delta;
-  return Hash(std::to_string(base) + " to " + std::to_string(number));
+  return std::to_string(Lowers(request) ? result + request.delta : result - request.delta);
+}
+
+uint64_t HashOfStep(const std::string& base, const std::string& value) {
+  return Hash(base + " to " + value.substr(0, value.find(' ')));
 }
 
 // What the follower that gave `look` should hold. Null if that cannot be known. If its value has
@@ -62,13 +63,14 @@ OperationPtr SpawnMarking(const SubRequests& write, Marking marking, uint64_t va
   return look;
 }
 
-// A counter's value counts only if it is one step from where `decision` began. After more, it may
+// A counter's value also counts if it is one step from where `decision` began. After more, it may
 // include that.
 Coroutine CheckBypass(const SubRequests& write, const Operation& decision,
                       const Replicas& followers, const Operation& look, bool& bypassed) {
   const std::string value = look.body.ToString();
   std::vector<uint64_t> hashes{Hash(value)};
-  if (const auto step = HashOfStep(write.request(), decision, value)) hashes.push_back(*step);
+  if (const auto base = BaseOf(write.request(), decision))
+    hashes.push_back(HashOfStep(*base, value));
   for (const uint64_t hash : hashes) {
     for (Route* follower : write.Serving(followers)) {
       if (bypassed) co_return;
@@ -136,10 +138,19 @@ Coroutine TrySalvage(const SubRequests& write, Operation& decision, const Replic
 }  // namespace
 
 Coroutine MarkBypassingStep(const SubRequests& write, const Operation& decision, Route& primary) {
-  const auto hash = HashOfStep(write.request(), decision, decision.body.ToString());
-  if (!hash) co_return;
-  const OperationPtr look = SpawnMarking(write, Marking::kBypass, *hash);
-  co_await Ask(primary, *look);
+  const std::optional<std::string> base = BaseOf(write.request(), decision);
+  if (!base) co_return;
+  const std::string result = decision.body.ToString();
+  const OperationPtr step = SpawnMarking(write, Marking::kBypass, HashOfStep(*base, result));
+  const OperationPtr check = SpawnMarking(write, Marking::kCheckBypass, Hash(*base));
+  WaitGroup group;
+  group.Send(primary, *step);
+  group.Send(primary, *check);
+  co_await group;
+  // What grows from such a value owes as little to the usual primary.
+  if (!check->attempt.marked) co_return;
+  const OperationPtr mark = SpawnMarking(write, Marking::kBypass, Hash(result));
+  co_await Ask(primary, *mark);
 }
 
 Coroutine FindBypassed(const SubRequests& write, const Operation& decision,

@@ -63,6 +63,7 @@ class ReplicatedWrite : SubRequests {
   Coroutine Repair();
   bool IsOwn(const Operation& look) const;
   bool Removes() const;
+  bool MayFillGaps() const;
   Request LookForRepair(bool spreads) const;
   Coroutine RepairRound(const Replicas& all_followers);
   Coroutine GuardWhereMissing(Operations& looks);

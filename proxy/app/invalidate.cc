@@ -142,6 +142,8 @@ absl::Status Invalidate(Config config, const sigset_t& signals, bool echo) {
   Process process;
   if (absl::Status status = process.Start(config, Process::Role::kTool); !status.ok())
     return status;
+  if (std::ranges::any_of(process.table()->pools, &PoolStatus::left_out))
+    return absl::FailedPreconditionError("nothing is deleted, since some servers would be missed");
   std::array<int, 2> ends{};
   const int signal_queue = signalfd(-1, &signals, SFD_CLOEXEC);
   if (signal_queue < 0 || socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0) {

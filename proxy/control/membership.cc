@@ -63,6 +63,13 @@ bool Membership::unresolved() const {
   return std::ranges::any_of(servers, &ServerConfig::all_addresses);
 }
 
+void PoolHistory::IdentifyLists() {
+  if (!migration) return;
+  migration->old_id =
+      Membership{current.replicated, migration->old_scheme, migration->old_servers}.Id();
+  migration->new_id = current.Id();
+}
+
 std::string WriteHistories(const PoolHistories& histories) {
   std::ostringstream out;
   for (const auto& [name, history] : histories) {

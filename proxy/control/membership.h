@@ -22,6 +22,9 @@ struct Membership {
 };
 
 struct PoolHistory {
+  // Gives the migration the ids of its two lists.
+  void IdentifyLists();
+
   Membership current;
   std::optional<Migration> migration;  // towards `current`
   int64_t phase_entered_at = 0;        // in Unix seconds

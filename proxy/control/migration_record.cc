@@ -9,15 +9,9 @@
 namespace carpool {
 namespace {
 
-constexpr size_t kHolders = 3;
-// For the other holders' surveys, once one has answered that it has no record.
-constexpr Duration kHolderPatience = std::chrono::milliseconds(400);
-
-// Undoing a change takes three delays, so a record does not last until that change is made again.
-std::chrono::seconds RecordLife(Duration migration_delay) {
-  using std::chrono::seconds;
-  return std::clamp(std::chrono::ceil<seconds>(migration_delay), seconds(3), seconds(30));
-}
+constexpr size_t kCopies = 3;
+// For the other servers' surveys, once one has answered that it has no record.
+constexpr Duration kHolderPatience = std::chrono::milliseconds(300);
 
 // Another proxy in a server's place has no keys to move.
 bool CanHold(const ServerMonitor& server) {
@@ -30,17 +24,17 @@ std::string MigrationRecord::Key(const std::string& pool, uint64_t list) {
   return fmt::format("carpool:pool:from:{:x}", CombineHashes(Hash(pool), list));
 }
 
+int32_t MigrationRecord::Life(Duration migration_delay) {
+  const auto seconds = std::chrono::ceil<std::chrono::seconds>(migration_delay).count();
+  return static_cast<int32_t>(std::clamp<int64_t>(seconds, 3, 30));
+}
+
 MigrationRecord::MigrationRecord(MonitorContext& context, std::string pool, uint64_t list,
-                                 std::vector<ServerMonitor*> servers, Duration migration_delay)
-    : context_(context),
-      pool_(std::move(pool)),
-      list_(list),
-      first_ttl_seconds_(static_cast<int32_t>(RecordLife(migration_delay).count())) {
-  // The same in every proxy, and unlikely to be neighbours.
+                                 std::vector<ServerMonitor*> servers)
+    : context_(context), pool_(std::move(pool)), list_(list) {
+  // So that proxies write over each other's, on servers that are unlikely to be neighbours.
   std::ranges::sort(servers, {}, [](const ServerMonitor* it) { return Hash(it->server().id); });
-  servers.resize(std::min(servers.size(), kHolders));
   for (const ServerMonitor* server : servers) holders_.emplace_back(*this, *server);
-  patience_.ArmAfter(kHolderPatience);
 }
 
 MigrationRecord::Holder::Holder(MigrationRecord& record, const ServerMonitor& server)
@@ -55,22 +49,20 @@ void MigrationRecord::Holder::Send(const Request& request, std::string value) {
   connection.Begin(server.addresses, server.timeout, {request}, std::move(value));
 }
 
-bool MigrationRecord::Read() {
+bool MigrationRecord::Read(Duration migration_delay) {
   using enum Holder::State;
   if (is_read_) return true;
   bool asking = false;
-  bool answered = false;
   bool may_answer = false;
   for (Holder& holder : holders_) {
     // A touch first, so that an ordinary start adds no miss to a server's figures for gets.
     if (holder.state == kUnasked && !holder.connection.busy() && CanHold(holder.monitor))
-      holder.Send({.command = Command::kTouch, .key = key_, .ttl = first_ttl_seconds_});
+      holder.Send({.command = Command::kTouch, .key = key_, .ttl = Life(migration_delay)});
     asking |= holder.connection.busy();
-    answered |= holder.state == kAnswered;
     may_answer |= holder.monitor.is_unknown();
   }
-  // One that has lately restarted has no record, but one that hangs must not hold up every start.
-  is_read_ = !asking && (found_ || !may_answer || (answered && !patience_.armed()));
+  // One that hangs must not hold up every start.
+  is_read_ = !asking && (!may_answer || (any_answered_ && !patience_.armed()));
   return is_read_;
 }
 
@@ -82,36 +74,44 @@ void MigrationRecord::OnResult(Holder& holder, const ControlConnection::Result& 
       holder.state = kHasIt;
       return holder.Send({.command = Command::kGet, .key = key_});
     }
-    holder.state = result.error.empty() ? kAnswered : kSilent;
+    holder.state = kAsked;
+    if (result.error.empty() && !std::exchange(any_answered_, true))
+      patience_.ArmAfter(kHolderPatience);
     Note(result.value);
   }
   holder.connection.HangUp();
 }
 
 void MigrationRecord::Note(const std::string& text) {
-  const std::optional<PoolHistories> histories = ReadHistories(text);
+  std::optional<PoolHistories> histories = ReadHistories(text);
   if (!histories || !histories->contains(pool_)) return;
-  const auto& [current, migration, entered_at] = histories->at(pool_);
-  if (!migration || current.Id() != list_ || (found_ && found_->phase >= migration->phase)) return;
-  found_ = migration;
-  found_->old_id = Membership{current.replicated, found_->old_scheme, found_->old_servers}.Id();
+  PoolHistory& history = histories->at(pool_);
+  history.IdentifyLists();
+  if (!history.migration) return;
+  const Migration& migration = *history.migration;
+  const std::pair progress(migration.new_id == list_, migration.phase);
+  if (found_ && progress <= progress_) return;
+  progress_ = progress;
+  found_ = history;
 }
 
 void MigrationRecord::Write(const PoolHistory& history, Duration migration_delay) {
   if (!history.migration) return;
-  const std::chrono::seconds life = RecordLife(migration_delay);
+  is_read_ = true;
   const Migration::Phase phase = history.migration->phase;
+  const int32_t life = Life(migration_delay);
   const Instant now = context_.loop.now();
+  size_t copies = 0;
   for (Holder& holder : holders_) {
-    if (holder.connection.busy() || !CanHold(holder.monitor)) continue;
+    if (!CanHold(holder.monitor) || ++copies > kCopies || holder.connection.busy()) continue;
     const std::pair news(phase, holder.monitor.incarnation());
     if (std::exchange(holder.written, news) == news && now < holder.renew_at) continue;
-    holder.renew_at = now + Duration(life) / 4;
+    holder.renew_at = now + Duration(std::chrono::seconds(life)) / 4;
     std::string text = WriteHistories({{pool_, history}});
     const Request store{.command = Command::kSet,
                         .value_bytes = static_cast<uint32_t>(text.size()),
                         .key = key_,
-                        .ttl = static_cast<int32_t>(life.count())};
+                        .ttl = life};
     holder.Send(store, std::move(text));
   }
 }

@@ -15,24 +15,26 @@ namespace carpool {
 
 class MigrationRecord {
  public:
-  // Of the migration to the list with this id.
+  // For proxies that have the list with this id: the migration is to that, or it waits its turn.
   static std::string Key(const std::string& pool, uint64_t list);
+  // In seconds. Undoing a change takes three delays, so no record lasts until that is made again.
+  static int32_t Life(Duration migration_delay);
 
-  // `servers` are those of the list, and outlive it. It is read once, and then only written.
+  // `servers` are on the list, and outlive it. It is read once, and then only written.
   MigrationRecord(MonitorContext& context, std::string pool, uint64_t list,
-                  std::vector<ServerMonitor*> servers, Duration migration_delay);
+                  std::vector<ServerMonitor*> servers);
 
   uint64_t list() const { return list_; }
   // Goes on asking the servers. Returns whether it has finished.
-  bool Read();
+  bool Read(Duration migration_delay);
   // The furthest that any of them has. Any client could have stored it.
-  const std::optional<Migration>& found() const { return found_; }
+  const std::optional<PoolHistory>& found() const { return found_; }
   // To be called all through the migration, since the item soon expires.
   void Write(const PoolHistory& history, Duration migration_delay);
 
  private:
   struct Holder {
-    enum class State : uint8_t { kUnasked, kHasIt, kAnswered, kSilent };
+    enum class State : uint8_t { kUnasked, kHasIt, kAsked };
 
     Holder(MigrationRecord& record, const ServerMonitor& server);
     void Send(const Request& request, std::string value = {});
@@ -51,11 +53,12 @@ class MigrationRecord {
   std::string pool_;
   uint64_t list_;
   std::string key_ = Key(pool_, list_);
-  int32_t first_ttl_seconds_;
   std::deque<Holder> holders_;
   bool is_read_ = false;
+  bool any_answered_ = false;
   Timer patience_{context_.loop, [this] { context_.status_changed = true; }};
-  std::optional<Migration> found_;
+  std::optional<PoolHistory> found_;
+  std::pair<bool, Migration::Phase> progress_;  // of that: whether it is to the list, and its phase
 };
 
 }  // namespace carpool

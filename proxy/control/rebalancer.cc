@@ -169,7 +169,7 @@ bool Rebalancer::IsRoutedHere(std::string_view key) const {
 }
 
 PoolStatus Rebalancer::Status() const {
-  PoolStatus status{.keys_done = context_.keys_done};
+  PoolStatus status{.keys_done = context_.keys_done, .left_out = left_out_};
   const auto note = [&](const std::string& text) {
     if (status.activity.empty()) status.activity = text;
   };

@@ -52,10 +52,13 @@ class Rebalancer {
   ScanJob::Sources SourcesFor(size_t replica, const std::vector<Servers>& replicas) const;
   std::string RecordKey(uint64_t list) const { return MigrationRecord::Key(context_.pool, list); }
   void ReviewRecord();
+  void WriteRecords(const Migration& migration);
   bool MayAbandon() const;
   // Takes part in a migration that began before this process did.
-  void Join(Migration theirs);
+  void Join(PoolHistory theirs);
   void ReviewMigration(Migration& migration);
+  // Returns whether the migration stands still for that reason.
+  bool ReviewCallingOff(Migration& migration);
   void ReviewCopying(Migration& migration, bool elapsed);
   void EndAnnouncement(Migration& migration, bool elapsed);
   void PassOnOwedDeletes(ServerMonitor& dead);
@@ -64,7 +67,7 @@ class Rebalancer {
   bool CopyFromOldHomes(const Migration& migration, bool may_run, bool& known);
   bool SweepOldHomes(const Migration& migration, bool may_run);
   void BeginMigration(Migration migration);
-  void Abandon(const Migration& migration);
+  void Abandon(const Migration& migration, uint64_t next_list);
   void BeginPhase();
   void Enter(Migration& migration, Phase phase);
   bool IsRoutedHere(std::string_view key) const;
@@ -81,9 +84,11 @@ class Rebalancer {
   std::map<std::pair<std::string, std::string>, ScanJob> jobs_;  // by mark and server
   std::set<std::pair<std::string, std::string>> wanted_jobs_;
   std::optional<MigrationRecord> record_;
+  std::optional<MigrationRecord> next_record_;  // for proxies that start on the list that waits
   bool knows_record_ = false;
   bool may_join_ = true;   // until it has read its first record
   bool outdated_ = false;  // the migration that it started with
+  bool left_out_ = false;  // of a migration that it could not join
   bool awaits_topology_ = false;
   Phase others_phase_ = Phase::kAnnounced;  // by the record
   std::unique_ptr<const Placement> old_placement_;
@@ -94,7 +99,9 @@ class Rebalancer {
   bool came_late_ = false;
   std::map<std::string, Instant> last_reached_;  // of the old homes
   std::string unreachable_;                      // a new server that holds the migration up
-  bool queued_ = false;                          // another change waits for this one
+  std::optional<Membership> queued_;             // another change, which waits for this one
+  bool was_called_off_ = false;                  // by some proxy, since the announcement last ended
+  bool is_called_off_ = false;
   uint64_t phase_generation_ = 0;
   Instant phase_began_;
   bool resumes_phase_ = true;  // of an earlier process

@@ -30,7 +30,8 @@ bool ChooseAmong(const std::vector<ServerConfig>& known, std::vector<ServerConfi
 
 bool Rebalancer::MayBeBehind() const {
   return (record_ && !knows_record_) || outdated_ ||
-         (history_.migration && history_.migration->phase < Phase::kHandedOver && !knows_marks_);
+         (history_.migration && history_.migration->phase < Phase::kHandedOver && !knows_marks_ &&
+          !was_called_off_);
 }
 
 // The marks may yet show that the others have finished it.
@@ -43,42 +44,64 @@ void Rebalancer::ReviewRecord() {
   if (!config().migrates() || history_.current.unresolved()) return;
   if (!record_) {
     record_.emplace(context_.monitors, context_.pool, history_.current.Id(),
-                    MonitorsOf(history_.current.servers), config().migration_delay);
+                    MonitorsOf(history_.current.servers));
     knows_record_ = false;
     others_phase_ = Phase::kAnnounced;
   }
-  if (knows_record_ || !record_->Read()) return;
+  if (knows_record_ || !record_->Read(config().migration_delay)) return;
   knows_record_ = true;
   const bool may_join = std::exchange(may_join_, false);
-  const std::optional<Migration>& theirs = record_->found();
-  const std::optional<Migration>& own = history_.migration;
+  const std::optional<PoolHistory>& found = record_->found();
   // Nobody carries on the one that it was stopped in, so they may be any number of changes ahead.
-  outdated_ = may_join && queued_ && !theirs;
-  if (!theirs) return;
+  outdated_ = may_join && queued_ && !found;
+  if (!found || !found->migration) return;
+  const Migration& theirs = *found->migration;
+  const std::optional<Migration>& own = history_.migration;
   // In the last phase the old list no longer matters.
-  if (theirs->phase == Phase::kSweeping || (own && own->old_id == theirs->old_id)) {
-    others_phase_ = theirs->phase;
+  if (theirs.new_id == record_->list() &&
+      (theirs.phase == Phase::kSweeping || (own && own->old_id == theirs.old_id))) {
+    others_phase_ = theirs.phase;
   } else if (may_join) {
-    Join(*theirs);
+    Join(*found);
   }
 }
 
 // A list that this process has kept from before is out of date, whether or not it can join.
-void Rebalancer::Join(Migration theirs) {
+void Rebalancer::Join(PoolHistory theirs) {
   std::vector<ServerConfig> known = config().servers;
   if (const std::optional<Migration> own = std::exchange(history_.migration, {}))
     known.insert(known.end(), own->old_servers.begin(), own->old_servers.end());
   awaits_topology_ = context_.monitors.plan_changed = true;
-  if (!ChooseAmong(known, theirs.old_servers)) {
+  std::optional<Migration>& migration = theirs.migration;
+  if (!migration || theirs.current.replicated != config().replicated ||
+      !ChooseAmong(known, migration->old_servers) || !ChooseAmong(known, theirs.current.servers)) {
+    left_out_ = true;
     return LogWarning(
-        fmt::format("pool {}: other proxies are moving keys from a server that is not listed here, "
-                    "and will miss this one's writes until they hand over; list it as draining",
+        fmt::format("pool {}: other proxies are moving keys to or from a server that is not listed "
+                    "here, and may miss this one's writes; list it as draining",
                     context_.pool));
   }
   LogInfo(fmt::format("pool {}: other proxies are moving its keys, and this one joins them",
                       context_.pool));
-  others_phase_ = std::exchange(theirs.phase, Phase::kAnnounced);
-  BeginMigration(std::move(theirs));
+  history_.current = theirs.current;
+  others_phase_ = std::exchange(migration->phase, Phase::kAnnounced);
+  BeginMigration(*migration);
+}
+
+void Rebalancer::WriteRecords(const Migration& migration) {
+  // Until it has caught up, it would take the record back.
+  if (!record_ || !layout().routed || migration.phase < others_phase_) return;
+  record_->Write(history_, config().migration_delay);
+  if (!queued_) return;
+  if (!next_record_) {
+    Servers shared;
+    for (const ServerConfig& server : queued_->servers) {
+      if (std::ranges::count(topology_->servers, server.id(), &Topology::Server::id) > 0)
+        shared.push_back(&monitor_of_(server.id()));
+    }
+    next_record_.emplace(context_.monitors, context_.pool, queued_->Id(), shared);
+  }
+  next_record_->Write(history_, config().migration_delay);
 }
 
 }  // namespace carpool

@@ -43,8 +43,8 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
       current.unresolved()) {
     current = wanted;
     migration.reset();
-  } else if (differs && migration && (!unreachable_.empty() || MayAbandon())) {
-    Abandon(*migration);
+  } else if (differs && migration && (is_called_off_ || MayAbandon())) {
+    Abandon(*migration, wanted.Id());
     migration.reset();
     may_join_ |= std::exchange(outdated_, false);
   }
@@ -55,27 +55,28 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
     current = wanted;
   }
   if (record_ && (record_->list() != current.Id() || !pool.migrates())) record_.reset();
-  queued_ = !wanted.unresolved() && wanted.Id() != current.Id();
+  queued_.reset();
+  next_record_.reset();
+  if (!wanted.unresolved() && wanted.Id() != current.Id()) queued_ = wanted;
   if (wanted.Id() == current.Id()) current = wanted;
   unreachable_.clear();
+  is_called_off_ = false;
   pool.servers.insert(pool.servers.begin(), current.servers.begin(), current.servers.end());
   pool.scheme = current.scheme;
-  if (migration) {
-    migration->old_id =
-        Membership{current.replicated, migration->old_scheme, migration->old_servers}.Id();
-    migration->new_id = current.Id();
-  }
+  history_.IdentifyLists();
   if (migration && migration->phase != Phase::kSweeping) pool.migration = migration;
 }
 
 // Whatever its marks say would be untrue of a second attempt.
-void Rebalancer::Abandon(const Migration& migration) {
+void Rebalancer::Abandon(const Migration& migration, uint64_t next_list) {
   Membership& current = history_.current;
-  for (ServerMonitor* server : MonitorsOf(migration.old_servers))
-    server->Owe(migration.Mark("copied"));
-  for (ServerMonitor* server : MonitorsOf(current.servers)) {
-    server->Owe(migration.Mark("ready"));
-    server->Owe(RecordKey(migration.new_id));
+  for (const auto* list : {&migration.old_servers, &std::as_const(current).servers}) {
+    for (ServerMonitor* server : MonitorsOf(*list)) {
+      server->Owe(migration.Mark("ready"));
+      server->Owe(migration.Mark("copied"));
+      server->Owe(RecordKey(migration.new_id));
+      server->Owe(RecordKey(next_list));
+    }
   }
   // Until the hand-over, the old homes have every key.
   if (migration.phase < Phase::kHandedOver)
@@ -84,7 +85,7 @@ void Rebalancer::Abandon(const Migration& migration) {
 
 void Rebalancer::BeginMigration(Migration migration) {
   history_.migration = std::move(migration);
-  knows_gainers_ = knows_marks_ = false;
+  knows_gainers_ = knows_marks_ = was_called_off_ = false;
   came_late_ = true;
   last_reached_.clear();
   BeginPhase();
@@ -107,9 +108,7 @@ void Rebalancer::ReviewMigration(Migration& migration) {
   if (!timer_.armed())
     timer_.ArmAfter(std::min<Duration>(config().migration_delay / 8, std::chrono::seconds(1)));
   const bool is_current = knows_record_ && !outdated_;
-  // Until it has caught up, it would take the record back.
-  if (is_current && record_ && layout().routed && migration.phase >= others_phase_)
-    record_->Write(history_, config().migration_delay);
+  if (is_current) WriteRecords(migration);
   // The phase counts from when the last request of the one before has ended.
   const auto lags = [&](const SharedState::ReactorSlot& it) {
     return it.generation < phase_generation_;
@@ -130,7 +129,7 @@ void Rebalancer::ReviewMigration(Migration& migration) {
   } else if (others_phase_ == Phase::kSweeping) {
     Enter(migration, Phase::kSweeping);
   } else if (migration.phase != Phase::kHandedOver) {
-    ReviewCopying(migration, elapsed);
+    if (!ReviewCallingOff(migration)) ReviewCopying(migration, elapsed);
   } else if (elapsed) {
     // One that is down keeps marks that would deceive a later migration.
     for (ServerMonitor* server : MonitorsOf(migration.old_servers)) {
@@ -141,23 +140,48 @@ void Rebalancer::ReviewMigration(Migration& migration) {
   }
 }
 
+// A change whose new server is out of reach gives way to the next. Proxies differ on what they
+// reach, so the first to see that leaves a mark. The others go back to the announcement, which is
+// safe beside the old list, and give way when they have the next change too.
+bool Rebalancer::ReviewCallingOff(Migration& migration) {
+  unreachable_.clear();
+  if (others_phase_ >= Phase::kHandedOver) return false;
+  for (const std::string& id : gaining_) {
+    const ServerMonitor& server = monitor_of_(id);
+    // A cluster that only hears broadcasts is moved by its own proxies, if it has any.
+    if (layout().routed && !Lists(migration.old_servers, id) && !server.reachable() &&
+        !server.is_unknown())
+      unreachable_ = id;
+  }
+  const bool calls_off = queued_ && knows_marks_ && (!unreachable_.empty() || was_called_off_);
+  const Servers old = MonitorsOf(migration.old_servers);
+  is_called_off_ = calls_off && std::ranges::none_of(old, &ServerMonitor::reachable);
+  for (ServerMonitor* server : old) {
+    const ScanJob& job = Job(*server,
+                             {.mark = migration.Mark("off"),
+                              .mark_ttl_seconds = MigrationRecord::Life(config().migration_delay),
+                              .mark_lapses = true},
+                             Itself(*server, calls_off, /*has_keys=*/false));
+    is_called_off_ |= job.finished();
+  }
+  if (!is_called_off_) return false;
+  was_called_off_ = true;
+  others_phase_ = Phase::kAnnounced;
+  context_.monitors.plan_changed |= queued_.has_value();
+  if (migration.phase != Phase::kAnnounced) Enter(migration, Phase::kAnnounced);
+  phase_began_ = loop_.now();
+  return true;
+}
+
 // Another proxy may be ahead, so the marks of the copy count in the first phase too.
 void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
   const Servers homes = MonitorsOf(history_.current.servers);
-  unreachable_.clear();
-  for (const std::string& id : gaining_) {
-    const ServerMonitor& server = monitor_of_(id);
-    if (!Lists(migration.old_servers, id) && !server.reachable() && !server.is_unknown())
-      unreachable_ = id;
-  }
   const bool filled =
       !config().replicated || std::ranges::none_of(homes, [&](const ServerMonitor* it) {
         return it->reachable() && gaining_.contains(it->server().id) &&
                IsRefilling(it->server().id) &&
                RefillOf(it->server().id)->state() != ScanJob::State::kImpossible;
       });
-  // A cluster that only hears broadcasts is moved by its own proxies, if it has any.
-  if (!layout().routed) unreachable_.clear();
   const bool may_copy =
       migration.phase == Phase::kCopying && filled && unreachable_.empty() &&
       !topology_->config.is_tool &&
@@ -202,6 +226,7 @@ void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
   }
   const bool all_dead = migration.dead.size() == old.size() && layout().replica_pools.empty();
   if (!is_over && !all_dead) return;
+  was_called_off_ = false;
   // A proxy that has gone ahead has swept or flushed them, and they may have keys by now.
   for (const std::string& id : gaining_) {
     if (!monitor_of_(id).reachable() && others_phase_ == Phase::kAnnounced)

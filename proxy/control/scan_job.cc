@@ -85,6 +85,8 @@ void ScanJob::Become(State state, Duration next_step) {
   check_at_ = loop_.now() + next_step;
 }
 
+void ScanJob::BecomeDone() { Become(State::kDone, plan_.mark_lapses ? kJobPause : kRecheckPause); }
+
 void ScanJob::StopScanning() {
   scan_.reset();
   if (context_.running != this) return;
@@ -123,9 +125,10 @@ void ScanJob::Step() {
 }
 
 void ScanJob::Check() {
-  Send({{.command = Command::kTouch, .key = plan_.mark, .ttl = plan_.mark_ttl_seconds}},
+  const Command look = plan_.mark_lapses ? Command::kGet : Command::kTouch;
+  Send({{.command = look, .key = plan_.mark, .ttl = plan_.mark_ttl_seconds}},
        [this](const ControlConnection::Result& result) {
-         if (!result.succeeded.empty()) return Become(State::kDone, kRecheckPause);
+         if (!result.succeeded.empty()) return BecomeDone();
          awaits_turn_ = sources_ && context_.running != nullptr;
          if (!sources_ || awaits_turn_) return Become(State::kDue, kJobPause);
          context_.running = this;
@@ -255,7 +258,7 @@ void ScanJob::Finish(bool flushes) {
            if (next_source_ > 0)
              LogInfo(fmt::format("pool {}: server {} {}", context_.pool, monitor_.server().id,
                                  plan_.what));
-           Become(State::kDone, kRecheckPause);
+           BecomeDone();
          });
        });
 }

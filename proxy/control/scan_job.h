@@ -30,6 +30,7 @@ class ScanJob {
     std::string what;  // for the log
     std::string mark;
     int32_t mark_ttl_seconds = 0;
+    bool mark_lapses = false;                 // rather than be renewed by whoever looks for it
     std::vector<std::string> outdated_marks;  // are deleted when it is done
     bool deletes = false;                     // the keys from its server, rather than copy them
     bool may_flush = false;                   // that server instead, if it does not list its keys
@@ -70,6 +71,7 @@ class ScanJob {
   void Step();
   void Send(std::vector<Request> requests, Then then);
   void Become(State state, Duration next_step);
+  void BecomeDone();
   void Check();
   void Lock();
   // Returns whether there may be more to list.

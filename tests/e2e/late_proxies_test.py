@@ -13,10 +13,15 @@ pytestmark = needs_memcached(1, 6, 10)
 ANNOUNCED, COPYING, HANDED_OVER, SWEEPING = "to hear of it", "copying", "to hand over", "sweeping"
 
 
-def record_on(lab, relay):
-    """The migration's record, which is empty until it has been stored."""
-    keys = re.findall(rb"set (carpool:pool:from:\w+)", b"".join(relay.requests))
-    return keys and lab.client(relay).get(keys[-1].decode()) or b""
+def records_on(lab, relay):
+    """The records of migrations that have been stored through it."""
+    keys = set(re.findall(rb"set (carpool:pool:from:\w+)", b"".join(relay.requests)))
+    return list(lab.client(relay).get_many(list(map(bytes.decode, keys))).values()) if keys else []
+
+
+def invalidate(proxy):
+    return subprocess.run([CARPOOL, "invalidate", f"--config={proxy.config_file}"], timeout=60,
+                          input="\n".join([*KEYS, ""]), text=True).returncode
 
 
 def stop_in(lab, proxy, phase, old, listed):
@@ -45,7 +50,7 @@ def stop_in(lab, proxy, phase, old, listed):
         proxy.await_log(f"{old[1].address} has dropped the keys that moved")
     await_phase(phase)
     number = 1 + [ANNOUNCED, COPYING, HANDED_OVER, SWEEPING].index(phase)
-    wait_for(lambda: b'"main" 0 %d\n' % number in record_on(lab, old[0]), "the record")
+    wait_for(lambda: b'"main" 0 %d\n' % number in b"".join(records_on(lab, old[0])), "the record")
     return holds
 
 
@@ -83,7 +88,7 @@ def test_a_lone_proxy_without_state_carries_on_with_a_draining_server(lab, kind)
     proxy = lab.configured({"main": {kind: [stays, drains]}}, *FLAGS)
     application = Application(lab, proxy)
     lab.reconfigure(proxy, {"main": {kind: listed, "migration_delay": "1h"}})
-    wait_for(lambda: record_on(lab, stays), "the record")
+    wait_for(lambda: records_on(lab, stays), "the record")
     proxy.await_log("is ready for new keys", 2 if kind == "servers" else 1)
     proxy.stop()
     application.proxies, application.clients = [], []
@@ -118,13 +123,26 @@ def test_a_proxy_that_stopped_midway_skips_to_the_last_change(lab, others_are_do
     application.work_until_safe()
 
 
+def test_a_proxy_that_starts_on_a_list_that_waits_its_turn_waits_too(lab):
+    old = relayed(lab, 2)
+    listed = [*old, *lab.memcacheds(2)]
+    proxy = lab.configured(pool(old), *FLAGS)
+    application = Application(lab, proxy)
+    stop_in(lab, proxy, ANNOUNCED, old, listed[:3])
+    lab.reconfigure(proxy, pool(listed, "1h"))
+    wait_for(lambda: len(records_on(lab, old[0])) == 2, "a record for each list")
+    application.add(lab.configured(pool(listed, "1h"), *FLAGS))
+    for _ in range(5):
+        application.work()
+    assert "another change follows" in application.proxies[1].http("/safe")[1]
+
+
 def test_invalidate_deletes_from_the_old_servers_too(lab):
     old = relayed(lab, 2)
     proxy = lab.configured(pool(old), *FLAGS)
     application = Application(lab, proxy)
     stop_in(lab, proxy, ANNOUNCED, old, [*old, lab.memcached()])
-    subprocess.run([CARPOOL, "invalidate", f"--config={proxy.config_file}"], check=True, timeout=60,
-                   input="\n".join([*KEYS, ""]), text=True)
+    assert invalidate(proxy) == 0
     assert application.clients[0].get_many(KEYS) == {}
 
 
@@ -132,12 +150,12 @@ def test_no_record_makes_a_proxy_reach_an_unlisted_server(lab):
     stays, leaves = relayed(lab, 2)
     proxy = lab.configured(pool([stays, leaves]), *FLAGS)
     lab.reconfigure(proxy, pool([stays], "1h"))
-    wait_for(lambda: record_on(lab, stays), "the record")
+    wait_for(lambda: records_on(lab, stays), "the record")
     proxy.stop()
     asked = leaves.hold_request(b"")
-    late = lab.configured(pool([stays]), *FLAGS)
+    late = lab.configured(pool([stays], "1h"), *FLAGS)
     assert not asked.caught.is_set() and "list it as draining" in late.log()
-    Application(lab, late).work_until_safe()
+    assert invalidate(proxy) != 0 and not asked.caught.is_set()
 
 
 def test_a_proxy_that_was_off_during_a_change_does_not_make_it_again(lab):

@@ -273,11 +273,34 @@ def test_a_server_that_was_taken_back_returns_with_nothing_old(lab):
     joins.cut()
     wait_for(lambda: f"waiting to reach {joins.address}" in proxy.http("/safe")[1], "a reason")
     lab.reconfigure(proxy, pool([stays]))
+    proxy.await_safety()
     client.set_many(dict.fromkeys(KEYS, b"new"))
     joins.mend()
     lab.reconfigure(proxy, pool([stays, joins]))
     proxy.await_safety()
     assert client.get_many(KEYS) == dict.fromkeys(KEYS, b"new")
+
+
+@pytest.mark.parametrize("kind", ["servers", "replicas"])
+def test_a_change_is_called_off_for_all_though_one_proxy_reaches_the_new_server(lab, kind):
+    def listing(servers):
+        return {"main": {kind: servers, "migration_delay": "1h"}}
+
+    stays, joins = lab.memcached(), lab.relay(lab.memcached())
+    cut_off = lab.configured(listing([stays]), *FLAGS, "--stats_poll=50ms")
+    other = lab.configured(listing([stays]), *FLAGS, "--stats_poll=1h")
+    application = Application(lab, cut_off, other)
+    lab.reconfigure(other, listing([stays, joins]))
+    other.await_log("is ready for new keys")
+    lab.reconfigure(cut_off, listing([stays, joins]))
+    cut_off.await_survey(joins)
+    for proxy in application.proxies:
+        lab.reconfigure(proxy, listing([stays]))
+    joins.cut()
+    for proxy in application.proxies:
+        proxy.await_safety()
+    joins.mend()
+    application.work()
 
 
 def test_the_wait_command_knows_of_an_edit_that_is_not_in_force(lab):

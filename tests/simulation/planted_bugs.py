@@ -130,16 +130,24 @@ BUGS = {
     "a proxy that starts midway does not join the migration": (
         "control/rebalancer_catch_up.cc", "else if (may_join)", "else if (!BUG && may_join)"),
     "a proxy that was off does not learn that the sweep has begun": (
-        "control/rebalancer_catch_up.cc", "if (!theirs) return;", "if (BUG || !theirs) return;"),
+        "control/rebalancer_catch_up.cc", "if (!found ||", "if (BUG || !found ||"),
     "a proxy carries on a migration that the others have left behind": (
         "control/rebalancer_catch_up.cc", "outdated_ = may_join", "outdated_ = !BUG && may_join"),
     "a second attempt trusts the marks of the first": (
         "control/rebalancer_migration.cc", 'server->Owe(migration.Mark("ready"));',
         'if (!BUG) server->Owe(migration.Mark("ready"));'),
     "an incr that bypasses the primary leaves no mark": (
-        "routes/replica/salvage.cc", "if (!hash) co_return;", "if (BUG || !hash) co_return;"),
+        "routes/replica/salvage.cc", "if (!base) co_return;", "if (BUG || !base) co_return;"),
     "a record chooses any server": (
-        "control/rebalancer_catch_up.cc", "if (!ChooseAmong(", "if (!BUG && !ChooseAmong("),
+        "control/rebalancer_catch_up.cc", "if (recorded.empty() ||",
+        "if (BUG) return true;\n  if (recorded.empty() ||"),
+    "a proxy does not hear that a change is called off": (
+        "control/rebalancer_migration.cc", "is_called_off_ |= job.finished();",
+        "is_called_off_ |= job.finished() && (!BUG || !unreachable_.empty());"),
+    "no record tells of a list that waits its turn": (
+        "control/rebalancer_catch_up.cc", "if (!queued_) return;", "if (BUG || !queued_) return;"),
+    "an incr that bypasses the primary is copied behind a delete": (
+        "routes/replica/repair.cc", "!HasBypassedPrimary()", "BUG || !HasBypassedPrimary()"),
     "a proxy that was off starts on the old list": (
         "control/control.cc", "return marks_deadline_.armed()",
         "return !BUG && marks_deadline_.armed()"),
@@ -215,6 +223,14 @@ SCRIPTED = {
         "tests/e2e/resizes_test.py::test_a_server_that_was_taken_back_returns_with_nothing_old",
     "an incr that bypasses the primary leaves no mark":
         "ReplicaRouteTest.AnIncrThatThePrimaryLosesFollows*",
+    "a proxy does not hear that a change is called off":
+        "tests/e2e/resizes_test.py::test_a_change_is_called_off_for_all_though_one_proxy_reaches_"
+        "the_new_server[servers]",
+    "no record tells of a list that waits its turn":
+        "tests/e2e/late_proxies_test.py::test_a_proxy_that_starts_on_a_list_that_waits_its_turn_"
+        "waits_too",
+    "an incr that bypasses the primary is copied behind a delete":
+        "ReplicaRouteTest.AnIncrThatBypassedThePrimaryIsNotCopied*",
     "a record chooses any server":
         "tests/e2e/late_proxies_test.py::test_no_record_makes_a_proxy_reach_an_unlisted_server",
     "a proxy that was off starts on the old list":

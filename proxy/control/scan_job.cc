@@ -137,13 +137,23 @@ void ScanJob::Check() {
 }
 
 // The lock names its holder, who may have taken it in a request whose answer never came.
-void ScanJob::Lock() {
+Request ScanJob::LockRequest(Command command) const {
   const auto holder = static_cast<uint32_t>(context_.monitors.proxy_id ^ Hash(context_.pool) >> 40);
+  return {.command = command, .key = lock_, .flags = holder, .ttl = kLockSeconds};
+}
+
+void ScanJob::Lock() {
   // While it runs, a lock that is gone tells of a flush or a restart.
-  const Command command = state_ == State::kRunning ? Command::kTouch : Command::kAdd;
-  Send({{.command = command, .key = lock_, .flags = holder, .ttl = kLockSeconds},
-        {.command = Command::kGet, .key = lock_}},
-       [this, holder](const ControlConnection::Result& result) {
+  const Request take = LockRequest(state_ == State::kRunning ? Command::kTouch : Command::kAdd);
+  Send({take,
+        {.command = Command::kGet, .key = lock_},
+        {.command = Command::kGet, .key = plan_.mark}},
+       [this, holder = take.flags](const ControlConnection::Result& result) {
+         // Another proxy has finished since the look for the mark.
+         if (state_ != State::kRunning && result.succeeded.contains(2)) {
+           return Send({{.command = Command::kDelete, .key = lock_}},
+                       [this](const ControlConnection::Result& /*result*/) { BecomeDone(); });
+         }
          const auto lock = result.succeeded.find(1);
          if (lock == result.succeeded.end() || lock->second.flags != holder)
            return Become(State::kElsewhere, kJobPause);
@@ -244,23 +254,28 @@ void ScanJob::Finish(bool flushes) {
     Become(State::kImpossible, kRecheckPause);
     return timer_.ArmAt(check_at_);
   }
-  Send({flushes ? Request{.command = Command::kFlushAll}
-                : Request{.command = Command::kDelete, .key = lock_}},
-       [this](const ControlConnection::Result& result) {
-         if (result.succeeded.empty()) return Become(State::kDue, kJobPause);
-         std::vector<Request> requests;
-         requests.reserve(plan_.outdated_marks.size() + 1);
-         for (const std::string& mark : plan_.outdated_marks)
-           requests.push_back({.command = Command::kDelete, .key = mark});
-         requests.push_back(
-             {.command = Command::kSet, .key = plan_.mark, .ttl = plan_.mark_ttl_seconds});
-         Send(std::move(requests), [this](const ControlConnection::Result& /*result*/) {
-           if (next_source_ > 0)
-             LogInfo(fmt::format("pool {}: server {} {}", context_.pool, monitor_.server().id,
-                                 plan_.what));
-           BecomeDone();
-         });
-       });
+  std::vector<Request> requests = {LockRequest(Command::kTouch)};
+  if (flushes) requests = {{.command = Command::kFlushAll}, LockRequest(Command::kAdd)};
+  Send(std::move(requests), [this](const ControlConnection::Result& result) {
+    if (!result.succeeded.contains(0)) return Become(State::kDue, kJobPause);
+    MarkDone();
+  });
+}
+
+// The lock goes last, so that whoever takes it next finds the mark.
+void ScanJob::MarkDone() {
+  std::vector<Request> requests;
+  requests.reserve(plan_.outdated_marks.size() + 2);
+  for (const std::string& mark : plan_.outdated_marks)
+    requests.push_back({.command = Command::kDelete, .key = mark});
+  requests.push_back({.command = Command::kSet, .key = plan_.mark, .ttl = plan_.mark_ttl_seconds});
+  requests.push_back({.command = Command::kDelete, .key = lock_});
+  Send(std::move(requests), [this](const ControlConnection::Result& /*result*/) {
+    if (next_source_ > 0)
+      LogInfo(
+          fmt::format("pool {}: server {} {}", context_.pool, monitor_.server().id, plan_.what));
+    BecomeDone();
+  });
 }
 
 }  // namespace carpool

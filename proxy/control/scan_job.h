@@ -73,12 +73,14 @@ class ScanJob {
   void Become(State state, Duration next_step);
   void BecomeDone();
   void Check();
+  Request LockRequest(Command command) const;
   void Lock();
   // Returns whether there may be more to list.
   bool List();
   void Process();
   void EndBatch(size_t keys_done);
   void Finish(bool flushes);
+  void MarkDone();
   void StopScanning();
 
   Context& context_;

@@ -225,6 +225,32 @@ def test_a_refill_takes_up_the_lock_whose_answer_it_missed(lab):
     proxy.await_safety()
 
 
+def test_a_refill_that_ends_just_before_another_proxy_takes_its_lock_is_not_repeated(lab):
+    servers = lab.memcacheds(2)
+    relay = lab.relay(servers[0])
+    lock = relay.hold_request(b"add carpool:pool:filled:lock")
+    late = lab.replicated([relay, servers[1]], *QUICK, at_once=True)
+    lock.await_catch()
+    lab.replicated(servers, *QUICK).await_safety()
+    lock.release()
+    late.await_safety()
+    late.stop()
+    assert f"{relay.address} is refilled" not in late.log()
+    assert lab.client(servers[0]).get("carpool:pool:filled:lock") is None
+
+
+def test_a_refill_holds_its_lock_until_it_is_marked_as_done(lab):
+    servers = lab.memcacheds(2)
+    relay = lab.relay(servers[0])
+    mark = relay.hold_request(b"set carpool:pool:filled ")
+    proxy = lab.replicated([relay, servers[1]], *QUICK, at_once=True)
+    mark.await_catch()
+    assert lab.client(servers[0]).get("carpool:pool:filled:lock") is not None
+    mark.release()
+    proxy.await_safety()
+    assert lab.client(servers[0]).get("carpool:pool:filled:lock") is None
+
+
 def test_keys_written_while_a_replica_is_frozen_all_hit_and_reach_it(lab):
     servers = lab.memcacheds(2)
     proxy = lab.replicated(servers, *QUICK, "--timeout=300ms", "--score=equal")

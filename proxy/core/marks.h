@@ -23,6 +23,11 @@ inline std::string RacedKey(uint64_t key_hash, uint64_t value_hash) {
 inline std::string BypassKey(uint64_t key_hash, uint64_t value_hash) {
   return fmt::format("carpool:bypass:{:x}", key_hash ^ value_hash);
 }
+// It counts the writes that have passed over a replica which ranks higher, and are about to be
+// decided here. A copy to that replica would lack them.
+inline std::string BypassingKey(uint64_t key_hash) {
+  return fmt::format("carpool:bypassing:{:x}", key_hash);
+}
 // It says that the key has been copied here from a replica that ranks lower, so that a write which
 // was decided here before then is lost. Its flags are the low half of the guard's cas value.
 inline std::string RestoredKey(uint64_t key_hash) {
@@ -41,9 +46,9 @@ inline std::string RefilledKey(uint64_t server_hash) {
 // Such a key is about one server, and is never copied or swept.
 inline bool IsMark(std::string_view key) {
   return key.starts_with("carpool:deleted:") || key.starts_with("carpool:raced:") ||
-         key.starts_with("carpool:bypass:") || key.starts_with("carpool:restored:") ||
-         key.starts_with("carpool:stored:") || key.starts_with("carpool:pool:") ||
-         key == kFlushingKey;
+         key.starts_with("carpool:bypass:") || key.starts_with("carpool:bypassing:") ||
+         key.starts_with("carpool:restored:") || key.starts_with("carpool:stored:") ||
+         key.starts_with("carpool:pool:") || key == kFlushingKey;
 }
 
 // It outlasts a delete's way to the other replicas, and the time that proxies may differ on a list.

@@ -74,9 +74,12 @@ enum class Marking : uint8_t {
   kLongTombstone,
   kRaced,
   kBypass,
+  kBeginBypass,  // these two only count, and leave the key itself alone
+  kEndBypass,
   kRestored,
   kStored,  // only on a server that has lately returned, where other proxies may yet replay deletes
   kCheckBypass,
+  kCheckSource,  // as kCheck, and it reads the count of bypasses too
   kCheckRestored,
   kCheckStored,  // if it is marked, the answer has the cas value of that store
 };
@@ -98,8 +101,9 @@ class Operation : public QueuedRequest {
     bool sent = false;         // a failed write may have been applied
     bool lost = false;         // a miss only because no datagram came
     bool without_cas = false;  // the server cannot swap by cas values, so it holds no leases
-    bool marked = false;       // these two for a Marking that checks
+    bool marked = false;       // these three for a Marking that checks
     bool flushing = false;
+    bool bypassing = false;
     bool partial = false;     // a flush that some server missed, whatever its outcome says
     int batch_keys = 0;       // of the request that this operation leads
     uint32_t cas_domain = 0;  // tells apart the servers and processes of a key's homes

@@ -60,7 +60,9 @@ bool NeedsMarks(const Upstream& upstream, const Operation& operation) {
   const Marking marking = operation.context.marking;
   if (marking == Marking::kNone) return false;
   // One without cas values is never copied to, but may be copied from while it awaits a flush.
-  if (!upstream.traits().has_cas) return marking == Marking::kCheck && !upstream.traits().is_proxy;
+  if (!upstream.traits().has_cas)
+    return (marking == Marking::kCheck || marking == Marking::kCheckSource) &&
+           !upstream.traits().is_proxy;
   // A route passes a marking on to its own requests, which have no such cas value to name.
   const Request& request = operation.request;
   if (marking == Marking::kRestored) return request.cas != 0;
@@ -72,12 +74,33 @@ bool NeedsMarks(const Upstream& upstream, const Operation& operation) {
           (status.outages > 0 && in_service < std::chrono::seconds(kMarkSeconds)));
 }
 
+// Nothing renews the count, so that one which a dead proxy has left behind ends.
+Coroutine CountBypass(Upstream& upstream, Operation& operation) {
+  const bool begins = operation.context.marking == Marking::kBeginBypass;
+  const std::string key = BypassingKey(operation.hash);
+  Request request = MetaRequest(Command::kMetaArithmetic, key, begins ? "NJD" : "MD");
+  if (!begins) request.mode = 'D';
+  request.delta = request.initial = 1;
+  request.vivify_ttl = kBypassSeconds;
+  const OperationPtr count = upstream.reactor().operations.Spawn(operation, request);
+  WaitGroup group;
+  group.Expect(*count);
+  SendInDialect(upstream, *count);
+  co_await group;
+  if (count->failed()) co_return operation.Fail(count->attempt.failure);
+  operation.outcome = {.status = Status::kOk};
+  operation.Finish();
+}
+
 Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
   OperationPool& pool = upstream.reactor().operations;
   const Marking marking = operation.context.marking;
+  if (marking == Marking::kBeginBypass || marking == Marking::kEndBypass)
+    co_return co_await CountBypass(upstream, operation);
   const auto [key, ttl_seconds] = MarkOf(operation);
   const OperationPtr mark = pool.Spawn(operation, {.key = key});
   OperationPtr flushing;
+  OperationPtr bypassing;
   WaitGroup group;
   group.Expect(*mark);
   // By TCP, and whatever the load.
@@ -85,6 +108,11 @@ Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
   if (marking == Marking::kCheck || marking >= Marking::kCheckBypass) {
     flushing = pool.Spawn(*mark, {.key = kFlushingKey});
     group.Expect(*flushing);
+    if (marking == Marking::kCheckSource) {
+      bypassing = pool.Spawn(*mark, {.key = BypassingKey(operation.hash)});
+      group.Expect(*bypassing);
+      upstream.Send(*bypassing);
+    }
     if (operation.request.cas != 0) mark->request.command = Command::kGets;
     upstream.Send(*flushing);
     upstream.Send(*mark);
@@ -109,6 +137,8 @@ Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
   if (marking == Marking::kCheckStored && operation.attempt.marked)
     operation.outcome.cas = CasInFlags(*mark, operation);
   operation.attempt.flushing = flushing && flushing->outcome.status != Status::kMiss;
+  operation.attempt.bypassing =
+      bypassing && bypassing->ok() && !bypassing->body.ToString().starts_with('0');
   operation.Finish();
 }
 

@@ -225,7 +225,7 @@ def test_a_refill_takes_up_the_lock_whose_answer_it_missed(lab):
     proxy.await_safety()
 
 
-def test_a_refill_that_ends_just_before_another_proxy_takes_its_lock_is_not_repeated(lab):
+def test_a_refill_that_has_just_ended_elsewhere_is_not_repeated(lab):
     servers = lab.memcacheds(2)
     relay = lab.relay(servers[0])
     lock = relay.hold_request(b"add carpool:pool:filled:lock")

@@ -28,8 +28,9 @@ TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesIsMadeAgainOnAValueThatBypasse
 TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesFollowsOneThatBypassedItFromTheSameNumber) {
   const auto serving = std::exchange(first_.availability, {});
   Send({.command = Command::kIncr, .delta = 10});
-  first_.Fail();
+  BeginBypass();
   second_.Hit("11", 9);
+  EndBypass();
   ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
   const uint64_t step = second_.front().context.value_hash;
   second_.Ok();
@@ -70,8 +71,9 @@ TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesFollowsOneThatBypassedItFromTh
 TEST_F(ReplicaRouteTest, AnIncrOfAValueThatBypassedThePrimaryMarksItsResultLikewise) {
   first_.availability = {};
   Send({.command = Command::kIncr, .delta = 10});
-  first_.Fail();
+  BeginBypass();
   second_.Hit("11", 9);
+  EndBypass();
   second_.Ok();
   ASSERT_EQ(second_.front().context.value_hash, Hash("1"));
   second_.front().attempt.marked = true;
@@ -87,8 +89,9 @@ TEST_F(ReplicaRouteTest, AnIncrThatBypassedThePrimaryIsNotCopiedWhereADeleteMayH
   BuildPool("{replicas: [a, b, c]}", 3);
   first_.availability = {};
   Send({.command = Command::kIncr, .delta = 1});
-  first_.Fail();
+  BeginBypass();
   second_.Hit("2", 5);
+  EndBypass();
   second_.Ok();
   second_.Ok();
   first_.Fail();
@@ -104,8 +107,9 @@ TEST_F(ReplicaRouteTest, AnIncrThatIsMadeAgainAlsoClearsAReplicaThatItPassedOver
   BuildPool("{replicas: [a, b, c]}", 3);
   const auto serving = std::exchange(first_.availability, {});
   Send({.command = Command::kIncr, .delta = 1});
-  first_.Fail();
+  BeginBypass();
   second_.Hit("2", 5);
+  EndBypass();
   second_.Ok();
   second_.Ok();
   first_.Fail();

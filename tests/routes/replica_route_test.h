@@ -10,6 +10,19 @@ class ReplicaRouteTest : public RouteTest {
   static constexpr std::string_view kGuard = "ms k 0 F3393940045 T10 ME c";
 
   ReplicaRouteTest() { BuildPool("{replicas: [a, b]}", 2); }
+
+  // Before and after the second replica decides a write that has passed over the first.
+  void BeginBypass(Failure of_delete = Failure::kTimeout) {
+    ASSERT_EQ(first_.asked(), "") << "the count comes before the delete";
+    ASSERT_EQ(second_.front().context.marking, Marking::kBeginBypass);
+    second_.Ok();
+    ASSERT_EQ(first_.asked(), "delete k");
+    first_.Fail(of_delete);
+  }
+  void EndBypass() {
+    ASSERT_EQ(second_.front().context.marking, Marking::kEndBypass);
+    second_.Ok();
+  }
 };
 
 }  // namespace carpool

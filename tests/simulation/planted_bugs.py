@@ -159,6 +159,12 @@ BUGS = {
     "a migration sweeps nothing": (
         "control/scan_job.cc", "return !key.starts_with(plan_.mark) &&",
         "return !(BUG && plan_.deletes) && !key.starts_with(plan_.mark) &&"),
+    "a copy to the primary overtakes a write that bypasses it": (
+        "routing/server_route.cc", "bypassing && bypassing->ok()",
+        "!BUG && bypassing && bypassing->ok()"),
+    "a refill that has just ended is made again": (
+        "control/scan_job.cc", "&& result.succeeded.contains(2)",
+        "&& !BUG && result.succeeded.contains(2)"),
     "a fill by key passes a delete": (
         "routes/lease/key_scope.cc", "&& look_->outcome.meta.Has('X')",
         "&& !BUG && look_->outcome.meta.Has('X')"),
@@ -250,6 +256,10 @@ SCRIPTED = {
         "tests/e2e/readmission_test.py::test_a_replica_that_is_held_off_still_gets_its_deletes",
     "the next process forgets the marks of late writes":
         "tests/e2e/late_writes_test.py::test_the_next_process_deletes_a_copy_and_nothing_else",
+    "a copy to the primary overtakes a write that bypasses it":
+        "tests/e2e/readmission_test.py::test_a_returning_primary_overwrites_no_write_on_its_way",
+    "a refill that has just ended is made again":
+        "tests/e2e/restarts_test.py::test_a_refill_that_has_just_ended_elsewhere_is_not_repeated",
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",

@@ -4,6 +4,13 @@
 #include "proxy/routing/fill_tracker.h"
 
 namespace carpool {
+namespace {
+
+// The wait for writes that bypass the primary has an end, since a dead proxy's stay counted.
+constexpr Duration kBypassPatience = std::chrono::milliseconds(100);
+constexpr Duration kBypassPoll = std::chrono::milliseconds(1);
+
+}  // namespace
 
 // Whether it succeeds on a primary that has lost the key.
 bool ReplicatedWrite::Creates() const {
@@ -55,9 +62,15 @@ Coroutine ReplicatedWrite::LocateIfAnyHolds() {
 Coroutine ReplicatedWrite::Locate(bool copies) {
   Restored restored;
   // To decide elsewhere while another write has its copy on the primary could cost the key.
-  for (int tries = 0; tries == 0 || (tries < 4 && restored.raced); ++tries) {
+  const Instant end = reactor().loop.now() + kBypassPatience;
+  for (int tries = 0; tries < 4;) {
     restored = {};
     co_await Restore(*this, followers_, restored, copies ? Copying::kOnDemand : Copying::kNone);
+    if (!restored.raced) break;
+    bool waited = false;
+    if (restored.bypassed && reactor().loop.now() < end)
+      waited = co_await terms_.sleepers->Sleep(kBypassPoll);
+    if (!waited) ++tries;
   }
   located_ = true;
   held_ = restored.holder != nullptr;
@@ -69,6 +82,7 @@ Coroutine ReplicatedWrite::Locate(bool copies) {
   const Replicas before(followers_.begin(), std::ranges::find(followers_, restored.holder));
   for (Route* lacking : Serving(before)) {
     stands_in_ = true;
+    if (restored.raced || !copies) contested_.push_back(lacking);
     passed_over_.push_back(lacking);
     followers_.erase(std::ranges::find(followers_, lacking));
   }

@@ -201,9 +201,9 @@ Coroutine ReplicaRoute::RestoreInBackground(OperationPtr probe) {
 }
 
 void ReplicaRoute::Write(Operation& operation) {
-  WriteToReplicas(
-      reactor_, operation, replicas_.Ranked(operation),
-      {cache_aside_ ? WritePolicy::kCacheAside : WritePolicy::kAll, !cache_aside_, config_.name})
+  WriteToReplicas(reactor_, operation, replicas_.Ranked(operation),
+                  {cache_aside_ ? WritePolicy::kCacheAside : WritePolicy::kAll, !cache_aside_,
+                   config_.name, &context_.state.sleepers})
       .Start();
 }
 

@@ -40,6 +40,7 @@ Coroutine ReplicatedWrite::Run() {
   if (removed_copy_ && terms_.restores && !Removes() && primary_ != nullptr && !is_copy() &&
       request().flags != kGuardFlags)
     reactor().control.Post(LostCopy{std::string(terms_.pool), std::string(request().key)});
+  co_await counting_;
 }
 
 // Other writers take such a replica for the primary again, and two primaries can cost the key.

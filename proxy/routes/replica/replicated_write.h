@@ -19,6 +19,7 @@ struct WriteTerms {
   // stale items too, which the others otherwise forget.
   bool restores = false;
   std::string_view pool;
+  Sleepers* sleepers = nullptr;  // if it restores
 };
 
 // Finishes `operation`.

@@ -19,6 +19,13 @@ bool MayCopy(const Operations& looks) {
   });
 }
 
+bool IsBypassed(const Operations& looks) {
+  bool below_guard = false;
+  return std::ranges::any_of(looks, [&](const OperationPtr& look) {
+    return std::exchange(below_guard, below_guard || IsGuard(*look)) && look->attempt.bypassing;
+  });
+}
+
 // Then they are being written to, which reaches every replica, or nobody knows which is right.
 bool Differ(const Operation& source, const Operations& looks) {
   return std::ranges::any_of(looks, [&](const OperationPtr& look) {
@@ -72,8 +79,10 @@ Coroutine LookUnderGuards(const SubRequests& requests, const Replicas& replicas,
     co_await requests.SendToEach(lacking, MakeGuard(requests.request().key), nullptr, guards);
     std::ranges::move(looks, std::back_inserter(guards));
     looks.clear();
+    // No write passes over the last replica.
+    const bool only_last = !lacking.empty() && lacking.front() == replicas.back();
     co_await requests.SendToEach(replicas, requests.Look(field::kAll), nullptr, looks, nullptr,
-                                 Marking::kCheck);
+                                 only_last ? Marking::kCheck : Marking::kCheckSource);
     const bool held = std::ranges::any_of(looks, [](const auto& it) { return Holds(*it); });
     if (!held || !MayCopy(looks) ||
         (!HasNewGuard(looks, guards) && std::ranges::none_of(looks, Lacks)))
@@ -123,7 +132,8 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas,
   co_await LookUnderGuards(requests, replicas, lacking, looks, guards);
   Operation* const source = FindHolder(replicas, looks, result);
   const bool has_value = source != nullptr && !Differ(*source, looks) && !ExpiresSoon(*source);
-  bool copies = has_value && MayCopy(looks) && !HasNewGuard(looks, guards);
+  result.bypassed = has_value && MayCopy(looks) && IsBypassed(looks);
+  bool copies = has_value && MayCopy(looks) && !result.bypassed && !HasNewGuard(looks, guards);
   if (copies && copying == Copying::kOnDemand && IsCopiable(*source) &&
       std::ranges::any_of(looks, [](const OperationPtr& it) { return IsGuard(*it); }))
     co_await MarkSource(requests, *result.holder, *source, copies);

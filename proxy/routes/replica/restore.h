@@ -13,6 +13,7 @@ struct Restored {
   bool is_placeholder = false;  // what it has
   bool complete = true;         // there is nothing left that another try could copy
   bool raced = false;           // a copy failed only for others' work on its guard
+  bool bypassed = false;        // or for a write that is about to be decided on the source
 };
 
 inline bool Holds(const Operation& look) { return look.ok() && !IsGuard(look); }

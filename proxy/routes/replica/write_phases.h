@@ -37,6 +37,9 @@ class ReplicatedWrite : SubRequests {
 
   // Deciding.
   Coroutine Decide();
+  Replicas MayGetCopy() const;
+  OperationPtr SpawnCount(Marking marking) const;
+  Coroutine DecideOn(Route& replica, Replicas absent);
   Coroutine InvalidateAbsent(Replicas absent, Route& primary);
   Coroutine AskPrimary(Route& replica);
   Coroutine AskMindingGuard(Route& primary);
@@ -114,8 +117,11 @@ class ReplicatedWrite : SubRequests {
   Route* primary_ = nullptr;
   Replicas followers_;
   Replicas passed_over_;
-  Replicas missed_;  // those of them that were not serving, or failed
+  Replicas missed_;     // those of them that were not serving, or failed
+  Replicas contested_;  // those of them that others may be copying the key to
   int repeats_ = 0;
+  Operations counts_;  // which nothing but the end of the write waits for
+  WaitGroup counting_;
 
   absl::InlinedVector<std::pair<Route*, OperationPtr>, 3> looks_;  // at followers, before the copy
   Operations guards_;

@@ -8,6 +8,7 @@
 namespace carpool {
 
 // It stands beside a key from before a delete, so that no copy from another replica undoes that.
+// If a replica has not confirmed the delete, its flags are the Unix time of that.
 inline std::string TombstoneKey(uint64_t key_hash) {
   return fmt::format("carpool:deleted:{:x}", key_hash);
 }
@@ -55,6 +56,8 @@ inline bool IsMark(std::string_view key) {
 inline constexpr int32_t kMarkSeconds = 60;
 // A write that has waited longer for its primary is past any deadline.
 inline constexpr int32_t kBypassSeconds = 10;
+// Every proxy probes a server that is down more often than this, unless it flaps.
+inline constexpr int32_t kNoticeSeconds = 3;
 // For when a replica has not confirmed, and other proxies may still read it.
 inline constexpr int32_t kLongMarkSeconds = 600;
 

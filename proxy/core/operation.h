@@ -101,13 +101,14 @@ class Operation : public QueuedRequest {
     bool sent = false;         // a failed write may have been applied
     bool lost = false;         // a miss only because no datagram came
     bool without_cas = false;  // the server cannot swap by cas values, so it holds no leases
-    bool marked = false;       // these three for a Marking that checks
+    bool marked = false;       // these four for a Marking that checks
     bool flushing = false;
     bool bypassing = false;
-    bool partial = false;     // a flush that some server missed, whatever its outcome says
-    int batch_keys = 0;       // of the request that this operation leads
-    uint32_t cas_domain = 0;  // tells apart the servers and processes of a key's homes
-    uint64_t doubt = 0;       // the abandoned connection on which a failed write may still land
+    bool just_missed = false;  // by some replica, the delete that left the mark
+    bool partial = false;      // a flush that some server missed, whatever its outcome says
+    int batch_keys = 0;        // of the request that this operation leads
+    uint32_t cas_domain = 0;   // tells apart the servers and processes of a key's homes
+    uint64_t doubt = 0;        // the abandoned connection on which a failed write may still land
     Instant queued_at;
     Instant sent_at;
   };

@@ -74,6 +74,10 @@ bool NeedsMarks(const Upstream& upstream, const Operation& operation) {
           (status.outages > 0 && in_service < std::chrono::seconds(kMarkSeconds)));
 }
 
+uint32_t UnixSeconds(const Upstream& upstream) {
+  return static_cast<uint32_t>(upstream.reactor().loop.engine().UnixSeconds());
+}
+
 // Nothing renews the count, so that one which a dead proxy has left behind ends.
 Coroutine CountBypass(Upstream& upstream, Operation& operation) {
   const bool begins = operation.context.marking == Marking::kBeginBypass;
@@ -126,6 +130,7 @@ Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
     mark->request.ttl = ttl_seconds;
     if (marking == Marking::kRestored || marking == Marking::kStored)
       mark->request.flags = static_cast<uint32_t>(operation.request.cas);
+    if (marking == Marking::kLongTombstone) mark->request.flags = UnixSeconds(upstream);
     // So that it takes the same connection, and comes first.
     mark->hash = operation.hash;
     upstream.Send(*mark);
@@ -137,6 +142,9 @@ Coroutine SendWithMarks(Upstream& upstream, Operation& operation) {
   if (marking == Marking::kCheckStored && operation.attempt.marked)
     operation.outcome.cas = CasInFlags(*mark, operation);
   operation.attempt.flushing = flushing && flushing->outcome.status != Status::kMiss;
+  operation.attempt.just_missed =
+      marking == Marking::kCheckSource && mark->ok() &&
+      std::abs(int64_t{UnixSeconds(upstream)} - mark->outcome.flags) <= kNoticeSeconds;
   operation.attempt.bypassing =
       bypassing && bypassing->ok() && !bypassing->body.ToString().starts_with('0');
   operation.Finish();

@@ -73,6 +73,23 @@ def test_a_returning_primary_overwrites_no_write_on_its_way(lab, command, sent_a
     assert [client.get(key) for client in (late, prompt)] == [result, result]
 
 
+def test_no_write_builds_on_a_value_that_is_owed_a_delete(lab):
+    primary, follower = lab.memcacheds(2)
+    relay = lab.relay(follower)
+    deleter, unaware = (lab.configured({"main": {"refill": False, "replicas": [
+        {"address": primary, "name": "a"}, {"address": path, "name": "b"}]}})
+        for path in (relay, follower))
+    client = lab.client(unaware)
+    wait_for(lambda: unaware.stats()["uptime"] > 4, "the replicas to be well known")
+    for key in KEYS:
+        client.ask(f"delete {key}")  # which leaves older tombstones
+    client.set_many(dict.fromkeys(KEYS, 1))
+    key = next(key for key in KEYS if is_primary(primary, client, key))
+    relay.cut()
+    assert lab.client(deleter).ask(f"delete {key}") == b"DELETED"
+    assert client.store("replace", key, b"2") == b"NOT_STORED"
+
+
 @pytest.fixture
 def held_off(lab):
     """A replica that keeps failing for one proxy, which has just found it again."""

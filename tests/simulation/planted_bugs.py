@@ -162,6 +162,9 @@ BUGS = {
     "a copy to the primary overtakes a write that bypasses it": (
         "routing/server_route.cc", "bypassing && bypassing->ok()",
         "!BUG && bypassing && bypassing->ok()"),
+    "a replica that has just missed a delete stands in": (
+        "routes/replica/restore.cc", "(it->attempt.just_missed &&",
+        "(!BUG && it->attempt.just_missed &&"),
     "a refill that has just ended is made again": (
         "control/scan_job.cc", "&& result.succeeded.contains(2)",
         "&& !BUG && result.succeeded.contains(2)"),
@@ -258,6 +261,8 @@ SCRIPTED = {
         "tests/e2e/late_writes_test.py::test_the_next_process_deletes_a_copy_and_nothing_else",
     "a copy to the primary overtakes a write that bypasses it":
         "tests/e2e/readmission_test.py::test_a_returning_primary_overwrites_no_write_on_its_way",
+    "a replica that has just missed a delete stands in":
+        "tests/e2e/readmission_test.py::test_no_write_builds_on_a_value_that_is_owed_a_delete",
     "a refill that has just ended is made again":
         "tests/e2e/restarts_test.py::test_a_refill_that_has_just_ended_elsewhere_is_not_repeated",
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",

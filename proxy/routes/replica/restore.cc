@@ -1,6 +1,7 @@
 #include "proxy/routes/replica/restore.h"
 
 #include "balancer/hash.h"
+#include "proxy/core/marks.h"
 
 namespace carpool {
 namespace {
@@ -8,9 +9,6 @@ namespace {
 const Counter kRestoredKeys =
     RegisterCounter({"restored_keys", "restored_keys_total",
                      "Keys copied to a replica or a new home that lacked them."});
-
-// Every proxy probes a server that is down more often than this, unless it flaps.
-constexpr Duration kNoticeTime = std::chrono::seconds(3);
 
 bool MayCopy(const Operations& looks) {
   return std::ranges::all_of(looks, [&](const OperationPtr& look) {
@@ -45,11 +43,14 @@ Operation* FindHolder(const Replicas& replicas, const Operations& looks, Restore
 // Whether the key has been deleted by a proxy that has yet to notice that `holder` is back.
 bool AwaitsDelete(const SubRequests& requests, const Route& holder, const Operation& source,
                   const Operations& looks) {
-  const auto has_tombstone = [](const OperationPtr& it) {
-    return it->attempt.marked && !it->failed() && !Holds(*it);
-  };
-  return !source.attempt.marked && std::ranges::any_of(looks, has_tombstone) &&
-         holder.AvailabilityOf(source).up_since > requests.reactor().loop.now() - kNoticeTime;
+  const bool just_returned = holder.AvailabilityOf(source).up_since >
+                             requests.reactor().loop.now() - std::chrono::seconds(kNoticeSeconds);
+  return std::ranges::any_of(looks, [&](const OperationPtr& it) {
+    if (!it->attempt.marked || it->failed() || Holds(*it)) return false;
+    // The source may have the tombstone of an earlier delete.
+    return (just_returned && !source.attempt.marked) ||
+           (it->attempt.just_missed && !source.attempt.just_missed);
+  });
 }
 
 // Whether it found a guard that is not among `known`. That may have come after the source was read,

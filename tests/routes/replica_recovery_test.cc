@@ -31,6 +31,7 @@ TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesFollowsOneThatBypassedItFromTh
   BeginBypass();
   second_.Hit("11", 9);
   EndBypass();
+  ASSERT_NE(second_.asked(), "") << "the mark";
   ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
   const uint64_t step = second_.front().context.value_hash;
   second_.Ok();

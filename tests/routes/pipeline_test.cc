@@ -62,5 +62,17 @@ TEST_F(PipelineTest, AReadThatAWriteHasFollowedMayNotBeRecalled) {
   EXPECT_EQ(NextReply(), "");
 }
 
+TEST_F(PipelineTest, AReplyOverTheBudgetIsKeptIfAWriteHasFollowedItsRead) {
+  Submit(Command::kGet);
+  first_.front().context.in_wire_order = true;
+  Submit(Command::kDelete);
+  const std::string value(reactor_.config->flow.budget_bytes, 'v');
+  output_.Append(value);
+  first_.Hit(value);
+  first_.Ok();
+  EXPECT_EQ(NextReply().size(), value.size());
+  EXPECT_EQ(NextReply(), "");
+}
+
 }  // namespace
 }  // namespace carpool

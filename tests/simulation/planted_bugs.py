@@ -271,6 +271,7 @@ SCRIPTED = {
     "a proxy that lags keeps the old primary": "SwitchoverRouteTest.AProxyThatLags*",
     "a later read keeps an older value than one that is fetched again": "PipelineTest.ALaterRead*",
     "a flooded connection recalls reads that a write has followed": "PipelineTest.AReadThat*",
+    "a read is fetched again after the write that followed it": "PipelineTest.AReplyOver*",
 }
 
 

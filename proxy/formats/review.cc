@@ -52,6 +52,18 @@ void ReviewPool(const PoolConfig& pool, const Config& config, Warnings& warnings
   }
 }
 
+// A misspelt zone would send every read across zones. Where no replica has one, it is just unused.
+void ReviewZone(const Config& config, Warnings& warnings) {
+  std::set<std::string> zones;
+  for (const PoolConfig& pool : config.pools) {
+    zones.insert(pool.zone);
+    for (const ServerConfig& server : pool.servers) zones.insert(server.zone);
+  }
+  zones.erase("");
+  if (!config.zone.empty() && !zones.empty() && !zones.contains(config.zone))
+    warnings.insert(fmt::format("no replica is in this proxy's zone, '{}'", config.zone));
+}
+
 void ReviewRoute(const RouteConfig& route, Warnings& warnings) {
   const std::string& prefix = route.prefix;
   const auto has = [&](std::string_view text) { return prefix.find(text) != std::string::npos; };
@@ -95,6 +107,7 @@ std::vector<std::string> Review(const Config& config) {
       warnings.insert("'admin' and 'listen' are the same address");
     for (const RouteConfig& route : listener.routes) ReviewRoute(route, warnings);
   }
+  ReviewZone(config, warnings);
   for (const std::string& name : UnusedPools(config)) {
     warnings.insert(fmt::format("no route leads to pool '{}'", name));
   }

@@ -115,6 +115,12 @@ def test_so_does_a_server_that_is_its_own_gutter(lab):
     assert "and in its gutter" in check(lab, POOL + "    gutter: g\n  g: {servers: a}").stderr
 
 
+def test_so_does_a_zone_that_no_replica_is_in(lab):
+    pools = "pools: {main: {replicas: [{address: a, zone: east}, b]}}\n"
+    assert "no replica is in this proxy's zone" in check(lab, pools + "zone: eats").stderr
+    assert check(lab, pools + "zone: east").stderr == ""
+
+
 def test_carpools_own_file_is_not_taken_for_twemproxys(lab):
     assert "give it as --config" in check(lab, POOL, flag="--twemproxy_config").stderr
 

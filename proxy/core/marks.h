@@ -24,8 +24,7 @@ inline std::string RacedKey(uint64_t key_hash, uint64_t value_hash) {
 inline std::string BypassKey(uint64_t key_hash, uint64_t value_hash) {
   return fmt::format("carpool:bypass:{:x}", key_hash ^ value_hash);
 }
-// It counts the writes that have passed over a replica which ranks higher, and are about to be
-// decided here. A copy to that replica would lack them.
+// It counts the writes that pass over a replica which ranks higher. See bypass_count.h.
 inline std::string BypassingKey(uint64_t key_hash) {
   return fmt::format("carpool:bypassing:{:x}", key_hash);
 }

@@ -74,14 +74,23 @@ enum class Marking : uint8_t {
   kLongTombstone,
   kRaced,
   kBypass,
-  kBeginBypass,  // these two only count, and leave the key itself alone
+  kBeginBypass,  // these three only change the count of bypasses, and leave the key itself alone
   kEndBypass,
+  kSettleBypasses,  // if the count still has the request's cas value
+  kThenBypasses,    // it reads that count afterwards
   kRestored,
   kStored,  // only on a server that has lately returned, where other proxies may yet replay deletes
   kCheckBypass,
-  kCheckSource,  // as kCheck, and it reads the count of bypasses too
+  kCheckSource,  // as kCheck, and it reads the count of bypasses first
   kCheckRestored,
   kCheckStored,  // if it is marked, the answer has the cas value of that store
+};
+
+// What a replica tells of the writes to one key that have passed over a replica which ranks higher.
+struct Bypasses {
+  uint64_t cas = 0;        // of their count; 0 if there have been none lately
+  bool under_way = false;  // some are about to be decided here
+  bool unsettled = false;  // the key has not been copied from here to that replica since the last
 };
 
 class Continuation {
@@ -98,19 +107,21 @@ class Operation : public QueuedRequest {
   // The result of the latest try at a server.
   struct Attempt {
     Failure failure = Failure::kNone;
-    bool sent = false;         // a failed write may have been applied
-    bool lost = false;         // a miss only because no datagram came
-    bool without_cas = false;  // the server cannot swap by cas values, so it holds no leases
-    bool marked = false;       // these four for a Marking that checks
+    bool sent = false;            // a failed write may have been applied
+    bool lost = false;            // a miss only because no datagram came
+    bool without_cas = false;     // the server cannot swap by cas values, so it holds no leases
+    bool marked = false;          // these five for a Marking that checks
+    bool marked_earlier = false;  // than the request's cas value
     bool flushing = false;
-    bool bypassing = false;
-    bool just_missed = false;  // by some replica, the delete that left the mark
+    bool missed = false;       // by some replica, the delete that left the mark
+    bool just_missed = false;  // and that was within kNoticeSeconds
     bool partial = false;      // a flush that some server missed, whatever its outcome says
     int batch_keys = 0;        // of the request that this operation leads
     uint32_t cas_domain = 0;   // tells apart the servers and processes of a key's homes
     uint64_t doubt = 0;        // the abandoned connection on which a failed write may still land
     Instant queued_at;
     Instant sent_at;
+    Bypasses bypasses;  // for a Marking that reads them
   };
 
   // What routes may know of the client.

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <utility>
 
+#include "protocol/tokens.h"
+
 namespace carpool {
 namespace {
 
@@ -100,6 +102,14 @@ std::optional<Request> SizeCheck(const Request& store) {
   Request swap = AsMeta(VoidSwap(store.key, store.value_bytes));
   if (store.meta.Has('b')) swap.meta.Add('b');
   return swap;
+}
+
+// memcached pads a number that has shrunk.
+std::optional<uint64_t> CounterIn(const Operation& answer) {
+  const std::string value = answer.body.ToString();
+  uint64_t number = 0;
+  if (!answer.ok() || !ParseExact(value.substr(0, value.find(' ')), number)) return {};
+  return number;
 }
 
 OperationPtr SpawnCopy(ReactorContext& reactor, const Operation& look, const Operation& found) {

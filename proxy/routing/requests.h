@@ -54,6 +54,9 @@ inline bool IsAdd(const Request& request) {
 // Whether it is an append or a prepend, as a meta command.
 inline bool Extends(const Request& meta) { return meta.mode == 'A' || meta.mode == 'P'; }
 
+// The number in the answer to a read, an incr or a decr.
+std::optional<uint64_t> CounterIn(const Operation& answer);
+
 // For the answer to a probe with the size.
 inline bool IsPlaceholder(const Operation& look) {
   return look.ok() && look.outcome.size == 0 && look.outcome.meta.HasAny("WZ");

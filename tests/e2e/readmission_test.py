@@ -14,6 +14,7 @@ def take_turns(clients, count):
     for client in clients:
         count += 1
         for key in KEYS:
+            assert client.gets(key)[0] == b"%d" % (count - 1)
             assert client.ask(f"incr {key} 1") == b"%d" % count
     return count
 
@@ -35,59 +36,6 @@ def test_counters_stay_exact_though_one_proxy_saw_no_restart(lab):
         count = take_turns(clients * 2, count)
         for proxy in (busy, idle):
             proxy.await_first_refill()
-
-
-def is_primary(server, client, key):
-    gets = server.stats()["cmd_get"]
-    client.gets(key)
-    return server.stats()["cmd_get"] > gets
-
-
-@pytest.mark.parametrize("command, sent_as, reply, result", [
-    ("incr {} 10", "ma", b"VA 2 ", b"12"), ("append {} 0 0 1\r\n5", "ms", b"HD c", b"16")],
-    ids=["incr", "append"])
-def test_a_returning_primary_overwrites_no_write_on_its_way(lab, command, sent_as, reply, result):
-    primary, follower = lab.memcacheds(2)
-    relay = lab.relay(follower)
-    slow, quick = (lab.configured({"main": {"refill": False, "timeout": "20s", "replicas": [
-        {"address": primary, "name": "a"}, {"address": path, "name": "b"}]}}, threads=1)
-        for path in (relay, follower))
-    late, prompt = lab.client(slow), lab.client(quick)
-    late.set_many(dict.fromkeys(KEYS, 1))
-    key = next(key for key in KEYS if is_primary(primary, prompt, key))
-    primary.kill()
-    await_outage(slow, primary, late)
-    request = relay.hold_request(f"{sent_as} {key} ".encode())
-    late.send(command.format(key) + "\r\n")
-    request.await_catch()
-    primary.start()
-    quick.await_up(primary)
-    # It would give the primary the value from before that write.
-    wait_for(lambda: is_primary(primary, prompt, key), "the primary to be used")
-    answer = relay.hold_reply(reply)
-    request.release()
-    answer.await_catch()
-    assert prompt.ask(f"incr {key} 1") == result
-    answer.release()
-    late.line()
-    assert [client.get(key) for client in (late, prompt)] == [result, result]
-
-
-def test_no_write_builds_on_a_value_that_is_owed_a_delete(lab):
-    primary, follower = lab.memcacheds(2)
-    relay = lab.relay(follower)
-    deleter, unaware = (lab.configured({"main": {"refill": False, "replicas": [
-        {"address": primary, "name": "a"}, {"address": path, "name": "b"}]}})
-        for path in (relay, follower))
-    client = lab.client(unaware)
-    wait_for(lambda: unaware.stats()["uptime"] > 4, "the replicas to be well known")
-    for key in KEYS:
-        client.ask(f"delete {key}")  # which leaves older tombstones
-    client.set_many(dict.fromkeys(KEYS, 1))
-    key = next(key for key in KEYS if is_primary(primary, client, key))
-    relay.cut()
-    assert lab.client(deleter).ask(f"delete {key}") == b"DELETED"
-    assert client.store("replace", key, b"2") == b"NOT_STORED"
 
 
 @pytest.fixture

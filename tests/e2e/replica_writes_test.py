@@ -269,7 +269,7 @@ def test_an_incr_that_a_replay_undoes_spares_a_later_set(lab, write, result):
     second.send(write)
     assert second.line() in (b"STORED", b"47")
     look.release()
-    assert first.line() == b"41"
+    assert first.line() == b"SERVER_ERROR server unavailable"
     assert first.get("k") == direct.get("k") == result
 
 

@@ -48,6 +48,13 @@ def is_at_rest(proxy):
         return False  # at its connection limit, until it has seen the clients go
 
 
+def is_primary(server, client, key):
+    """Whether that replica decides the writes of `key` for the proxy behind `client`."""
+    gets = server.stats()["cmd_get"]
+    client.gets(key)
+    return server.stats()["cmd_get"] > gets
+
+
 def addresses(servers):
     return [server.address for server in servers]
 

@@ -22,6 +22,7 @@ class KeyChecker {
     for (const Event& event : events_) {
       if (Breach breach = CheckAnswer(event)) return breach;
       if (Breach breach = CheckRetention(event)) return breach;
+      if (Breach breach = CheckCount(event)) return breach;
       if (event.verb != Verb::kGet || event.result != Result::kOk) continue;
       if (Breach breach = CheckOrigin(event)) return breach;
       if (Breach breach = CheckFreshness(event)) return breach;
@@ -89,6 +90,27 @@ class KeyChecker {
       return "promise 7: " + Name(event) +
              (wins ? " won the lock that " : " missed the value that ") + Name(store) +
              " had stored";
+    }
+    return {};
+  }
+
+  // If neither of two increments of one stored value includes the other, then with equal deltas two
+  // clients could have been given the same number. That is allowed only as it is reset.
+  Breach CheckCount(const Event& incr) const {
+    const auto counts = [this](const Event& it) {
+      const auto resets = [&](const Event& other) {
+        return (other.stores() || other.verb == Verb::kDelete) &&
+               other.result != Result::kRefused && !Precedes(it, other) &&
+               !(other.certain() && Precedes(other, it));
+      };
+      return it.verb == Verb::kIncr && !it.value.empty() && std::ranges::none_of(events_, resets);
+    };
+    if (!terms_.counts_once || !counts(incr)) return {};
+    for (const Event& other : events_) {
+      if (counts(other) && other.value.front() == incr.value.front() &&
+          std::ranges::count(other.value, incr.number) == 0 &&
+          std::ranges::count(incr.value, other.number) == 0)
+        return "promise 4: neither " + Name(incr) + " nor " + Name(other) + " counted the other";
     }
     return {};
   }

@@ -20,6 +20,7 @@ struct Terms {
   bool warms = false;
   // Some replica that should have a key always does, so only a command can remove it.
   bool retains = false;
+  bool counts_once = false;         // no counter gives a number twice
   std::vector<Time> server_faults;  // when each began
   bool only_restarts = false;       // are among them, so proxies disagree only on writes that race
   // Faults, and their aftermath. Outside it no command fails, and all proxies agree.

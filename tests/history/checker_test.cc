@@ -76,6 +76,16 @@ TEST(Checker, LetsTwoProxiesDisagreeThroughRestartsOnlyOnWritesThatRace) {
             "promises 2 and 4");
 }
 
+TEST(Checker, LetsNoCounterForkUnlessItIsBeingReset) {
+  const Terms terms{.several_homes = true, .counts_once = true};
+  const auto verdict = [&](const char* set, const char* second_incr) {
+    return Verdict({set, "incr ok 3 6 -1 1 2", second_incr}, terms);
+  };
+  EXPECT_EQ(verdict("set ok 1 2 -1", "incr ok 4 5 -1 1 2 3"), "fine");
+  EXPECT_EQ(verdict("set ok 1 2 -1", "incr ok 4 5 -1 1 3"), "promise 4");
+  EXPECT_EQ(verdict("set ok 1 4 -1", "incr ok 4 5 -1 1 3"), "fine");
+}
+
 TEST(Checker, HoldsAFillToTheTimeOfItsMissOnlyWithLeases) {
   const std::vector<std::string> race = {"delete absent 3 4 -1", "set ok 5 6 2", "get ok 7 8 -1 2"};
   EXPECT_EQ(Verdict(race, {}), "fine");

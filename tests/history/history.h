@@ -44,7 +44,7 @@ struct Event {
   Time done = kNever;
   // For a set or add that may be a fill, when its connection missed the key. 0 if that is unsure.
   Time missed = kNever;
-  Value value;  // that a get found, or that a cas expects
+  Value value;  // that a get found, an incr gave, or a cas expects
 };
 
 // Whether `first` must take effect before `second`: it was answered before that was sent, or it was

@@ -30,13 +30,12 @@ TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesFollowsOneThatBypassedItFromTh
   Send({.command = Command::kIncr, .delta = 10});
   BeginBypass();
   second_.Hit("11", 9);
-  EndBypass();
   ASSERT_NE(second_.asked(), "") << "the mark";
   ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
   const uint64_t step = second_.front().context.value_hash;
   second_.Ok();
   second_.Ok();
-  first_.Fail();
+  EndBypass();
   ASSERT_EQ(reply(), "11");
 
   first_.availability = serving;
@@ -74,7 +73,6 @@ TEST_F(ReplicaRouteTest, AnIncrOfAValueThatBypassedThePrimaryMarksItsResultLikew
   Send({.command = Command::kIncr, .delta = 10});
   BeginBypass();
   second_.Hit("11", 9);
-  EndBypass();
   second_.Ok();
   ASSERT_EQ(second_.front().context.value_hash, Hash("1"));
   second_.front().attempt.marked = true;
@@ -82,7 +80,7 @@ TEST_F(ReplicaRouteTest, AnIncrOfAValueThatBypassedThePrimaryMarksItsResultLikew
   ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
   EXPECT_EQ(second_.front().context.value_hash, Hash("11"));
   second_.Ok();
-  first_.Fail();
+  EndBypass();
   EXPECT_EQ(reply(), "11");
 }
 
@@ -92,10 +90,9 @@ TEST_F(ReplicaRouteTest, AnIncrThatBypassedThePrimaryIsNotCopiedWhereADeleteMayH
   Send({.command = Command::kIncr, .delta = 1});
   BeginBypass();
   second_.Hit("2", 5);
+  second_.Ok();
+  second_.Ok();
   EndBypass();
-  second_.Ok();
-  second_.Ok();
-  first_.Fail();
   third_.Miss();
   ASSERT_EQ(third_.asked(), "") << "no guard";
   second_.Hit("2", 5);
@@ -110,10 +107,9 @@ TEST_F(ReplicaRouteTest, AnIncrThatIsMadeAgainAlsoClearsAReplicaThatItPassedOver
   Send({.command = Command::kIncr, .delta = 1});
   BeginBypass();
   second_.Hit("2", 5);
+  second_.Ok();
+  second_.Ok();
   EndBypass();
-  second_.Ok();
-  second_.Ok();
-  first_.Fail();
   first_.availability = serving;
   third_.Hit("1", 9);
   second_.Miss();
@@ -146,6 +142,17 @@ TEST_F(ReplicaRouteTest, AnIncrThatACopyHasUndoneIsMadeAgain) {
   second_.Ok(10);
   while (FakeRoute* asked = FirstAsked()) asked->Hit("2", 11);
   EXPECT_EQ(reply(), "2");
+}
+
+TEST_F(ReplicaRouteTest, ACopyThatHasBeenDeletedAgainStillUndoesAnIncr) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Hit("2", 5);
+  second_.Hit("70", 9);
+  first_.Hit("70", 7);
+  first_.front().attempt.marked = true;
+  first_.Miss();
+  while (FakeRoute* asked = FirstAsked()) asked->Miss();
+  EXPECT_EQ(reply(), kUnavailable);
 }
 
 TEST_F(ReplicaRouteTest, AnIncrIsMadeOnceMoreIfTheOldValueComesBackMeanwhile) {
@@ -225,7 +232,7 @@ TEST_F(LostIncrTest, TheOldValueIsDeletedIfItHasReachedThePrimary) {
   ASSERT_EQ(first_.asked(), "delete k");
   first_.Ok();
   second_.Miss();
-  EXPECT_EQ(reply(), "2");
+  EXPECT_EQ(reply(), kUnavailable);
 }
 
 TEST_F(LostIncrTest, ASetOverTheOldValueCountsOnlyUntilThatComesBack) {
@@ -247,7 +254,7 @@ TEST_F(LostIncrTest, ASetOverTheOldValueCountsOnlyUntilThatComesBack) {
   ASSERT_EQ(first_.asked(), "delete k");
   first_.Ok();
   second_.Miss();
-  EXPECT_EQ(reply(), "2");
+  EXPECT_EQ(reply(), kUnavailable);
 }
 
 TEST_F(ReplicaRouteTest, AFollowerThatKeepsBuildingOnWhatALostIncrReplacedLosesTheKey) {

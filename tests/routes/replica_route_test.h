@@ -8,6 +8,7 @@ namespace carpool {
 class ReplicaRouteTest : public RouteTest {
  protected:
   static constexpr std::string_view kGuard = "ms k 0 F3393940045 T10 ME c";
+  static constexpr std::string_view kUnavailable = "SERVER_ERROR server unavailable";
 
   ReplicaRouteTest() { BuildPool("{replicas: [a, b]}", 2); }
 
@@ -20,6 +21,9 @@ class ReplicaRouteTest : public RouteTest {
     first_.Fail(of_delete);
   }
   void EndBypass() {
+    ASSERT_EQ(second_.asked(), "") << "no copy may come before the second delete";
+    ASSERT_EQ(first_.asked(), "delete k");
+    first_.Fail();
     ASSERT_EQ(second_.front().context.marking, Marking::kEndBypass);
     second_.Ok();
   }

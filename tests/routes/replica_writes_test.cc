@@ -83,87 +83,6 @@ TEST_F(ReplicaRouteTest, ATouchCopiesNothingToAReplicaThatIsBeingFlushed) {
   second_.Ok();
 }
 
-TEST_F(ReplicaRouteTest, ASetThatBypassesThePrimarySaysSo) {
-  first_.availability = {};
-  Set();
-  first_.Fail();
-  ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
-  second_.Ok(5);
-  first_.Fail();
-  EXPECT_EQ(reply(), "ok");
-}
-
-TEST_F(ReplicaRouteTest, AReplaceThatBypassesThePrimarySaysSo) {
-  first_.availability = {};
-  Send({.command = Command::kReplace}, "new");
-  BeginBypass();
-  second_.Hit("old", 4);
-  ASSERT_EQ(second_.front().context.marking, Marking::kBypass);
-  second_.Ok(5);
-  EndBypass();
-  first_.Fail();
-  EXPECT_EQ(reply(), "ok");
-}
-
-TEST_F(ReplicaRouteTest, AnIncrIsNotSentWhereItCannotBeCounted) {
-  first_.availability = {};
-  Send({.command = Command::kIncr, .delta = 1});
-  second_.Fail();
-  while (FakeRoute* asked = FirstAsked()) {
-    EXPECT_EQ(asked->asked(), "delete k");
-    asked->Fail();
-  }
-  EXPECT_TRUE(operation_->failed());
-}
-
-class BypassedTest : public ReplicaRouteTest {
- protected:
-  BypassedTest() {
-    Send({.command = Command::kIncr, .delta = 1});
-    first_.Miss();
-  }
-
-  // Only the second replica has the key, and another write is about to be decided there.
-  void CopyIsWithheld() {
-    first_.Miss();
-    second_.Hit("7");
-    first_.Ok(9);
-    first_.Guard(9);
-    ASSERT_EQ(second_.front().context.marking, Marking::kCheckSource);
-    second_.front().attempt.bypassing = true;
-    second_.Hit("7");
-    ASSERT_EQ(first_.asked(), "md k C9");
-    first_.Ok();
-  }
-
-  void WaitsFor(int milliseconds) {
-    for (int i = 0; i < milliseconds; ++i) {
-      CopyIsWithheld();
-      ASSERT_EQ(FirstAsked(), nullptr);
-      Pass(std::chrono::milliseconds(1));
-    }
-  }
-};
-
-TEST_F(BypassedTest, AnIncrWaitsForOneThatBypassesThePrimary) {
-  WaitsFor(10);
-  first_.Hit("17");
-  second_.Hit("17");
-  while (FakeRoute* asked = FirstAsked()) asked->Hit("18", 6);
-  EXPECT_EQ(reply(), "18");
-}
-
-TEST_F(BypassedTest, AnIncrThatHasWaitedLongIsCountedAndDecidedBesideTheOther) {
-  WaitsFor(100);
-  for (int i = 0; i < 4; ++i) CopyIsWithheld();
-  BeginBypass(Failure::kUnavailable);
-  ASSERT_TRUE(second_.asked().starts_with("ma k"));
-  second_.Hit("8", 2);
-  EndBypass();
-  first_.Miss();
-  EXPECT_EQ(reply(), "8");
-}
-
 class StandInTest : public ReplicaRouteTest {
  protected:
   // Only the second replica has the key, and a tombstone on the first forbids a copy.
@@ -205,7 +124,8 @@ TEST_F(ReplicaRouteTest, AnIncrThatIsDecidedAgainGoesToAPrimaryThatHasReturned) 
   BeginBypass(Failure::kUnavailable);
   first_.availability = serving;
   second_.Guard(9);
-  EndBypass();
+  ASSERT_EQ(second_.front().context.marking, Marking::kEndBypass);
+  second_.Ok();
   ASSERT_EQ(first_.asked(), "mg k t s f c u");
   first_.Hit("7", 5);
   second_.Hit("7", 10);

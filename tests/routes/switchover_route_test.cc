@@ -26,11 +26,14 @@ class SwitchoverRouteTest : public RouteTest {
   }
 
   void ExpectSetByNewPrimary() {
+    ASSERT_EQ(second_.front().context.marking, Marking::kBeginBypass);
+    second_.Ok();
     ASSERT_EQ(first_.asked(), "delete k");
     first_.Ok();
     ASSERT_EQ(second_.asked(), "ms k 3 F0 T0 c");
     second_.Ok(5);
     first_.Ok();
+    second_.Ok();
     EXPECT_EQ(reply(), "ok");
   }
 };

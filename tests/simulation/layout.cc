@@ -41,6 +41,7 @@ Layout::Layout(World& world)
   // The default placement takes longer to build than the rest takes to run.
   placement_ = world.OneIn(50) ? "" : "distribution: modula, hash: fnv1a_64, ";
   terms.retains = routine && !terms.leases;
+  terms.counts_once = routine;
   const bool prefixes = !routine && world.OneIn(8);
   const std::string main = DrawMainPool(world);
   const std::string other = prefixes ? DrawPool(world, world.Pick({0, 1}), /*cold=*/false) : "";

@@ -104,7 +104,7 @@ void SimClient::SendAnyWrite(uint32_t key) {
                                                                 {kAppend, Verb::kAppend},
                                                                 {kTouch, Verb::kTouch},
                                                                 {kDelete, Verb::kDelete}});
-  if (verb == Verb::kAppend && HistoryRecorder::IsCounter(key))
+  if (HistoryRecorder::IsCounter(key) && (verb == Verb::kAppend || (counts && !world_.OneIn(3))))
     std::tie(command, verb) = std::pair(kIncr, Verb::kIncr);
   if ((verb == Verb::kIncr && !recorder_.MayIncrement(key)) ||
       (verb == Verb::kCas && known_[key].cas == 0)) {
@@ -195,7 +195,9 @@ bool SimClient::OnReply(const Reply& reply) {
   }
   if (!Answers(reply, open.request)) return false;
   if (reply.has_data()) return true;
-  const history::Event& event = recorder_[open.events.front()];
+  history::Event& event = recorder_[open.events.front()];
+  if (event.verb == Verb::kIncr && reply.outcome.status == Status::kOk)
+    event.value = recorder_.Decode(event.key, reply.line);
   const Status status = reply.outcome.status;
   const bool needs_key = event.verb == Verb::kReplace || event.verb == Verb::kAppend;
   Result result = status == Status::kOk ? Result::kOk : Result::kRefused;

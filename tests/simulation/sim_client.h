@@ -28,6 +28,7 @@ class SimClient final : Stream::Handler {
 
   bool flushes = false;
   bool looks_aside = false;  // it only gets, fills what it misses, and deletes
+  bool counts = false;       // most of its writes to a counter are increments
   bool may_lose_connection = false;
 
  private:

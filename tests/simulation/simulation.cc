@@ -141,6 +141,8 @@ class Run {
   // Each begins when every proxy says that the last is over.
   void RoutineEvents() {
     layout_.terms.only_restarts = true;
+    const bool counts = world_.OneIn(2);
+    for (SimClient& client : clients_) client.counts = counts;
     AwaitSafety();
     for (uint64_t events = 1 + world_.Below(4); events > 0; --events) {
       const bool resizes = layout_.resizable() && (!layout_.replicated || world_.OneIn(3));

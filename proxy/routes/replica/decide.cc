@@ -8,12 +8,11 @@
 namespace carpool {
 
 Coroutine ReplicatedWrite::Decide() {
-  Replicas absent;
   while (!followers_.empty()) {
     Route* replica = followers_.front();
     followers_.erase(followers_.begin());
     if (!Serving({replica}).empty()) {
-      co_await DecideOn(*replica, std::exchange(absent, {}));
+      co_await DecideOn(*replica);
       // A set that one server has no room for may fit on the next.
       const bool refused =
           decision_->outcome.status == Status::kError && IsUnconditional(request());
@@ -31,63 +30,10 @@ Coroutine ReplicatedWrite::Decide() {
       }
       if (decision_->failed()) missed_.push_back(replica);
     } else {
-      absent.push_back(replica);
       missed_.push_back(replica);
     }
     passed_over_.push_back(replica);
   }
-}
-
-// Those that were passed over, if a write there on the old value could undo this one for good.
-Replicas ReplicatedWrite::MayGetCopy() const {
-  if (!terms_.restores || IsUnconditional(request()) || touches() || Adds() || is_about_lease() ||
-      is_copy())
-    return {};
-  Replicas replicas = missed_;
-  replicas.insert(replicas.end(), contested_.begin(), contested_.end());
-  return replicas;
-}
-
-OperationPtr ReplicatedWrite::SpawnCount(Marking marking) const {
-  OperationPtr count = Spawn(Look(field::kCas));
-  count->context.marking = marking;
-  return count;
-}
-
-// A copy to a replica that was passed over loses its guard to the delete, or sees the count, or has
-// read the source after the write.
-Coroutine ReplicatedWrite::DecideOn(Route& replica, Replicas absent) {
-  OperationPtr begin;
-  if (Replicas exposed = MayGetCopy(); !exposed.empty()) {
-    absent = std::move(exposed);
-    begin = SpawnCount(Marking::kBeginBypass);
-    co_await Ask(replica, *begin);
-    NoteAnswer(replica, *begin);
-  }
-  if (!absent.empty()) co_await InvalidateAbsent(std::move(absent), replica);
-  if (begin && begin->failed()) {
-    decision_ = Spawn(request());
-    decision_->SetFailure(begin->attempt.failure);
-    co_return;
-  }
-  co_await AskPrimary(replica);
-  NoteAnswer(replica, *decision_);
-  if (begin && begin->ok())
-    Send(counting_, replica, *counts_.emplace_back(SpawnCount(Marking::kEndBypass)));
-}
-
-// A replica that ranks above `primary` may return at any moment, and decide an incr on the old
-// value, whose copy would undo this write. So it loses the key before the write as well as after.
-Coroutine ReplicatedWrite::InvalidateAbsent(Replicas absent, Route& primary) {
-  if (touches()) co_return;
-  if (Adds()) {
-    // An add that will be refused must not cost the holder its lock.
-    const OperationPtr look = Spawn(Look(0));
-    co_await Ask(primary, *look);
-    if (look->ok()) co_return;
-  }
-  Operations deletes;
-  co_await DeleteFrom(absent, deletes);
 }
 
 // The answer to `ms I` does not say whether it stored a stale item, so it goes without I first.
@@ -117,6 +63,7 @@ Coroutine ReplicatedWrite::AskPrimary(Route& replica) {
       break;
     marked_ = true;
   }
+  NoteAnswer(replica, *decision_);
 }
 
 // To memcached a guard is an item like any other. If the command meets one, the decision is the

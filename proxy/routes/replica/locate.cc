@@ -8,7 +8,6 @@ namespace {
 
 // The wait for writes that bypass the primary has an end, since a dead proxy's stay counted.
 constexpr Duration kBypassPatience = std::chrono::milliseconds(100);
-constexpr Duration kBypassPoll = std::chrono::milliseconds(1);
 
 }  // namespace
 
@@ -61,23 +60,21 @@ Coroutine ReplicatedWrite::LocateIfAnyHolds() {
 // Where the key cannot be copied, the first replica that has it decides.
 Coroutine ReplicatedWrite::Locate(bool copies) {
   Restored restored;
-  // To decide elsewhere while another write has its copy on the primary could cost the key.
   const Instant end = reactor().loop.now() + kBypassPatience;
-  for (int tries = 0; tries < 4;) {
+  // To decide elsewhere while another write has its copy on the primary could cost the key.
+  for (int losses = 0; losses < 4;) {
     restored = {};
     co_await Restore(*this, followers_, restored, copies ? Copying::kOnDemand : Copying::kNone);
     if (!restored.raced) break;
-    bool waited = false;
-    if (restored.bypassed && reactor().loop.now() < end)
-      waited = co_await terms_.sleepers->Sleep(kBypassPoll);
-    if (!waited) ++tries;
+    bool waits = restored.bypassed && reactor().loop.now() < end;
+    if (waits) waits = co_await terms_.sleepers->Sleep(kBypassPoll);
+    if (!waits) ++losses;
   }
   located_ = true;
   held_ = restored.holder != nullptr;
   looks_.clear();
   // A lease is no value for a client to build on.
-  const bool builds = request().command == Command::kMetaArithmetic || Extends(request());
-  if (restored.holder == nullptr || (restored.is_placeholder && builds)) co_return;
+  if (restored.holder == nullptr || (restored.is_placeholder && Builds())) co_return;
   // Other writers still take those before it for the primary, so they get no copy.
   const Replicas before(followers_.begin(), std::ranges::find(followers_, restored.holder));
   for (Route* lacking : Serving(before)) {

@@ -19,6 +19,7 @@ Coroutine ReplicatedWrite::Propagate() {
   const bool overtaken = primary_ != nullptr && located_ && !decision_->ok() &&
                          decision_->outcome.status != Status::kError && !is_copy();
   if (changed) co_await Invalidate(overtaken ? missed_ : passed_over_);
+  if (!Removes()) EndBypass();
   if (!changed || primary_ == nullptr || followers_.empty()) co_return;
 
   if (marked_ && terms_.restores && !is_about_lease() && decision_->ok()) {

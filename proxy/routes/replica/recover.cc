@@ -32,20 +32,23 @@ bool ReplicatedWrite::IsCopyOfOwn(const Operation& latest) const {
 Coroutine ReplicatedWrite::FindGone(const Operation& latest, bool& gone) {
   if (!terms_.restores) co_return;
   gone = latest.failed() || (IsOfNewProcess(latest) && !IsOwn(latest));
+  // A replica that is a route may have asked another of its servers, or made a copy of its own.
+  const bool may_fork = bypassed_lately_ || primary_->AvailabilityOf(write()).homes <= 1;
+  forked_ |= latest.failed() || (gone && may_fork);
   if (gone || !ChangesValue() || DecidedAt() == 0 || !IsSettled(latest) || IsOwn(latest) ||
       IsCopyOfOwn(latest))
     co_return;
   const OperationPtr check = SpawnCheck(Marking::kCheckRestored);
   co_await Ask(*primary_, *check);
-  gone = check->ok() && check->attempt.marked;
+  // The copy may have been deleted again by now.
+  gone = check->outcome.status != Status::kError && check->attempt.marked;
   undone_ = gone;
+  forked_ |= gone && may_fork;
 }
 
-// Asked for a cas value, a replica that is a route answers from the server that has decided.
 OperationPtr ReplicatedWrite::SpawnCheck(Marking marking) const {
-  OperationPtr check = Spawn(Look(field::kCas));
+  OperationPtr check = SpawnMarking(marking);
   check->request.cas = overwritten_at_ != 0 ? overwritten_at_ : DecidedAt();
-  check->context.marking = marking;
   return check;
 }
 
@@ -75,6 +78,15 @@ Coroutine ReplicatedWrite::FindErased() {
   // A tombstone of unknown age does not stop an add, since a lost lock can be won twice.
   const bool undated = decision_->outcome.cas == kVoidCas && IsClientsAdd();
   erased_ = (undated || !looks[0]->attempt.marked) && !looks[0]->attempt.flushing;
+  // A tombstone precedes its delete, so one from just before this write may yet explain the loss.
+  forked_ |= erased_ && bypassed_lately_ && !looks[0]->attempt.marked_earlier;
+}
+
+// The tombstone may be that of another write, which has found a copy here and given up.
+Coroutine ReplicatedWrite::FindForked() {
+  const OperationPtr check = SpawnCheck(Marking::kCheckRestored);
+  co_await Ask(*primary_, *check);
+  forked_ = check->attempt.marked;
 }
 
 // For a primary that has nothing to bring the followers in line with. Leaves no followers if it
@@ -88,6 +100,8 @@ Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone
   if (has_result && !lost) co_await FindBypassed(*this, *decision_, followers, bypassed);
   bool saved = false;
   if (lost || bypassed) co_await Salvage(*this, *decision_, all_, followers, saved);
+  forked_ = !saved && (forked_ || met_bypass_);
+  if (!saved && !forked_ && bypassed_lately_) co_await FindForked();
   if (saved) {
     Restored restored;
     co_await Restore(*this, all_, restored);

@@ -14,13 +14,13 @@ Coroutine ReplicatedWrite::Repair() {
   int losses = 0;
   for (int round = 0; round < 5 && losses < 2 && !followers_.empty() && !orphaned_; ++round) {
     co_await RepairRound(followers);
-    // A guard that comes or goes has done nobody's job.
-    losses += std::exchange(lost_guard_, false) ? 0 : 1;
+    losses += std::exchange(lost_in_vain_, false) ? 0 : 1;
   }
   const bool unrepaired = !followers_.empty() && !orphaned_ && (losses < 2 || !primary_holds_);
   if (unrepaired && decision_->ok() && ChangesValue()) co_await Invalidate(followers_);
   if (std::exchange(erased_, false) && !orphaned_) co_await StopCopyToPrimary(followers);
   if (orphaned_) followers_ = followers;
+  if (forked_ && MindsBypasses()) decision_->SetFailure(Failure::kUnavailable);
 }
 
 bool ReplicatedWrite::IsOwn(const Operation& look) const {
@@ -57,8 +57,12 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
   // proxy has replaced on the others. So it only removes what differs.
   const bool spreads = decision_->ok();
   const Request look = LookForRepair(spreads);
-  co_await SendToEach(followers_, look, nullptr, looks, nullptr,
-                      touches() ? Marking::kCheck : Marking::kNone);
+  if (MindsBypasses()) {
+    co_await LookMindingBypasses(look, looks);
+  } else {
+    co_await SendToEach(followers_, look, nullptr, looks, nullptr,
+                        touches() ? Marking::kCheck : Marking::kNone);
+  }
   if (terms_.restores && spreads && MayFillGaps()) co_await GuardWhereMissing(looks);
   OperationPtr latest;
   co_await ReadPrimary(latest);
@@ -78,7 +82,7 @@ Coroutine ReplicatedWrite::RepairRound(const Replicas& all_followers) {
       co_return followers_.clear();
     }
   } else if (gone || (terms_.restores && !primary_holds_ &&
-                      (IsClientsAdd() || std::ranges::any_of(looks, holds)))) {
+                      (IsClientsAdd() || bypassed_lately_ || std::ranges::any_of(looks, holds)))) {
     // Nothing can be salvaged without cas values, and the old value may be on its way back.
     const auto lacks_cas = [](const OperationPtr& it) { return Holds(*it) && !it->has_token(); };
     co_await DoWithoutPrimary(
@@ -163,7 +167,9 @@ Replicas ReplicatedWrite::KeepLosers(const Operations& looks, const Operations& 
         (IsStore(swaps[i]->request.command) || std::ranges::count(contended_, followers_[i]) > 0);
     if (swaps[i]->outcome.status != Status::kExists && !gone) continue;
     const bool raced = swaps[i]->attempt.cas_domain == looks[i]->attempt.cas_domain;
-    lost_guard_ |= terms_.restores && (gone || looks[i]->outcome.status == Status::kMiss);
+    // A guard that comes or goes has done nobody's job, nor has a write that bypassed the primary.
+    lost_in_vain_ |= terms_.restores && (gone || looks[i]->outcome.status == Status::kMiss ||
+                                         swaps[i]->attempt.bypasses.cas > looks[i]->outcome.cas);
     (raced ? lost : strayed).push_back(followers_[i]);
   }
   followers_ = std::move(lost);

@@ -21,6 +21,7 @@ Coroutine ReplicatedWrite::Run() {
          ++tries) {
       followers_.insert(followers_.begin(), std::exchange(primary_, nullptr));
       decision_.reset();
+      EndBypass();
       ReadmitReturned();
       // Writes that race may each remove the guard of the other's copy.
       co_await Locate(/*copies=*/tries < 3);
@@ -36,6 +37,7 @@ Coroutine ReplicatedWrite::Run() {
       (AnyHasReturned() || AnyMayHideAReturn()))
     co_await Invalidate(all_);
   if (Removes()) co_await ProlongTombstones();
+  EndBypass();
   // No replay will follow, so nothing else would see to a new copy.
   if (removed_copy_ && terms_.restores && !Removes() && primary_ != nullptr && !is_copy() &&
       request().flags != kGuardFlags)

@@ -20,7 +20,8 @@ bool MayCopy(const Operations& looks) {
 bool IsBypassed(const Operations& looks) {
   bool below_guard = false;
   return std::ranges::any_of(looks, [&](const OperationPtr& look) {
-    return std::exchange(below_guard, below_guard || IsGuard(*look)) && look->attempt.bypassing;
+    return std::exchange(below_guard, below_guard || IsGuard(*look)) &&
+           look->attempt.bypasses.under_way;
   });
 }
 
@@ -125,6 +126,20 @@ void NoteCopies(const SubRequests& requests, const Replicas& replicas, const Ope
   }
 }
 
+// The first replica has just been given a value that includes the writes which had passed over it.
+Coroutine SettleBypasses(const SubRequests& requests, const Replicas& replicas,
+                         const Operations& looks) {
+  Operations settlements;
+  WaitGroup group;
+  for (size_t i = 1; i < replicas.size(); ++i) {
+    if (!looks[i]->attempt.bypasses.unsettled) continue;
+    settlements.push_back(requests.SpawnMarking(Marking::kSettleBypasses));
+    settlements.back()->request.cas = looks[i]->attempt.bypasses.cas;
+    requests.Send(group, *replicas[i], *settlements.back());
+  }
+  co_await group;
+}
+
 // `looks` are any that have been made already.
 Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas,
                          const Replicas& lacking, Copying copying, Operations& looks,
@@ -157,7 +172,9 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas,
     requests.Send(group, *replicas[i], *swaps[i]);
   }
   co_await group;
-  if (copies && IsCopiable(*source)) NoteCopies(requests, replicas, looks, swaps, result);
+  if (!copies || !IsCopiable(*source)) co_return;
+  NoteCopies(requests, replicas, looks, swaps, result);
+  if (swaps.front() && swaps.front()->ok()) co_await SettleBypasses(requests, replicas, looks);
 }
 
 }  // namespace

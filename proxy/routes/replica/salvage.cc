@@ -5,25 +5,18 @@
 #include <vector>
 
 #include "balancer/hash.h"
-#include "protocol/tokens.h"
 
 namespace carpool {
 namespace {
 
 bool Lowers(const Request& request) { return request.mode == 'D' || request.mode == '-'; }
 
-// memcached pads a number that has shrunk.
-bool ParseCounter(const std::string& value, uint64_t& number) {
-  return ParseExact(value.substr(0, value.find(' ')), number);
-}
-
 // The number that an incr or decr began from, if its answer shows that.
 std::optional<std::string> BaseOf(const Request& request, const Operation& decision) {
-  uint64_t result = 0;
-  if (request.command != Command::kMetaArithmetic ||
-      !ParseCounter(decision.body.ToString(), result) || (Lowers(request) && result == 0))
+  const std::optional<uint64_t> result = CounterIn(decision);
+  if (request.command != Command::kMetaArithmetic || !result || (Lowers(request) && *result == 0))
     return {};
-  return std::to_string(Lowers(request) ? result + request.delta : result - request.delta);
+  return std::to_string(Lowers(request) ? *result + request.delta : *result - request.delta);
 }
 
 uint64_t HashOfStep(const std::string& base, const std::string& value) {
@@ -39,8 +32,9 @@ std::optional<std::string> Reapply(const SubRequests& write, const Operation& de
   // It may be a placeholder of some route below.
   if (value.empty()) return {};
   if (request.command == Command::kMetaArithmetic) {
-    uint64_t base = 0;
-    if (request.meta.Has('T') || !ParseCounter(value, base)) return {};
+    const std::optional<uint64_t> counter = CounterIn(look);
+    if (request.meta.Has('T') || !counter) return {};
+    const uint64_t base = *counter;
     const bool lowers = Lowers(request);
     const std::string result =
         std::to_string(lowers ? base - std::min(base, request.delta) : base + request.delta);
@@ -49,18 +43,12 @@ std::optional<std::string> Reapply(const SubRequests& write, const Operation& de
   }
   const std::string own = write.write().data.ToString();
   if (Extends(request)) {
-    if (request.meta.Has('C') || value.find(own) != std::string::npos) return {};
+    const bool compares = request.meta.Has('C') && !request.guard_is_optional;
+    if (compares || value.find(own) != std::string::npos) return {};
     return request.mode == 'A' ? value + own : own + value;
   }
   // Only a replace may follow whatever else has been stored meanwhile.
   return write.Replaces() || bypassed || value == own ? std::optional(own) : std::nullopt;
-}
-
-OperationPtr SpawnMarking(const SubRequests& write, Marking marking, uint64_t value_hash) {
-  OperationPtr look = write.Spawn(write.Look(0));
-  look->context.marking = marking;
-  look->context.value_hash = value_hash;
-  return look;
 }
 
 // A counter's value also counts if it is one step from where `decision` began. After more, it may
@@ -74,7 +62,7 @@ Coroutine CheckBypass(const SubRequests& write, const Operation& decision,
   for (const uint64_t hash : hashes) {
     for (Route* follower : write.Serving(followers)) {
       if (bypassed) co_return;
-      const OperationPtr check = SpawnMarking(write, Marking::kCheckBypass, hash);
+      const OperationPtr check = write.SpawnMarking(Marking::kCheckBypass, hash);
       co_await Ask(*follower, *check);
       bypassed = check->ok() && check->attempt.marked;
     }
@@ -141,15 +129,15 @@ Coroutine MarkBypassingStep(const SubRequests& write, const Operation& decision,
   const std::optional<std::string> base = BaseOf(write.request(), decision);
   if (!base) co_return;
   const std::string result = decision.body.ToString();
-  const OperationPtr step = SpawnMarking(write, Marking::kBypass, HashOfStep(*base, result));
-  const OperationPtr check = SpawnMarking(write, Marking::kCheckBypass, Hash(*base));
+  const OperationPtr step = write.SpawnMarking(Marking::kBypass, HashOfStep(*base, result));
+  const OperationPtr check = write.SpawnMarking(Marking::kCheckBypass, Hash(*base));
   WaitGroup group;
   group.Send(primary, *step);
   group.Send(primary, *check);
   co_await group;
   // What grows from such a value owes as little to the usual primary.
   if (!check->attempt.marked) co_return;
-  const OperationPtr mark = SpawnMarking(write, Marking::kBypass, Hash(result));
+  const OperationPtr mark = write.SpawnMarking(Marking::kBypass, Hash(result));
   co_await Ask(primary, *mark);
 }
 

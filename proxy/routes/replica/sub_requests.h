@@ -44,6 +44,15 @@ class SubRequests {
 
   Request Look(unsigned fields) const { return Probe(request_.key, fields); }
 
+  // A look for the sake of its marking. Asked for a cas value, a replica that is a route answers
+  // from the server that decides writes.
+  OperationPtr SpawnMarking(Marking marking, uint64_t value_hash = 0) const {
+    OperationPtr look = Spawn(Look(field::kCas));
+    look->context.marking = marking;
+    look->context.value_hash = value_hash;
+    return look;
+  }
+
   Request OwnStore() const {
     Request store = MetaRequest(Command::kMetaSet, request_.key, "FT");
     store.flags = request_.flags;

@@ -1,7 +1,5 @@
 #include "proxy/routes/replica/switchover_route.h"
 
-#include "protocol/tokens.h"
-
 namespace carpool {
 namespace {
 
@@ -11,10 +9,7 @@ constexpr Duration kRenewalPause = std::chrono::milliseconds(250);
 constexpr Duration kDrainPoll = std::chrono::milliseconds(1);
 
 // 0 if the server did not tell, which holds nothing up.
-uint64_t CountIn(const Operation& answer) {
-  uint64_t count = 0;
-  return answer.ok() && ParseExact(answer.body.ToString(), count) ? count : 0;
-}
+uint64_t CountIn(const Operation& answer) { return CounterIn(answer).value_or(0); }
 
 }  // namespace
 

@@ -1,11 +1,12 @@
 // The state of one replicated write, and its phases. Each phase has a file: locate.cc, decide.cc,
-// propagate.cc, repair.cc and recover.cc. replicated_write.cc runs them, again if the primary
-// changes.
+// bypass.cc, propagate.cc, repair.cc and recover.cc. replicated_write.cc runs them, again if the
+// primary changes.
 #pragma once
 
 #include <utility>
 
 #include "proxy/routes/replica/replicated_write.h"
+#include "proxy/routes/replica/restore.h"
 
 namespace carpool {
 
@@ -37,10 +38,6 @@ class ReplicatedWrite : SubRequests {
 
   // Deciding.
   Coroutine Decide();
-  Replicas MayGetCopy() const;
-  OperationPtr SpawnCount(Marking marking) const;
-  Coroutine DecideOn(Route& replica, Replicas absent);
-  Coroutine InvalidateAbsent(Replicas absent, Route& primary);
   Coroutine AskPrimary(Route& replica);
   Coroutine AskMindingGuard(Route& primary);
   Coroutine DeleteMindingGuard(Route& primary);
@@ -48,6 +45,13 @@ class ReplicatedWrite : SubRequests {
   bool HasBypassedPrimary() const;
   void Mark(Operation& decision) const;
   bool WouldBuildOnGuard() const;
+
+  // Bypassing, and being bypassed.
+  Replicas Outranking() const;
+  Coroutine DecideOn(Route& replica);
+  void EndBypass();
+  Coroutine FindBypass(const Operations& looks, bool& found);
+  Coroutine LookMindingBypasses(Request look, Operations& looks);
 
   // Propagating.
   Coroutine Propagate();
@@ -82,6 +86,7 @@ class ReplicatedWrite : SubRequests {
   OperationPtr SpawnCheck(Marking marking) const;
   Coroutine GiveUp(const Replicas& followers);
   Coroutine FindErased();
+  Coroutine FindForked();
   Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
   Coroutine StopCopyToPrimary(const Replicas& followers);
 
@@ -96,6 +101,10 @@ class ReplicatedWrite : SubRequests {
   }
   bool reserves() const { return terms_.restores && write().context.token != nullptr; }
   bool IsClientsAdd() const { return Adds() && request().flags != kGuardFlags; }
+  bool Builds() const {
+    return request().command == Command::kMetaArithmetic || Extends(request());
+  }
+  bool MindsBypasses() const { return terms_.restores && Builds() && decision_->ok(); }
   bool touches() const { return request().command == Command::kMetaGet; }
   bool ChangesValue() const { return !is_copy() && !Removes() && !touches(); }
   bool MayRepeat() const { return terms_.restores && IsUnconditional(request()); }
@@ -111,6 +120,8 @@ class ReplicatedWrite : SubRequests {
            !request().meta.HasAny("EI");
   }
 
+  static constexpr Duration kBypassPoll = std::chrono::milliseconds(1);
+
   const Replicas all_;
   const uint64_t unconfirmed_before_ = reactor().unconfirmed_writes;
   WriteTerms terms_;
@@ -120,7 +131,8 @@ class ReplicatedWrite : SubRequests {
   Replicas missed_;     // those of them that were not serving, or failed
   Replicas contested_;  // those of them that others may be copying the key to
   int repeats_ = 0;
-  Operations counts_;  // which nothing but the end of the write waits for
+  Route* counted_on_ = nullptr;  // as a bypass that is under way
+  Operations counts_;            // which nothing but the end of the write waits for
   WaitGroup counting_;
 
   absl::InlinedVector<std::pair<Route*, OperationPtr>, 3> looks_;  // at followers, before the copy
@@ -133,11 +145,14 @@ class ReplicatedWrite : SubRequests {
   bool stands_in_ = false;
 
   OperationPtr decision_;
-  OperationPtr lost_add_;        // an earlier decision, whose value no replica has
-  bool marked_ = false;          // the decision left an item that is stale or emptied
-  bool erased_ = false;          // the primary has lost it, and has no later tombstone
-  bool undone_ = false;          // and has been given the old value again
-  uint64_t overwritten_at_ = 0;  // the cas value of a set that has followed there
+  OperationPtr lost_add_;         // an earlier decision, whose value no replica has
+  bool marked_ = false;           // the decision left an item that is stale or emptied
+  bool erased_ = false;           // the primary has lost it, and has no later tombstone
+  bool undone_ = false;           // and has been given the old value again
+  uint64_t overwritten_at_ = 0;   // the cas value of a set that has followed there
+  bool bypassed_lately_ = false;  // a follower has decided some write in the primary's place
+  bool met_bypass_ = false;       // and the primary has seemed to lack that
+  bool forked_ = false;           // it is lost, and another client may get the same result
   bool orphaned_ = false;
   bool primary_answers_ = false;
   bool primary_lost_ = false;  // with a change that cannot be made again
@@ -145,7 +160,7 @@ class ReplicatedWrite : SubRequests {
   bool unconfirmed_ = false;  // some replica may still have the key
 
   Replicas contended_;          // those that refused a guard in this round of repair
-  bool lost_guard_ = false;     // in the same
+  bool lost_in_vain_ = false;   // to something other than a repair, in the same
   bool primary_holds_ = false;  // the key, in the same
 };
 

@@ -82,6 +82,7 @@ bool Control::Step() {
   InvalidateCopies();
   for (const std::string& server : std::exchange(context_.flushed, {})) AllowCopies(server);
   ReviewPools();
+  NoteCatchingUp();
   // An ack promises that the owed delete is stored, and that the table keeps reactors from the key.
   if (!context_.journal->Commit() && !journal_timer_.armed())
     journal_timer_.ArmAfter(kJournalRetry);
@@ -110,6 +111,14 @@ void Control::Acknowledge() {
     return !entry.second.assigned() || entry.second.owed().clear();
   };
   if (on_clear_ && std::ranges::all_of(monitors_, is_clear)) std::exchange(on_clear_, nullptr)();
+}
+
+// Until then a draining server may have keys that other proxies are still copying.
+void Control::NoteCatchingUp() {
+  const auto is_behind = [](const auto& entry) { return entry.second.MayBeBehind(); };
+  if (context_.caught_up || std::ranges::any_of(rebalancers_, is_behind)) return;
+  context_.caught_up = true;
+  for (auto& [id, monitor] : monitors_) monitor.notes().Update();
 }
 
 bool Control::may_be_behind() const {

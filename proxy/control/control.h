@@ -55,6 +55,7 @@ class Control {
   void Rebuild();
   Config PlanMigrations();
   void FlushAddedReplicas(const Topology& previous);
+  void NoteCatchingUp();
   void ReviewPools();
   std::set<std::string> HostNames(const Config& config) const;
   void Reassign(const Topology* previous);

@@ -66,6 +66,16 @@ bool MigrationRecord::Read(Duration migration_delay) {
   return is_read_;
 }
 
+void MigrationRecord::ReadAgain() {
+  is_read_ = false;
+  found_.reset();
+  for (Holder& holder : holders_) {
+    holder.state = Holder::State::kAsked;
+    if (!holder.connection.busy() && CanHold(holder.monitor))
+      holder.Send({.command = Command::kGet, .key = key_});
+  }
+}
+
 void MigrationRecord::OnResult(Holder& holder, const ControlConnection::Result& result) {
   using enum Holder::State;
   if (!is_read_) {

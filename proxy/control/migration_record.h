@@ -20,13 +20,15 @@ class MigrationRecord {
   // In seconds. Undoing a change takes three delays, so no record lasts until that is made again.
   static int32_t Life(Duration migration_delay);
 
-  // `servers` are on the list, and outlive it. It is read once, and then only written.
+  // `servers` are on the list, and outlive it. It is read at first, and then only written.
   MigrationRecord(MonitorContext& context, std::string pool, uint64_t list,
                   std::vector<ServerMonitor*> servers);
 
   uint64_t list() const { return list_; }
   // Goes on asking the servers. Returns whether it has finished.
   bool Read(Duration migration_delay);
+  // Begins another reading, which does not prolong the item's life.
+  void ReadAgain();
   // The furthest that any of them has. Any client could have stored it.
   const std::optional<PoolHistory>& found() const { return found_; }
   // To be called all through the migration, since the item soon expires.

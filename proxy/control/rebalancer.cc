@@ -80,7 +80,7 @@ void Rebalancer::OnRestored(const RestoreKeys& answer) {
 
 void Rebalancer::OnReplayed(const ReplayedDelete& replayed) {
   const auto job = jobs_.find({kFilledMark, replayed.replica});
-  if (job == jobs_.end() || !job->second.Add(replayed.key) || !replayed.removed_unseen) return;
+  if (job == jobs_.end() || !job->second.Add(replayed.key) || !replayed.removed) return;
   // The write that was removed may still be under way. Once the old value is back, it cannot tell a
   // later set from a change to that value, and deletes the key.
   if (monitor_of_(replayed.replica).has_just_started()) job->second.Pause(kWriteTime);
@@ -173,6 +173,7 @@ PoolStatus Rebalancer::Status() const {
   const auto note = [&](const std::string& text) {
     if (status.activity.empty()) status.activity = text;
   };
+  if (left_out_) note("other proxies are moving its keys, and this one cannot join them");
   if (history_.migration) {
     constexpr std::array kPhases = {"waiting for every proxy to hear of it", "copying keys",
                                     "waiting for every proxy to hand over", "sweeping"};

@@ -52,10 +52,12 @@ class Rebalancer {
   ScanJob::Sources SourcesFor(size_t replica, const std::vector<Servers>& replicas) const;
   std::string RecordKey(uint64_t list) const { return MigrationRecord::Key(context_.pool, list); }
   void ReviewRecord();
+  void ReviewLeftOut(MigrationRecord& record);
   void WriteRecords(const Migration& migration);
   bool MayAbandon() const;
   // Takes part in a migration that began before this process did.
   void Join(PoolHistory theirs);
+  void JoinAnnouncement(int64_t entered_at);
   void ReviewMigration(Migration& migration);
   // Returns whether the migration stands still for that reason.
   bool ReviewCallingOff(Migration& migration);
@@ -69,6 +71,7 @@ class Rebalancer {
   void BeginMigration(Migration migration);
   void Abandon(const Migration& migration, uint64_t next_list);
   void BeginPhase();
+  Duration TimeInPhase() const;
   void Enter(Migration& migration, Phase phase);
   bool IsRoutedHere(std::string_view key) const;
   // Whether the key moves, from and to these servers. Null is any.

@@ -48,6 +48,7 @@ void Rebalancer::ReviewRecord() {
     knows_record_ = false;
     others_phase_ = Phase::kAnnounced;
   }
+  if (left_out_ && knows_record_) ReviewLeftOut(*record_);
   if (knows_record_ || !record_->Read(config().migration_delay)) return;
   knows_record_ = true;
   const bool may_join = std::exchange(may_join_, false);
@@ -61,9 +62,19 @@ void Rebalancer::ReviewRecord() {
   if (theirs.new_id == record_->list() &&
       (theirs.phase == Phase::kSweeping || (own && own->old_id == theirs.old_id))) {
     others_phase_ = theirs.phase;
+    if (may_join) JoinAnnouncement(found->phase_entered_at);
   } else if (may_join) {
     Join(*found);
   }
+}
+
+// It is left out until the record has expired, or this process has begun a migration of its own.
+void Rebalancer::ReviewLeftOut(MigrationRecord& record) {
+  if (!record.Read(config().migration_delay)) return;
+  left_out_ = record.found().has_value() && !history_.migration;
+  if (!left_out_ || timer_.armed()) return;
+  timer_.ArmAfter(std::chrono::seconds(1));
+  record.ReadAgain();
 }
 
 // A list that this process has kept from before is out of date, whether or not it can join.
@@ -86,6 +97,18 @@ void Rebalancer::Join(PoolHistory theirs) {
   history_.current = theirs.current;
   others_phase_ = std::exchange(migration->phase, Phase::kAnnounced);
   BeginMigration(*migration);
+  JoinAnnouncement(theirs.phase_entered_at);
+}
+
+// A whole announcement of its own would end after the others have begun to copy, and it would
+// delete those copies.
+void Rebalancer::JoinAnnouncement(int64_t entered_at) {
+  if (others_phase_ != Phase::kAnnounced || !history_.migration ||
+      history_.migration->phase != Phase::kAnnounced || entered_at >= history_.phase_entered_at)
+    return;
+  history_.phase_entered_at = std::max<int64_t>(entered_at, 0);
+  resumes_phase_ = true;
+  phase_began_ = loop_.now() - TimeInPhase();
 }
 
 void Rebalancer::WriteRecords(const Migration& migration) {

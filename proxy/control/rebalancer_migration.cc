@@ -16,6 +16,8 @@ namespace {
 
 // A proxy that still needs the mark renews it.
 constexpr int32_t kStepMarkSeconds = 600;
+// A server that leaves is given up for dead after this, and its keys are not copied.
+constexpr Duration kLongestHang = std::chrono::seconds(10);
 
 // It stays for a proxy that was off while the pool came to have this list.
 std::string SettledMark(uint64_t id) { return fmt::format("carpool:pool:at:{:x}", id); }
@@ -28,6 +30,10 @@ ScanJob::Sources Itself(ServerMonitor& server, bool may_run, bool has_keys) {
   if (!may_run) return {};
   return std::vector<ScanJob::Source>(has_keys && !server.traits().is_proxy ? 1 : 0,
                                       {&server, server.incarnation()});
+}
+
+Duration ReviewPause(const PoolConfig& pool) {
+  return std::min<Duration>(pool.migration_delay / 8, std::chrono::seconds(1));
 }
 
 }  // namespace
@@ -97,6 +103,12 @@ void Rebalancer::BeginPhase() {
   history_.phase_entered_at = loop_.engine().UnixSeconds();
 }
 
+// At the least, by a clock that moves in whole seconds.
+Duration Rebalancer::TimeInPhase() const {
+  return std::chrono::seconds(
+      std::max<int64_t>(loop_.engine().UnixSeconds() - history_.phase_entered_at - 1, 0));
+}
+
 void Rebalancer::Enter(Migration& migration, Phase phase) {
   migration.phase = phase;
   BeginPhase();
@@ -105,8 +117,7 @@ void Rebalancer::Enter(Migration& migration, Phase phase) {
 
 void Rebalancer::ReviewMigration(Migration& migration) {
   if (!knows_gainers_) FindGainers(migration);
-  if (!timer_.armed())
-    timer_.ArmAfter(std::min<Duration>(config().migration_delay / 8, std::chrono::seconds(1)));
+  if (!timer_.armed()) timer_.ArmAfter(ReviewPause(config()));
   const bool is_current = knows_record_ && !outdated_;
   if (is_current) WriteRecords(migration);
   // The phase counts from when the last request of the one before has ended.
@@ -115,9 +126,7 @@ void Rebalancer::ReviewMigration(Migration& migration) {
   };
   const bool begun = phase_generation_ != 0 && std::ranges::none_of(context_.shared.reactors, lags);
   // A process that began the phase anew would fall more than a phase behind the other proxies.
-  const int64_t spent =
-      resumes_phase_ ? loop_.engine().UnixSeconds() - history_.phase_entered_at - 1 : 0;
-  if (!begun) phase_began_ = loop_.now() - std::chrono::seconds(std::max<int64_t>(spent, 0));
+  if (!begun) phase_began_ = loop_.now() - (resumes_phase_ ? TimeInPhase() : Duration());
   const bool elapsed = is_current && loop_.now() >= phase_began_ + config().migration_delay;
 
   if (migration.phase == Phase::kSweeping) {
@@ -182,10 +191,14 @@ void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
                IsRefilling(it->server().id) &&
                RefillOf(it->server().id)->state() != ScanJob::State::kImpossible;
       });
-  const bool may_copy =
-      migration.phase == Phase::kCopying && filled && unreachable_.empty() &&
-      !topology_->config.is_tool &&
-      (layout().routed ? elapsed : loop_.now() >= phase_began_ + 20 * config().migration_delay);
+  // A proxy that lags deletes what is copied, until the review that ends its announcement. One
+  // that has started midway knows that time only in whole seconds.
+  const Duration wait = (layout().routed ? 1 : 20) * config().migration_delay +
+                        2 * ReviewPause(config()) +
+                        std::min<Duration>(config().migration_delay / 2, std::chrono::seconds(2));
+  const bool may_copy = migration.phase == Phase::kCopying && filled && unreachable_.empty() &&
+                        !topology_->config.is_tool && (elapsed || !layout().routed) &&
+                        loop_.now() >= phase_began_ + wait;
   bool known = true;
   const bool copied = CopyFromOldHomes(migration, may_copy, known);
   const bool settled = SweepOldHomes(migration, /*may_run=*/false);
@@ -218,8 +231,8 @@ void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
   const Servers old = MonitorsOf(migration.old_servers);
   for (ServerMonitor* server : old) {
     const std::string& id = server->server().id;
-    if (server->reachable() || server->is_unknown() || Lists(history_.current.servers, id) ||
-        !migration.dead.insert(id).second)
+    if (!server->IsDead(std::min(config().migration_delay, kLongestHang)) ||
+        Lists(history_.current.servers, id) || !migration.dead.insert(id).second)
       continue;
     context_.monitors.plan_changed = true;
     if (came_late_ && !elapsed) PassOnOwedDeletes(*server);

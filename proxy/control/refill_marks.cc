@@ -20,9 +20,16 @@ RefillMarks::RefillMarks(Loop& loop, const Topology::Server& source, uint32_t pr
       connection_(loop, [this](const ControlConnection::Result& result) { OnResult(result); }) {}
 
 void RefillMarks::Leave(const std::string& target) {
-  if (connection_.busy() || loop_.now() < renew_at_[target]) return;
+  if (loop_.now() < renew_at_[target]) return;
   renew_at_[target] = loop_.now() + kClockTick;
-  targets_ = {target};
+  unmarked_.insert(target);
+  LeaveNext();
+}
+
+void RefillMarks::LeaveNext() {
+  if (connection_.busy() || unmarked_.empty()) return;
+  targets_.assign(unmarked_.begin(), unmarked_.end());
+  unmarked_.clear();
   Begin({.command = Command::kSet, .flags = proxy_id_, .ttl = kLongMarkSeconds});
 }
 
@@ -62,7 +69,7 @@ void RefillMarks::Begin(const Request& request) {
 
 void RefillMarks::OnResult(const ControlConnection::Result& result) {
   connection_.HangUp();
-  if (on_checked_ == nullptr) return;
+  if (on_checked_ == nullptr) return LeaveNext();
   for (const auto& [place, mark] : result.succeeded) {
     if (IsAnothersSince(mark, since_)) refilled_.push_back(targets_[place]);
   }

@@ -7,6 +7,7 @@
 
 #include <functional>
 #include <map>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -40,6 +41,7 @@ class RefillMarks {
   bool IsAnothersSince(const Outcome& mark, Instant since) const;
 
  private:
+  void LeaveNext();
   void Begin(const Request& request);
   void OnResult(const ControlConnection::Result& result);
 
@@ -47,6 +49,7 @@ class RefillMarks {
   const Topology::Server& source_;
   uint32_t proxy_id_;
   std::map<std::string, Instant> renew_at_;  // by target
+  std::set<std::string> unmarked_;           // targets whose marks wait for the connection
   std::vector<std::string> targets_;
   std::vector<std::string> keys_;  // of their marks
   Instant since_ = loop_.now();

@@ -71,8 +71,9 @@ void ScanJob::Update(const Sources& sources) {
 }
 
 bool ScanJob::Add(std::string key) {
-  if (keys_.size() + retries_.size() >= kMaxAddedKeys || !plan_.wants(key)) return false;
-  keys_.push_back(std::move(key));
+  if (keys_.size() + added_.size() + retries_.size() >= kMaxAddedKeys || !plan_.wants(key))
+    return false;
+  added_.insert(std::move(key));
   context_.monitors.status_changed = true;
   timer_.ArmAfter({});
   return true;
@@ -114,6 +115,10 @@ void ScanJob::Step() {
   }
   const bool lists = state_ == State::kRunning && List();
   if (connection_.busy()) return;
+  if (keys_.empty() && !added_.empty()) {
+    keys_.assign(added_.begin(), added_.end());
+    added_.clear();
+  }
   if (state_ == State::kRunning && !lists && keys_left() == 0) return Finish(/*flushes=*/false);
   if (!keys_.empty() && in_flight_ == 0) Process();
   if (state_ != State::kRunning && !connection_.busy()) connection_.HangUp();
@@ -130,7 +135,9 @@ void ScanJob::Check() {
        [this](const ControlConnection::Result& result) {
          if (!result.succeeded.empty()) return BecomeDone();
          awaits_turn_ = sources_ && context_.running != nullptr;
-         if (!sources_ || awaits_turn_) return Become(State::kDue, kJobPause);
+         // From now on it starts again if its sources change.
+         Become(State::kDue, kJobPause);
+         if (!sources_ || awaits_turn_) return;
          context_.running = this;
          Lock();
        });

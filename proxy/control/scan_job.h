@@ -61,7 +61,7 @@ class ScanJob {
   State state() const { return state_; }
   bool finished() const { return state_ == State::kDone && keys_left() == 0; }
   uint64_t keys_left() const {
-    return keys_.size() + retries_.size() + in_flight_ +
+    return keys_.size() + added_.size() + retries_.size() + in_flight_ +
            (scan_ == nullptr ? 0 : scan_->keys_left());
   }
 
@@ -97,6 +97,7 @@ class ScanJob {
   bool skipped_source_ = false;
   std::unique_ptr<KeyScan> scan_;
   std::deque<std::string> keys_;
+  std::set<std::string> added_;  // a replica that stands by adds a key with each write to it
   std::vector<std::string> deleting_;
   std::set<std::string> retries_;
   Instant retry_at_;

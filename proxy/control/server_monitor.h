@@ -29,8 +29,8 @@ namespace carpool {
 struct ReplayedDelete {
   std::string replica;
   std::string key;
-  // It removed a value that other proxies may have written while this one could not reach it.
-  bool removed_unseen = false;
+  // It removed a value that other proxies may have written since this one came to owe the delete.
+  bool removed = false;
 };
 
 // What all monitors and rebalancers share. Control acts on it at the end of each turn.
@@ -46,6 +46,7 @@ struct MonitorContext {
   bool figures_changed = false;  // can wait
   bool usage_changed = false;    // can wait longer
   bool plan_changed = false;     // a migration has moved on
+  bool caught_up = false;        // with the migrations that began before this process
   uint64_t last_batch_id = 0;
   std::set<std::string> dead_leavers;  // to be flushed, should they ever return
   std::vector<ReplayedDelete> replayed;
@@ -90,6 +91,11 @@ class ServerMonitor final : Task {
     return !surveyed_ || stage_ == Stage::kBacklog || stage_ == Stage::kClosing;
   }
   bool reachable() const { return health_.up() && answers_; }
+  // Whether its process is gone, or it has been out of reach for that long.
+  bool IsDead(Duration silence) const {
+    return !reachable() && !is_unknown() &&
+           (survey_.refused() || context_.loop.now() >= reached_at_ + silence);
+  }
   bool is_owed() const { return !owed_.clear(); }
   // It changes whenever the server may have lost its keys.
   uint64_t incarnation() const { return incarnation_; }
@@ -124,7 +130,6 @@ class ServerMonitor final : Task {
   // Returns whether the flush is among them.
   bool NoteRefusals(const ControlConnection::Result& result);
   void NoteLateCopies(const ControlConnection::Result& result);
-  void NoteReplayed(const std::string& key, bool removed);
   void RetryRefusedDeletes(const std::string& words);
   void NoteWhetherItFlushes(bool flushes);
   void RecoverOrStandBy();
@@ -161,10 +166,11 @@ class ServerMonitor final : Task {
   Survey survey_;
   Timer poll_timer_;
   bool surveyed_ = false;
-  bool answers_ = false;  // the last survey
+  bool answers_ = false;                      // the last survey
+  Instant reached_at_ = context_.loop.now();  // or later, while it is reachable
   uint64_t incarnation_ = 1;
   ServerUsage usage_{};
-  ServerNotes notes_{server_, context_.status_changed};
+  ServerNotes notes_{server_, context_.caught_up, context_.status_changed};
 };
 
 }  // namespace carpool

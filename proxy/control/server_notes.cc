@@ -37,8 +37,6 @@ std::vector<std::string> Shortcomings(const Topology::Server& server, const Serv
       "broadcasts reach it as plain deletes");
   add(server.Has(role::kReplica) && traits.is_proxy, "is a proxy",
       "it is not refilled in the background");
-  if (server.draining)
-    notes.emplace_back(server.in_use ? "is draining" : "has drained, and may be switched off");
   add(server.uses_udp && !traits.has_full_meta_get, lacks("the UDP replies", kFirstWithFullMetaGet),
       "gets go to it by TCP");
   add(server.debt_overflow == DebtOverflow::kFlush && !traits.takes_flush, "refuses flush_all",
@@ -54,6 +52,10 @@ std::vector<std::string> Shortcomings(const Topology::Server& server, const Serv
 
 void ServerNotes::Update() {
   std::vector<std::string> notes = Shortcomings(server_, traits_);
+  if (server_.draining) {
+    notes.emplace_back(server_.in_use || !caught_up_ ? "is draining"
+                                                     : "has drained, and may be switched off");
+  }
   if (slow_) notes.emplace_back("is slow beside the other replicas, so reads avoid it");
   if (!overflow_note_.empty()) notes.push_back(overflow_note_);
   for (const std::string& note : notes) {

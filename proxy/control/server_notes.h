@@ -12,8 +12,9 @@ namespace carpool {
 
 class ServerNotes {
  public:
-  // Both outlive it. `changed` is set whenever the notes may have.
-  ServerNotes(const Topology::Server& server, bool& changed) : server_(server), changed_(changed) {}
+  // All three outlive it. `changed` is set whenever the notes may have.
+  ServerNotes(const Topology::Server& server, const bool& caught_up, bool& changed)
+      : server_(server), caught_up_(caught_up), changed_(changed) {}
 
   // For when the server's configuration has changed.
   void Update();
@@ -32,6 +33,7 @@ class ServerNotes {
 
  private:
   const Topology::Server& server_;
+  const bool& caught_up_;
   bool& changed_;
   ServerTraits traits_;
   bool slow_ = false;

@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import time
 
 import pytest
 
@@ -146,6 +147,26 @@ def test_invalidate_deletes_from_the_old_servers_too(lab):
     assert application.clients[0].get_many(KEYS) == {}
 
 
+def test_a_proxy_that_starts_during_the_announcement_does_not_begin_it_anew(lab):
+    server, leaves = lab.memcacheds(2)
+    stays = lab.relay(server)
+    listed = [stays, {"address": leaves, "draining": True}]
+    proxy = lab.configured(pool([stays, leaves]), *FLAGS)
+    lab.reconfigure(proxy, pool(listed, "1h"))
+    record = wait_for(lambda: records_on(lab, stays), "the record")[0]
+    began_at = int(record.split()[-1])
+    wait_for(lambda: time.time() > began_at + 2, "the phase to have lasted")
+    proxy.stop()
+    renewal = stays.hold_request(b"set carpool:pool:from")
+    late = lab.configured(pool(listed, "1h"), *FLAGS)
+    renewal.await_catch()
+    stores = server.stats()["cmd_set"]
+    renewal.release()
+    wait_for(lambda: server.stats()["cmd_set"] > stores, "its own record")
+    assert int(records_on(lab, stays)[0].split()[-1]) == began_at
+    assert "is draining" in late.log() and "has drained" not in late.log()
+
+
 def test_no_record_makes_a_proxy_reach_an_unlisted_server(lab):
     stays, leaves = relayed(lab, 2)
     proxy = lab.configured(pool([stays, leaves]), *FLAGS)
@@ -156,6 +177,23 @@ def test_no_record_makes_a_proxy_reach_an_unlisted_server(lab):
     late = lab.configured(pool([stays], "1h"), *FLAGS)
     assert not asked.caught.is_set() and "list it as draining" in late.log()
     assert invalidate(proxy) != 0 and not asked.caught.is_set()
+
+
+def test_a_proxy_that_cannot_join_is_not_safe_until_the_others_have_finished(lab):
+    stays, leaves = relayed(lab, 2)
+    proxy = lab.configured(pool([stays, leaves]), *FLAGS)
+    lab.reconfigure(proxy, pool([stays], "1h"))
+    wait_for(lambda: records_on(lab, stays), "the record")
+    late = lab.configured(pool([stays]), *FLAGS)
+    for _ in range(2):
+        look = stays.hold_request(b"get carpool:pool:from")
+        look.await_catch()
+        look.release()
+    status, reason = late.http("/safe")
+    assert status == 503 and "cannot join" in reason
+    lab.reconfigure(proxy, pool([stays]))
+    late.await_safety()
+    assert not records_on(lab, stays)
 
 
 def test_a_proxy_that_was_off_during_a_change_does_not_make_it_again(lab):

@@ -203,6 +203,21 @@ def test_a_dead_servers_successor_keeps_nothing_that_a_later_proxy_overwrote(lab
     assert gutter or clients[1].get(lock) == b"held"
 
 
+def test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_keys(lab):
+    stays, leaves = lab.memcacheds(2)
+    proxy = lab.configured(pool([stays, leaves], timeout="100ms"), *FLAGS)
+    application = Application(lab, proxy)
+    leaves.freeze()
+    proxy.await_down(leaves, lambda: application.clients[0].talk(f"get {' '.join(KEYS)}\r\n"))
+    lab.reconfigure(proxy, pool([stays], "1h"))
+    proxy.await_log("is ready for new keys")
+    leaves.thaw()
+    proxy.await_up(leaves)
+    application.work()
+    lab.reconfigure(proxy, pool([stays]))
+    application.work_until_safe()
+
+
 def test_a_dead_server_is_replaced_without_the_delay(lab):
     servers = lab.memcacheds(3)
     proxy = lab.configured(pool(servers[:2]), *FLAGS)

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from tests.clients.binary import BinaryClient
-from tests.harness.lab import CARPOOL, needs_memcached
+from tests.harness.lab import CARPOOL, is_primary, needs_memcached
 from tools.lab.wire import wait_for
 
 pytestmark = needs_memcached(1, 6, 10)
@@ -78,13 +78,6 @@ def test_a_refill_keeps_its_pace_where_each_batch_takes_long(lab):
     await_keys(lab, servers[0], values)
 
 
-def follower_among(servers, client):
-    """Which of two servers does not decide the writes of the key k."""
-    gets = servers[0].stats()["cmd_get"]
-    client.gets("k")
-    return 0 if servers[0].stats()["cmd_get"] == gets else 1
-
-
 @pytest.mark.parametrize("verb, result", [("set", b"newer"), ("replace", b"newer"),
                                           ("append", b"oldnewer")])
 def test_an_old_value_that_is_copied_to_the_primary_is_not_taken_for_a_later_write(lab, verb,
@@ -94,7 +87,7 @@ def test_an_old_value_that_is_copied_to_the_primary_is_not_taken_for_a_later_wri
     writer, reader = (lab.client(lab.replicated(relays, "--norefill", "--threads=1"))
                       for _ in range(2))
     writer.set("k", b"old")
-    follower = follower_among(servers, writer)
+    follower = 1 if is_primary(servers[0], writer, "k") else 0
     primary = lab.client(servers[1 - follower])
     hold = relays[follower].hold_request(b"mg k")
     writer.send(f"{verb} k 0 0 5\r\nnewer\r\n")
@@ -118,7 +111,7 @@ def test_a_copy_does_not_outlive_a_removal_that_has_reached_one_replica(lab, com
     # A replica that has only just been seen does not answer for a key with a tombstone elsewhere.
     wait_for(lambda: other.stats()["uptime"] > 4, "the replicas to be well known")
     remover.set("k", b"old")
-    follower = follower_among(servers, remover)
+    follower = 1 if is_primary(servers[0], remover, "k") else 0
     hold = relays[follower].hold_request(command.encode())
     remover.send(command + "\r\n")
     hold.await_catch()
@@ -175,29 +168,56 @@ def test_what_another_proxy_refills_from_an_outdated_replica_is_taken_back(lab, 
     assert [lab.client(server).get_many(old) for server in (outdated, restarted)] == [{}, {}]
 
 
-def test_what_another_proxy_copies_after_its_own_replay_is_taken_back(lab):
-    servers = lab.memcacheds(2)
-    writers_path, shared_path = (lab.relay(server) for server in servers)
-    writer = lab.replicated([writers_path, shared_path], *QUICK)
-    copier = lab.replicated([servers[0], shared_path], *QUICK)
+@pytest.mark.parametrize("replicas", [2, 3])
+def test_what_another_proxy_copies_after_its_own_replay_is_taken_back(lab, replicas):
+    """A third is refilled from the second, so the copier replays there too, with no outage."""
+    outdated, second, *third = servers = lab.memcacheds(replicas)
+    writers_path, shared_path = lab.relay(outdated), lab.relay(second)
+    writer = lab.replicated([writers_path, shared_path, *third], *QUICK)
+    copier = lab.replicated([outdated, shared_path, *third], *QUICK)
     for proxy in writer, copier:
         proxy.await_safety()
-    old = numbered("k", 20, b"old")
+    old, new = numbered("k", 20, b"old"), numbered("k", 20, b"new")
     shared_path.cut()
     lab.client(copier).set_many(old)
     copier.freeze()
     shared_path.mend()
     writer.await_up(shared_path)
     writers_path.cut()
-    lab.client(writer).set_many(numbered("k", 20, b"new"))
-    items = servers[0].stats()["curr_items"]
+    lab.client(writer).set_many(new)
+    for server in third:
+        refilled = f"{server.address} is refilled"
+        earlier = writer.log().count(refilled)
+        restart(server)
+        writer.await_log(refilled, earlier + 1)
+    items = outdated.stats()["curr_items"]
     copier.thaw()
-    wait_for(lambda: lab.client(servers[1]).get_many(old) == old, "the copies")
-    wait_for(lambda: servers[0].stats()["curr_items"] > items, "their mark")
+    for server in second, *third:
+        await_keys(lab, server, old)
+    wait_for(lambda: outdated.stats()["curr_items"] >= items + replicas - 1, "their marks")
     writers_path.mend()
     writer.await_up(writers_path)
     writer.await_safety()
-    assert [lab.client(server).get_many(old) for server in servers] == [{}, {}]
+    assert [lab.client(server).get_many(old) for server in servers] == [{}] * replicas
+
+
+def test_a_refill_whose_source_fails_as_it_begins_is_not_taken_for_done(lab):
+    source, restarted = servers = lab.memcacheds(2)
+    source_path, path = relays = [lab.relay(server) for server in servers]
+    proxy = lab.replicated(relays, *QUICK)
+    values = numbered("k")
+    lab.client(proxy).set_many(values)
+    lock = path.hold_request(b"add carpool:pool:filled:lock")
+    restart(restarted)
+    lock.await_catch()
+    source_path.cut()
+    proxy.await_down(source_path, lambda: lab.client(proxy).ask("delete other"))
+    lock.release()
+    polls = restarted.stats()["cmd_touch"]
+    wait_for(lambda: restarted.stats()["cmd_touch"] > polls, "the refill's next step")
+    source_path.mend()
+    proxy.await_safety()
+    assert lab.client(restarted).get_many(values) == values
 
 
 def test_a_refill_keeps_to_its_rate_and_shows_its_progress(lab):

@@ -89,8 +89,8 @@ BUGS = {
         "control/refill_marks.cc", "if (IsAnothersSince(mark, since_))",
         "if (!BUG && IsAnothersSince(mark, since_))"),
     "what another proxy copied after its replay stays": (
-        "control/rebalancer.cc", "|| !replayed.removed_unseen)",
-        "|| !replayed.removed_unseen || BUG)"),
+        "control/rebalancer.cc", "|| !replayed.removed)",
+        "|| !replayed.removed || BUG)"),
     "a late write that a read has copied stays": (
         "routes/replica/restore.cc", "if (copies && copying ==",
         "if (!BUG && copies && copying =="),
@@ -114,7 +114,7 @@ BUGS = {
         "routes/replica/propagate.cc", "if (in_line || !Adds())",
         "if (in_line || !Adds() || BUG)"),
     "a write that a copy has undone stays undone": (
-        "routes/replica/recover.cc", "gone = check->ok()", "gone = !BUG && check->ok()"),
+        "routes/replica/recover.cc", "gone = check->", "gone = !BUG && check->"),
     "a write that a copy has undone costs a later set its key": (
         "routes/replica/propagate.cc", "if (CanBeStoredAgain()) {",
         "if (!BUG && CanBeStoredAgain()) {"),
@@ -160,14 +160,33 @@ BUGS = {
         "control/scan_job.cc", "return !key.starts_with(plan_.mark) &&",
         "return !(BUG && plan_.deletes) && !key.starts_with(plan_.mark) &&"),
     "a copy to the primary overtakes a write that bypasses it": (
-        "routing/server_route.cc", "bypassing && bypassing->ok()",
-        "!BUG && bypassing && bypassing->ok()"),
+        "routing/marked_request.cc", "if (count) operation", "if (count && !BUG) operation"),
+    "an incr builds on a value that another proxy has replaced": (
+        "routes/replica/bypass.cc", "if (!found) co_return;", "if (BUG || !found) co_return;"),
+    "an incr builds on a value that another proxy has deleted": (
+        "routes/replica/bypass.cc", "found = check->", "found = !BUG && check->"),
+    "a copy to the primary does not settle the count of bypasses": (
+        "routes/replica/restore.cc", "if (swaps.front() &&", "if (!BUG && swaps.front() &&"),
+    "a swap that loses to a bypass counts as done": (
+        "routes/replica/repair.cc", "swaps[i]->attempt.bypasses.cas >",
+        "(BUG ? 0 : swaps[i]->attempt.bypasses.cas) >"),
+    "a lost incr gives out its number": (
+        "routes/replica/repair.cc", "if (forked_ &&", "if (!BUG && forked_ &&"),
     "a replica that has just missed a delete stands in": (
         "routes/replica/restore.cc", "(it->attempt.just_missed &&",
         "(!BUG && it->attempt.just_missed &&"),
     "a refill that has just ended is made again": (
         "control/scan_job.cc", "&& result.succeeded.contains(2)",
         "&& !BUG && result.succeeded.contains(2)"),
+    "a refill that has lost its source counts as done": (
+        "control/scan_job.cc", "Become(State::kDue, kJobPause);\n         if (!sources_",
+        "if (!BUG || !sources_ || awaits_turn_) Become(State::kDue, kJobPause);\n"
+        "         if (!sources_"),
+    "a server that hangs as it leaves is taken for dead": (
+        "control/server_monitor.h", "(survey_.refused() ||", "(BUG || survey_.refused() ||"),
+    "a proxy that starts midway begins the announcement anew": (
+        "control/rebalancer_catch_up.cc", "if (others_phase_ != Phase::kAnnounced ||",
+        "if (BUG || others_phase_ != Phase::kAnnounced ||"),
     "a fill by key passes a delete": (
         "routes/lease/key_scope.cc", "&& look_->outcome.meta.Has('X')",
         "&& !BUG && look_->outcome.meta.Has('X')"),
@@ -199,6 +218,7 @@ BUGS = {
         "if (!BUG) earlier->context.may_recall = false;"),
 }
 MIDWAY = "tests/e2e/late_proxies_test.py::test_a_proxy_that_starts_midway_agrees_with_the_others"
+MISSED_WRITE = "tests/e2e/bypass_test.py::test_nothing_is_built_on_what_the_primary_has_missed"
 
 
 # Random traffic hardly ever meets these, so each has a test that plays its race step by step.
@@ -260,11 +280,25 @@ SCRIPTED = {
     "the next process forgets the marks of late writes":
         "tests/e2e/late_writes_test.py::test_the_next_process_deletes_a_copy_and_nothing_else",
     "a copy to the primary overtakes a write that bypasses it":
-        "tests/e2e/readmission_test.py::test_a_returning_primary_overwrites_no_write_on_its_way",
+        "tests/e2e/bypass_test.py::test_a_returning_primary_overwrites_no_write_on_its_way",
+    "an incr builds on a value that another proxy has replaced": MISSED_WRITE + "[set incr]",
+    "an incr builds on a value that another proxy has deleted": MISSED_WRITE + "[delete incr]",
+    "a copy to the primary does not settle the count of bypasses": "BypassedTest.ACopyTo*",
+    "a lost incr gives out its number": "OutdatedPrimaryTest.ItsResult*",
+    "a swap that loses to a bypass counts as done": "OutdatedPrimaryTest.ASwapThatLoses*",
     "a replica that has just missed a delete stands in":
-        "tests/e2e/readmission_test.py::test_no_write_builds_on_a_value_that_is_owed_a_delete",
+        "tests/e2e/bypass_test.py::test_no_write_builds_on_a_follower_that_is_owed_a_delete",
     "a refill that has just ended is made again":
         "tests/e2e/restarts_test.py::test_a_refill_that_has_just_ended_elsewhere_is_not_repeated",
+    "a refill that has lost its source counts as done":
+        "tests/e2e/restarts_test.py::test_a_refill_whose_source_fails_as_it_begins_is_not_taken_"
+        "for_done",
+    "a server that hangs as it leaves is taken for dead":
+        "tests/e2e/resizes_test.py::test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_"
+        "keys",
+    "a proxy that starts midway begins the announcement anew":
+        "tests/e2e/late_proxies_test.py::test_a_proxy_that_starts_during_the_announcement_does_not_"
+        "begin_it_anew",
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",

@@ -36,7 +36,10 @@ Coroutine ReplicatedWrite::Propagate() {
     co_await FillReserved(*this, followers_, changed_since);
     co_return co_await Invalidate(changed_since);
   }
-  if (overtaken) co_return;
+  if (!overtaken) co_await CopyOrRepair();
+}
+
+Coroutine ReplicatedWrite::CopyOrRepair() {
   bool in_line = false;
   const auto lacks_cas = [](const auto& it) { return it.second->attempt.without_cas; };
   if (decision_->has_token() && !looks_.empty() && std::ranges::none_of(looks_, lacks_cas)) {

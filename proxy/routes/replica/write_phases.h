@@ -55,6 +55,7 @@ class ReplicatedWrite : SubRequests {
 
   // Propagating.
   Coroutine Propagate();
+  Coroutine CopyOrRepair();
   bool LostToCopy() const;
   bool PrimaryLacksKey() const;
   Coroutine SwapOverLooks(bool& in_line);

@@ -5,6 +5,7 @@
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <set>
@@ -98,6 +99,8 @@ struct Migration {
   std::set<std::string> dead;  // old servers whose keys are handed over at once
 };
 
+inline constexpr size_t kMaxPoolServers = 4096;
+
 struct PoolConfig {  // NOLINT(clang-analyzer-optin.performance.Padding): grouped for the reader
   std::string name;
   UpstreamConfig upstream;
@@ -128,6 +131,8 @@ struct PoolConfig {  // NOLINT(clang-analyzer-optin.performance.Padding): groupe
   std::optional<bool> migrate;
   Duration migration_delay = std::chrono::seconds(30);
   std::optional<Migration> migration;
+  // While other proxies carry out one that this process cannot join: whether a key is part of it.
+  std::function<bool(std::string_view key, uint64_t key_hash)> moves_elsewhere;
 
   std::string warm_from;
 

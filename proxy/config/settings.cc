@@ -14,8 +14,6 @@
 namespace carpool {
 namespace {
 
-constexpr size_t kMaxPoolServers = 4096;
-
 using Text = std::string_view;
 template <auto member>
 using ServerSecurity = Member<&PoolConfig::upstream, &UpstreamConfig::security, member>;

@@ -70,6 +70,34 @@ void PoolHistory::IdentifyLists() {
   migration->new_id = current.Id();
 }
 
+std::function<bool(std::string_view, uint64_t)> KeysThatDiffer(
+    const std::vector<Membership>& lists) {
+  struct Homes {
+    std::shared_ptr<const Placement> placement;
+    std::vector<std::string> ids;
+  };
+  const auto all_keys = [](std::string_view /*key*/, uint64_t /*key_hash*/) { return true; };
+  std::vector<Homes> all;
+  for (const Membership& list : lists) {
+    if (list.replicated || list.servers.empty() || list.servers.size() > kMaxPoolServers)
+      return all_keys;
+    Homes& homes = all.emplace_back();
+    std::vector<Placement::Member> members;
+    for (const ServerConfig& server : list.servers) {
+      if (server.weight < 1 || server.weight > kMaxWeight) return all_keys;
+      members.push_back({PlacedAs(server, list.scheme.distribution), server.weight});
+      homes.ids.push_back(server.id());
+    }
+    homes.placement = std::make_shared<Placement>(members, list.scheme);
+  }
+  return [all = std::move(all)](std::string_view key, uint64_t key_hash) {
+    const auto home = [&](const Homes& it) -> const std::string& {
+      return it.ids[it.placement->Pick(key, key_hash)];
+    };
+    return std::ranges::adjacent_find(all, std::ranges::not_equal_to(), home) != all.end();
+  };
+}
+
 std::string WriteHistories(const PoolHistories& histories) {
   std::ostringstream out;
   for (const auto& [name, history] : histories) {

@@ -21,6 +21,10 @@ struct Membership {
   std::vector<ServerConfig> servers;
 };
 
+// Tells the keys that the lists do not all put on the same one server. They may be any client's.
+std::function<bool(std::string_view key, uint64_t key_hash)> KeysThatDiffer(
+    const std::vector<Membership>& lists);
+
 struct PoolHistory {
   // Gives the migration the ids of its two lists.
   void IdentifyLists();

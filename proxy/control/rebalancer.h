@@ -53,10 +53,11 @@ class Rebalancer {
   std::string RecordKey(uint64_t list) const { return MigrationRecord::Key(context_.pool, list); }
   void ReviewRecord();
   void ReviewLeftOut(MigrationRecord& record);
+  void RefuseMovingKeys(const std::optional<PoolHistory>& theirs);
   void WriteRecords(const Migration& migration);
   bool MayAbandon() const;
   // Takes part in a migration that began before this process did.
-  void Join(PoolHistory theirs);
+  void Join(const PoolHistory& found);
   void JoinAnnouncement(int64_t entered_at);
   void ReviewMigration(Migration& migration);
   // Returns whether the migration stands still for that reason.
@@ -88,15 +89,19 @@ class Rebalancer {
   std::set<std::pair<std::string, std::string>> wanted_jobs_;
   std::optional<MigrationRecord> record_;
   std::optional<MigrationRecord> next_record_;  // for proxies that start on the list that waits
+  // While it is left out: the ids of the other proxies' two lists, and the keys that move.
+  std::pair<uint64_t, uint64_t> refused_for_;
+  decltype(PoolConfig::moves_elsewhere) moves_elsewhere_;
   bool knows_record_ = false;
-  bool may_join_ = true;   // until it has read its first record
-  bool outdated_ = false;  // the migration that it started with
-  bool left_out_ = false;  // of a migration that it could not join
+  bool may_join_ = true;           // until it has read its first record
+  bool outdated_ = false;          // the migration that it started with
+  bool left_out_ = false;          // of a migration that it could not join
+  bool handed_over_here_ = false;  // by that one, to this process's list
   bool awaits_topology_ = false;
   Phase others_phase_ = Phase::kAnnounced;  // by the record
   std::unique_ptr<const Placement> old_placement_;
-  bool knows_gainers_ = false;
   std::set<std::string> gaining_;
+  bool knows_gainers_ = false;
   bool knows_marks_ = false;
   // The new homes were all ready when it first looked, so other proxies may be using them already.
   bool came_late_ = false;

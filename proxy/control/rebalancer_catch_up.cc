@@ -72,13 +72,35 @@ void Rebalancer::ReviewRecord() {
 void Rebalancer::ReviewLeftOut(MigrationRecord& record) {
   if (!record.Read(config().migration_delay)) return;
   left_out_ = record.found().has_value() && !history_.migration;
+  RefuseMovingKeys(left_out_ ? record.found() : std::nullopt);
   if (!left_out_ || timer_.armed()) return;
   timer_.ArmAfter(std::chrono::seconds(1));
   record.ReadAgain();
 }
 
+// Once they have handed over to its own list, nothing is copied any more.
+void Rebalancer::RefuseMovingKeys(const std::optional<PoolHistory>& theirs) {
+  std::vector<Membership> lists;
+  std::pair<uint64_t, uint64_t> ids;
+  if (theirs && theirs->migration) {
+    const Migration& migration = *theirs->migration;
+    handed_over_here_ |=
+        migration.new_id == history_.current.Id() && migration.phase >= Phase::kHandedOver;
+    if (!handed_over_here_) {
+      ids = {migration.old_id, migration.new_id};
+      lists = {history_.current,
+               theirs->current,
+               {theirs->current.replicated, migration.old_scheme, migration.old_servers}};
+    }
+  }
+  if (std::exchange(refused_for_, ids) == ids) return;
+  moves_elsewhere_ = lists.empty() ? nullptr : KeysThatDiffer(lists);
+  context_.monitors.plan_changed = true;
+}
+
 // A list that this process has kept from before is out of date, whether or not it can join.
-void Rebalancer::Join(PoolHistory theirs) {
+void Rebalancer::Join(const PoolHistory& found) {
+  PoolHistory theirs = found;
   std::vector<ServerConfig> known = config().servers;
   if (const std::optional<Migration> own = std::exchange(history_.migration, {}))
     known.insert(known.end(), own->old_servers.begin(), own->old_servers.end());
@@ -87,10 +109,11 @@ void Rebalancer::Join(PoolHistory theirs) {
   if (!migration || theirs.current.replicated != config().replicated ||
       !ChooseAmong(known, migration->old_servers) || !ChooseAmong(known, theirs.current.servers)) {
     left_out_ = true;
-    return LogWarning(
-        fmt::format("pool {}: other proxies are moving keys to or from a server that is not listed "
-                    "here, and may miss this one's writes; list it as draining",
-                    context_.pool));
+    RefuseMovingKeys(found);
+    return LogWarning(fmt::format(
+        "pool {}: other proxies are moving keys to or from a server that is not listed "
+        "here, so this one refuses those keys meanwhile; list it as draining, and restart",
+        context_.pool));
   }
   LogInfo(fmt::format("pool {}: other proxies are moving its keys, and this one joins them",
                       context_.pool));

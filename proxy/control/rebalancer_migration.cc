@@ -69,6 +69,7 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
   is_called_off_ = false;
   pool.servers.insert(pool.servers.begin(), current.servers.begin(), current.servers.end());
   pool.scheme = current.scheme;
+  pool.moves_elsewhere = moves_elsewhere_;
   history_.IdentifyLists();
   if (migration && migration->phase != Phase::kSweeping) pool.migration = migration;
 }

@@ -7,6 +7,7 @@ namespace carpool {
 
 RouteSpec EjectSpec(const PoolConfig& pool);
 RouteSpec MigrationSpec(const PoolConfig& pool);
+RouteSpec LeftOutSpec(RouteChild next, const PoolConfig& pool);
 RouteSpec ReplicaSpec(const PoolConfig& pool);
 RouteSpec GutterSpec(RouteChild normal, RouteChild gutter, int32_t ttl_seconds);
 // Its hits and copies count towards `pool`.

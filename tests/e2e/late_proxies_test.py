@@ -196,6 +196,28 @@ def test_a_proxy_that_cannot_join_is_not_safe_until_the_others_have_finished(lab
     assert not records_on(lab, stays)
 
 
+@pytest.mark.parametrize("kind", ["servers", "replicas"])
+def test_a_proxy_that_cannot_join_refuses_to_change_the_keys_that_move(lab, kind):
+    def pools(servers, delay="1h"):
+        return {"main": {kind: servers, "migration_delay": delay}}
+
+    server, leaves = lab.memcacheds(2)
+    stays = lab.relay(server)
+    proxy = lab.configured(pools([stays, leaves]), *FLAGS)
+    lab.client(proxy).set_many(dict.fromkeys(KEYS, b"held"))
+    moving = set(lab.client(leaves).get_many(KEYS))
+    lab.reconfigure(proxy, pools([stays]))
+    wait_for(lambda: records_on(lab, stays), "the record")
+    late = lab.client(lab.configured(pools([stays]), *FLAGS, at_once=True))
+    assert all(late.store("add", key, b"thief") != b"STORED" for key in KEYS)
+    assert {key for key in KEYS if late.ask(f"delete {key}") != b"DELETED"} == moving
+    key = min(moving)
+    assert kind == "servers" or late.get(key) == b"held"
+    lab.reconfigure(proxy, pools([stays], "150ms"))
+    wait_for(lambda: late.ask(f"delete {key}") == b"DELETED", "the hand-over")
+    assert late.get_many(KEYS) == dict.fromkeys(moving - {key}, b"held")
+
+
 def test_a_proxy_that_was_off_during_a_change_does_not_make_it_again(lab):
     servers = lab.memcacheds(3)
     state = f"--state_dir={lab.folder}/state"

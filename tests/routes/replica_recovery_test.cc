@@ -61,6 +61,7 @@ TEST_F(ReplicaRouteTest, AnIncrThatThePrimaryLosesFollowsOneThatBypassedItFromTh
   EXPECT_EQ(reply(), "12");
   EXPECT_FALSE(checks_for_step("1")) << "the step began from this one's result";
   second_.Ok();
+  first_.Miss();
   ASSERT_EQ(second_.asked(), "md k C9");
   second_.Ok();
   while (!first_.asked().empty() || !second_.asked().empty())
@@ -152,6 +153,17 @@ TEST_F(ReplicaRouteTest, ACopyThatHasBeenDeletedAgainStillUndoesAnIncr) {
   first_.front().attempt.marked = true;
   first_.Miss();
   while (FakeRoute* asked = FirstAsked()) asked->Miss();
+  EXPECT_EQ(reply(), kUnavailable);
+}
+
+TEST_F(ReplicaRouteTest, AnIncrThatVanishesSoonAfterACopyGivesOutNoNumber) {
+  Send({.command = Command::kIncr, .delta = 1});
+  first_.Hit("2", 5);
+  while (FakeRoute* asked = FirstAsked()) {
+    asked->front().attempt.marked_earlier =
+        asked->front().context.marking == Marking::kCheckRestored;
+    asked == &first_ ? first_.Miss() : second_.Hit("70", 9);
+  }
   EXPECT_EQ(reply(), kUnavailable);
 }
 

@@ -187,6 +187,8 @@ BUGS = {
     "a proxy that starts midway begins the announcement anew": (
         "control/rebalancer_catch_up.cc", "if (others_phase_ != Phase::kAnnounced ||",
         "if (BUG || others_phase_ != Phase::kAnnounced ||"),
+    "a proxy that cannot join writes the keys that move": (
+        "routes/left_out_route.cc", "if (!harmless &&", "if (!BUG && !harmless &&"),
     "a fill by key passes a delete": (
         "routes/lease/key_scope.cc", "&& look_->outcome.meta.Has('X')",
         "&& !BUG && look_->outcome.meta.Has('X')"),
@@ -299,6 +301,9 @@ SCRIPTED = {
     "a proxy that starts midway begins the announcement anew":
         "tests/e2e/late_proxies_test.py::test_a_proxy_that_starts_during_the_announcement_does_not_"
         "begin_it_anew",
+    "a proxy that cannot join writes the keys that move":
+        "tests/e2e/late_proxies_test.py::test_a_proxy_that_cannot_join_refuses_to_change_the_keys_"
+        "that_move",
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",

@@ -79,14 +79,17 @@ Coroutine ReplicatedWrite::FindErased() {
   const bool undated = decision_->outcome.cas == kVoidCas && IsClientsAdd();
   erased_ = (undated || !looks[0]->attempt.marked) && !looks[0]->attempt.flushing;
   // A tombstone precedes its delete, so one from just before this write may yet explain the loss.
-  forked_ |= erased_ && bypassed_lately_ && !looks[0]->attempt.marked_earlier;
+  vanished_ = erased_ && !looks[0]->attempt.marked_earlier;
 }
 
-// The tombstone may be that of another write, which has found a copy here and given up.
+// Whether the key has done more than expire or be deleted. A copy to the primary tells of trouble
+// too, and after one a tombstone may be that of another write, which has given up.
 Coroutine ReplicatedWrite::FindForked() {
+  forked_ |= met_bypass_ || (vanished_ && bypassed_lately_);
+  if (forked_ || !(vanished_ || bypassed_lately_)) co_return;
   const OperationPtr check = SpawnCheck(Marking::kCheckRestored);
   co_await Ask(*primary_, *check);
-  forked_ = check->attempt.marked;
+  forked_ = check->attempt.marked || (vanished_ && check->attempt.marked_earlier);
 }
 
 // For a primary that has nothing to bring the followers in line with. Leaves no followers if it
@@ -100,9 +103,9 @@ Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone
   if (has_result && !lost) co_await FindBypassed(*this, *decision_, followers, bypassed);
   bool saved = false;
   if (lost || bypassed) co_await Salvage(*this, *decision_, all_, followers, saved);
-  forked_ = !saved && (forked_ || met_bypass_);
-  if (!saved && !forked_ && bypassed_lately_) co_await FindForked();
+  if (!saved && MindsBypasses()) co_await FindForked();
   if (saved) {
+    forked_ = false;
     Restored restored;
     co_await Restore(*this, all_, restored);
   } else if (lost && IsClientsAdd() && lost_add_ == nullptr) {

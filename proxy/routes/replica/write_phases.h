@@ -149,7 +149,8 @@ class ReplicatedWrite : SubRequests {
   OperationPtr lost_add_;         // an earlier decision, whose value no replica has
   bool marked_ = false;           // the decision left an item that is stale or emptied
   bool erased_ = false;           // the primary has lost it, and has no later tombstone
-  bool undone_ = false;           // and has been given the old value again
+  bool vanished_ = false;         // nor an earlier one
+  bool undone_ = false;           // it has been given the old value again
   uint64_t overwritten_at_ = 0;   // the cas value of a set that has followed there
   bool bypassed_lately_ = false;  // a follower has decided some write in the primary's place
   bool met_bypass_ = false;       // and the primary has seemed to lack that

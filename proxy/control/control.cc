@@ -9,6 +9,7 @@
 
 #include "proxy/control/ejection_history.h"
 #include "proxy/control/topology.h"
+#include "proxy/routing/route_walk.h"
 #include "proxy/runtime/log.h"
 
 namespace carpool {
@@ -82,6 +83,7 @@ bool Control::Step() {
   InvalidateCopies();
   for (const std::string& server : std::exchange(context_.flushed, {})) AllowCopies(server);
   ReviewPools();
+  PassOnDeferredDeletes();
   NoteCatchingUp();
   // An ack promises that the owed delete is stored, and that the table keeps reactors from the key.
   if (!context_.journal->Commit() && !journal_timer_.armed())
@@ -284,6 +286,28 @@ void Control::ReviewPools() {
     if (context_.status_changed) rebalancer.Review();
   }
   while (std::exchange(context_.plan_changed, false)) Rebuild();
+}
+
+void Control::PassOnDeferredDeletes() {
+  for (auto it = monitors_.lower_bound(std::string(kDeferredPrefix));
+       it != monitors_.end() && it->first.starts_with(kDeferredPrefix); ++it) {
+    OwedDeletes& deferred = it->second.owed();
+    const auto pool = rebalancers_.find(it->first.substr(kDeferredPrefix.size()));
+    if (deferred.clear() || pool == rebalancers_.end() || pool->second.DefersDeletes()) continue;
+    const auto homes = [&](std::optional<std::string_view> key) {
+      return RouteWalk(*topology_, *topology_->graph->pools.at(pool->first), key).servers;
+    };
+    if (deferred.owes_flush()) {
+      for (const RouteWalk::Place& home : homes({}))
+        MonitorOf(topology_->servers[home.index].id).FlushBeforeUse();
+    }
+    for (const std::string& key : deferred.Keys()) {
+      for (const RouteWalk::Place& home : homes(key))
+        MonitorOf(topology_->servers[home.index].id).Owe(key);
+    }
+    deferred.Discard();
+    context_.status_changed = true;
+  }
 }
 
 void Control::Reassign(const Topology* previous) {

@@ -57,6 +57,7 @@ class Control {
   void FlushAddedReplicas(const Topology& previous);
   void NoteCatchingUp();
   void ReviewPools();
+  void PassOnDeferredDeletes();
   std::set<std::string> HostNames(const Config& config) const;
   void Reassign(const Topology* previous);
   void FlushRemovedReplicas(const Topology& previous);

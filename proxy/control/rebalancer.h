@@ -34,6 +34,8 @@ class Rebalancer {
   // Whether it has yet to learn from the servers whether other proxies are moving keys, and how far
   // they are.
   bool MayBeBehind() const;
+  // Whether other proxies may yet copy keys from a server that this one cannot use.
+  bool DefersDeletes() const { return moves_elsewhere_ != nullptr || MayBeBehind(); }
 
  private:
   using Phase = Migration::Phase;

@@ -9,6 +9,9 @@
 namespace carpool {
 namespace {
 
+// The other proxies follow the first one to the hand-over within this, by clocks a second apart.
+constexpr int64_t kFollowSeconds = 3;
+
 // A record may only choose among the servers that this process has been told of. Otherwise any
 // client could make it connect to a host of its choice, and log in there.
 bool ChooseAmong(const std::vector<ServerConfig>& known, std::vector<ServerConfig>& recorded) {
@@ -84,8 +87,9 @@ void Rebalancer::RefuseMovingKeys(const std::optional<PoolHistory>& theirs) {
   std::pair<uint64_t, uint64_t> ids;
   if (theirs && theirs->migration) {
     const Migration& migration = *theirs->migration;
-    handed_over_here_ |=
-        migration.new_id == history_.current.Id() && migration.phase >= Phase::kHandedOver;
+    const bool all_know = loop_.engine().UnixSeconds() > theirs->phase_entered_at + kFollowSeconds;
+    handed_over_here_ |= migration.new_id == history_.current.Id() &&
+                         migration.phase >= (all_know ? Phase::kHandedOver : Phase::kSweeping);
     if (!handed_over_here_) {
       ids = {migration.old_id, migration.new_id};
       lists = {history_.current,

@@ -91,6 +91,9 @@ struct Overflow {
   std::string words;  // its own
 };
 
+// With a pool's name, it stands for a server: it is owed the deletes that must await a hand-over.
+inline constexpr std::string_view kDeferredPrefix = "pool ";
+
 // The server did not confirm a write, or is to hear of a delete elsewhere.
 struct OwedDelete {
   std::string server;

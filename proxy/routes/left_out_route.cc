@@ -1,7 +1,9 @@
 // Refuses the keys that other proxies are moving to or from a server which this one cannot use.
-// Its writes would miss that server, and their copy would bring the old values back.
+// Its writes would miss that server, and their copy would bring the old values back. So each is
+// owed as a delete, for when nothing is copied any more.
 #include "proxy/routes/specs.h"
 #include "proxy/routing/parent_route.h"
+#include "proxy/routing/requests.h"
 
 namespace carpool {
 namespace {
@@ -13,14 +15,24 @@ class LeftOutRoute final : public ParentRoute {
         pool_(context.topology.config.pools[context.topology.config.PoolIndex(pool)]) {}
 
   void Send(Operation& operation) override {
+    const bool reads = KeepsValue(operation.request);
     // The replicas that it knows have every key.
-    const bool harmless = pool_.replicated && KeepsValue(operation.request);
-    if (!harmless && pool_.moves_elsewhere(operation.request.key, operation.hash))
-      return operation.Fail(Failure::kUnavailable);
-    children_[0]->Send(operation);
+    const bool harmless = pool_.replicated && reads;
+    if (harmless || !pool_.moves_elsewhere(operation.request.key, operation.hash))
+      return children_[0]->Send(operation);
+    if (reads || IsAdd(operation.request)) return operation.Fail(Failure::kUnavailable);
+    RefuseWrite(operation).Start();
   }
 
  private:
+  Coroutine RefuseWrite(Operation& write) {
+    if (pool_.replicated) {
+      const OperationPtr removal = Spawn(write, DeleteRequest(write.request.key));
+      co_await Ask(*children_[0], *removal);
+    }
+    context_.state.unconfirmed.Defer(pool_.name, write);
+  }
+
   const PoolConfig& pool_;
 };
 
@@ -29,6 +41,7 @@ class LeftOutRoute final : public ParentRoute {
 RouteSpec LeftOutSpec(RouteChild next, const PoolConfig& pool) {
   return {.summary = "refuses the keys that other proxies are moving",
           .children = {std::move(next)},
+          .defers_for = pool.name,
           .build = Builds<LeftOutRoute>(pool.name)};
 }
 

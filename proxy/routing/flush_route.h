@@ -47,6 +47,9 @@ class FlushRoute final : public ParentRoute {
     if (!copies.empty())
       operation.TakeOutcome(decisive == copies.end() ? *copies.front() : **decisive);
     operation.attempt.partial = partial;
+    if (!spec_.defers_for.empty() && operation.request.command == Command::kFlushAll &&
+        !operation.refused())
+      co_return context_.state.unconfirmed.Defer(spec_.defers_for, operation);
     operation.Finish();
   }
 

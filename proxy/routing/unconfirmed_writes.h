@@ -24,6 +24,12 @@ class UnconfirmedWrites {
     reactor_.control.Post(std::move(owed));
   }
 
+  // Fails the write. The pool's servers get its delete once other proxies have moved the keys.
+  void Defer(const std::string& pool, Operation& operation) {
+    operation.SetFailure(Failure::kUnavailable);
+    Owe({.server = std::string(kDeferredPrefix) + pool}, operation);
+  }
+
   void OnAck(uint64_t number) { held_.extract(number).mapped()->Finish(); }
 
   // For a reactor that is ending, and has no client left to tell.

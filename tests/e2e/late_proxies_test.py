@@ -1,28 +1,15 @@
 """A proxy starts during or after a change of servers, and nothing has told it of that."""
 
-import re
-import subprocess
 import time
 
 import pytest
 
-from tests.e2e.migrations import FLAGS, KEYS, Application, pool
-from tests.harness.lab import CARPOOL, needs_memcached
+from tests.e2e.migrations import FLAGS, KEYS, Application, invalidate, pool, records_on
+from tests.harness.lab import needs_memcached
 from tools.lab.wire import wait_for
 
 pytestmark = needs_memcached(1, 6, 10)
 ANNOUNCED, COPYING, HANDED_OVER, SWEEPING = "to hear of it", "copying", "to hand over", "sweeping"
-
-
-def records_on(lab, relay):
-    """The records of migrations that have been stored through it."""
-    keys = set(re.findall(rb"set (carpool:pool:from:\w+)", b"".join(relay.requests)))
-    return list(lab.client(relay).get_many(list(map(bytes.decode, keys))).values()) if keys else []
-
-
-def invalidate(proxy):
-    return subprocess.run([CARPOOL, "invalidate", f"--config={proxy.config_file}"], timeout=60,
-                          input="\n".join([*KEYS, ""]), text=True).returncode
 
 
 def stop_in(lab, proxy, phase, old, listed):
@@ -165,57 +152,6 @@ def test_a_proxy_that_starts_during_the_announcement_does_not_begin_it_anew(lab)
     wait_for(lambda: server.stats()["cmd_set"] > stores, "its own record")
     assert int(records_on(lab, stays)[0].split()[-1]) == began_at
     assert "is draining" in late.log() and "has drained" not in late.log()
-
-
-def test_no_record_makes_a_proxy_reach_an_unlisted_server(lab):
-    stays, leaves = relayed(lab, 2)
-    proxy = lab.configured(pool([stays, leaves]), *FLAGS)
-    lab.reconfigure(proxy, pool([stays], "1h"))
-    wait_for(lambda: records_on(lab, stays), "the record")
-    proxy.stop()
-    asked = leaves.hold_request(b"")
-    late = lab.configured(pool([stays], "1h"), *FLAGS)
-    assert not asked.caught.is_set() and "list it as draining" in late.log()
-    assert invalidate(proxy) != 0 and not asked.caught.is_set()
-
-
-def test_a_proxy_that_cannot_join_is_not_safe_until_the_others_have_finished(lab):
-    stays, leaves = relayed(lab, 2)
-    proxy = lab.configured(pool([stays, leaves]), *FLAGS)
-    lab.reconfigure(proxy, pool([stays], "1h"))
-    wait_for(lambda: records_on(lab, stays), "the record")
-    late = lab.configured(pool([stays]), *FLAGS)
-    for _ in range(2):
-        look = stays.hold_request(b"get carpool:pool:from")
-        look.await_catch()
-        look.release()
-    status, reason = late.http("/safe")
-    assert status == 503 and "cannot join" in reason
-    lab.reconfigure(proxy, pool([stays]))
-    late.await_safety()
-    assert not records_on(lab, stays)
-
-
-@pytest.mark.parametrize("kind", ["servers", "replicas"])
-def test_a_proxy_that_cannot_join_refuses_to_change_the_keys_that_move(lab, kind):
-    def pools(servers, delay="1h"):
-        return {"main": {kind: servers, "migration_delay": delay}}
-
-    server, leaves = lab.memcacheds(2)
-    stays = lab.relay(server)
-    proxy = lab.configured(pools([stays, leaves]), *FLAGS)
-    lab.client(proxy).set_many(dict.fromkeys(KEYS, b"held"))
-    moving = set(lab.client(leaves).get_many(KEYS))
-    lab.reconfigure(proxy, pools([stays]))
-    wait_for(lambda: records_on(lab, stays), "the record")
-    late = lab.client(lab.configured(pools([stays]), *FLAGS, at_once=True))
-    assert all(late.store("add", key, b"thief") != b"STORED" for key in KEYS)
-    assert {key for key in KEYS if late.ask(f"delete {key}") != b"DELETED"} == moving
-    key = min(moving)
-    assert kind == "servers" or late.get(key) == b"held"
-    lab.reconfigure(proxy, pools([stays], "150ms"))
-    wait_for(lambda: late.ask(f"delete {key}") == b"DELETED", "the hand-over")
-    assert late.get_many(KEYS) == dict.fromkeys(moving - {key}, b"held")
 
 
 def test_a_proxy_that_was_off_during_a_change_does_not_make_it_again(lab):

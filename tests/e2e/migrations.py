@@ -1,7 +1,10 @@
 """What the tests of a change of servers share."""
 
 import itertools
+import re
+import subprocess
 
+from tests.harness.lab import CARPOOL
 from tools.lab.wire import wait_for
 
 FLAGS = ("--admin=127.0.0.1:0", "--copy_rate=200000")
@@ -10,6 +13,17 @@ KEYS = [f"k{i}" for i in range(400)]
 
 def pool(servers, delay="150ms", **settings):
     return {"main": {"servers": servers, "migration_delay": delay, **settings}}
+
+
+def records_on(lab, relay):
+    """The records of migrations that have been stored through it."""
+    keys = set(re.findall(rb"set (carpool:pool:from:\w+)", b"".join(relay.requests)))
+    return list(lab.client(relay).get_many(list(map(bytes.decode, keys))).values()) if keys else []
+
+
+def invalidate(proxy):
+    return subprocess.run([CARPOOL, "invalidate", f"--config={proxy.config_file}"], timeout=60,
+                          input="\n".join([*KEYS, ""]), text=True).returncode
 
 
 class Application:

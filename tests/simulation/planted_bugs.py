@@ -188,7 +188,12 @@ BUGS = {
         "control/rebalancer_catch_up.cc", "if (others_phase_ != Phase::kAnnounced ||",
         "if (BUG || others_phase_ != Phase::kAnnounced ||"),
     "a proxy that cannot join writes the keys that move": (
-        "routes/left_out_route.cc", "if (!harmless &&", "if (!BUG && !harmless &&"),
+        "routes/left_out_route.cc", "if (harmless ||", "if (BUG || harmless ||"),
+    "a proxy that cannot join forgets the writes that it refuses": (
+        "routes/left_out_route.cc", "if (reads || IsAdd(", "if (BUG || reads || IsAdd("),
+    "a proxy that cannot join deletes before the hand-over": (
+        "control/control.cc", "|| pool->second.DefersDeletes()",
+        "|| (!BUG && pool->second.DefersDeletes())"),
     "a fill by key passes a delete": (
         "routes/lease/key_scope.cc", "&& look_->outcome.meta.Has('X')",
         "&& !BUG && look_->outcome.meta.Has('X')"),
@@ -221,6 +226,7 @@ BUGS = {
 }
 MIDWAY = "tests/e2e/late_proxies_test.py::test_a_proxy_that_starts_midway_agrees_with_the_others"
 MISSED_WRITE = "tests/e2e/bypass_test.py::test_nothing_is_built_on_what_the_primary_has_missed"
+REFUSED_WRITES = "tests/e2e/left_out_test.py::test_the_writes_that_it_refuses_leave_no_old_value"
 
 
 # Random traffic hardly ever meets these, so each has a test that plays its race step by step.
@@ -302,8 +308,9 @@ SCRIPTED = {
         "tests/e2e/late_proxies_test.py::test_a_proxy_that_starts_during_the_announcement_does_not_"
         "begin_it_anew",
     "a proxy that cannot join writes the keys that move":
-        "tests/e2e/late_proxies_test.py::test_a_proxy_that_cannot_join_refuses_to_change_the_keys_"
-        "that_move",
+        "tests/e2e/left_out_test.py::test_it_grants_no_lock_that_is_held_and_costs_none",
+    "a proxy that cannot join forgets the writes that it refuses": REFUSED_WRITES,
+    "a proxy that cannot join deletes before the hand-over": REFUSED_WRITES,
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",

@@ -1,0 +1,102 @@
+"""A proxy starts while the others move keys from a server that it has not been told of."""
+
+import pytest
+
+from tests.e2e.migrations import FLAGS, KEYS, invalidate, records_on
+from tests.harness.lab import needs_memcached
+from tools.lab.wire import wait_for
+
+pytestmark = needs_memcached(1, 6, 10)
+KINDS = pytest.mark.parametrize("kind", ["servers", "replicas"])
+
+
+class Shrinking:
+    """One proxy has announced that a server leaves, and goes no further until it is told to."""
+
+    def __init__(self, lab, kind="servers"):
+        self._lab, self._kind = lab, kind
+        self.stays, self.leaves = (lab.relay(server) for server in lab.memcacheds(2))
+        self.proxy = lab.configured(self._pools([self.stays, self.leaves]), *FLAGS)
+        lab.client(self.proxy).set_many(dict.fromkeys(KEYS, b"held"))
+        self.moving = sorted(lab.client(self.leaves).get_many(KEYS))
+        lab.reconfigure(self.proxy, self._pools([self.stays]))
+        wait_for(lambda: records_on(lab, self.stays), "the record")
+
+    def _pools(self, servers, delay="1h"):
+        return {"main": {self._kind: servers, "migration_delay": delay}}
+
+    def start_late(self, *flags):
+        return self._lab.configured(self._pools([self.stays], "150ms"), *FLAGS, *flags,
+                                    at_once=True)
+
+    def finish(self, late):
+        self._lab.reconfigure(self.proxy, self._pools([self.stays], "150ms"))
+        self.proxy.await_safety()
+        late.await_safety()
+
+
+def test_no_record_makes_it_reach_that_server(lab):
+    pool = Shrinking(lab)
+    pool.proxy.stop()
+    asked = pool.leaves.hold_request(b"")
+    late = pool.start_late()
+    assert not asked.caught.is_set() and "list it as draining" in late.log()
+    assert invalidate(pool.proxy) != 0 and not asked.caught.is_set()
+
+
+def test_it_is_not_safe_until_the_others_have_finished(lab):
+    pool = Shrinking(lab)
+    late = pool.start_late()
+    for _ in range(2):
+        look = pool.stays.hold_request(b"get carpool:pool:from")
+        look.await_catch()
+        look.release()
+    status, reason = late.http("/safe")
+    assert status == 503 and "cannot join" in reason
+    pool.finish(late)
+    assert not records_on(lab, pool.stays)
+
+
+@KINDS
+def test_it_grants_no_lock_that_is_held_and_costs_none(lab, kind):
+    pool = Shrinking(lab, kind)
+    late = pool.start_late()
+    client = lab.client(late)
+    replies = {key: client.store("add", key, b"thief") for key in KEYS}
+    assert sorted(key for key in KEYS if replies[key] != b"NOT_STORED") == pool.moving
+    assert b"STORED" not in replies.values()
+    assert kind == "servers" or client.get(pool.moving[0]) == b"held"
+    pool.finish(late)
+    assert client.get_many(KEYS) == dict.fromkeys(KEYS, b"held")
+
+
+@KINDS
+@pytest.mark.parametrize("restarts", [False, True])
+def test_the_writes_that_it_refuses_leave_no_old_value(lab, kind, restarts):
+    pool = Shrinking(lab, kind)
+    state = f"--state_dir={lab.folder}/state"
+    late = pool.start_late(state)
+    client = lab.client(late)
+    deleted, stored = refused = pool.moving[:2]
+    assert client.ask(f"delete {deleted}").startswith(b"SERVER_ERROR")
+    assert client.store("set", stored, b"new").startswith(b"SERVER_ERROR")
+    assert not client.ask(f"mg {stored}").startswith(b"HD")
+    if restarts:
+        late.kill()
+        late = pool.start_late(state)
+    pool.finish(late)
+    kept = dict.fromkeys({*KEYS} - {*refused}, b"held")
+    assert lab.client(late).get_many(KEYS) == kept
+    other = lab.client(pool.proxy)
+    wait_for(lambda: other.get_many(KEYS) == kept, "the deletes")
+
+
+@KINDS
+def test_its_flush_fails_and_is_made_after_the_hand_over(lab, kind):
+    pool = Shrinking(lab, kind)
+    late = pool.start_late()
+    assert lab.client(late).ask("flush_all").startswith(b"SERVER_ERROR")
+    pool.finish(late)
+    wait_for(lambda: lab.client(late).store("set", "new", b"1") == b"STORED", "the server")
+    for proxy in late, pool.proxy:
+        assert lab.client(proxy).get_many(KEYS) == {}

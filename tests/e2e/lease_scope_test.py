@@ -1,6 +1,7 @@
 """Leases for clients that pool their connections, and for rows that do not exist."""
 
 import itertools
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -81,6 +82,17 @@ def test_updates_after_the_fill_are_stored_on_any_connection(start):
         assert any_client().get(f"k{i}") == b"update"
         assert any_client().ask(f"delete k{i}") == b"DELETED"
         assert any_client().set(f"k{i}", b"again") == b"STORED"
+
+
+def test_a_miss_is_remembered_for_all_of_lease_ttl(lab):
+    """memcached's clock moves in whole seconds, so an item may expire up to one early."""
+    server = lab.relay(lab.memcached())
+    proxy = lab.sharded([server], *BY_KEY, "--lease_wait=1ms")
+    for _ in range(2):
+        assert lab.client(proxy).get("k") is None
+    assert lab.client(proxy).ask("delete k") == b"NOT_FOUND"
+    ttls = re.findall(rb"(?: N|carpool:(?:crowd|void):\w+ 0 )(\d+)", b"".join(server.requests))
+    assert len(ttls) >= 3 and set(ttls) == {b"61"}
 
 
 @pytest.mark.parametrize("scope", ["key", "connection"])

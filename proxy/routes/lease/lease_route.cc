@@ -78,9 +78,9 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
     const bool sets = IsStore(request.command) && IsUnconditional(request);
     const bool may_fill = sets || (IsStore(request.command) && AsMeta(request).mode == 'E');
     if (config_.by_key && may_fill)
-      return StoreByKey(reactor_, next_, operation, config_.ttl_seconds).Start();
+      return StoreByKey(reactor_, next_, operation, item_ttl_).Start();
     if (config_.by_key && !may_fill && IsUnconditional(request))
-      return DeleteByKey(reactor_, next_, operation, config_.ttl_seconds).Start();
+      return DeleteByKey(reactor_, next_, operation, item_ttl_).Start();
     if (miss && may_fill) return Fill(operation, *miss).Start();
     if (sets) return Forward(next_, operation);
     ChangeAndFinish(operation).Start();
@@ -127,8 +127,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
       co_await ChangeAsIfAbsent(reactor_, next_, read);
       // The value went between the look and the touch, so this miss has no lease.
       if (grants() && !read.ok() && !read.attempt.without_cas) {
-        if (config_.by_key)
-          co_await marks_.Send(read, Command::kSet, Mark::kCrowd, config_.ttl_seconds);
+        if (config_.by_key) co_await marks_.Send(read, Command::kSet, Mark::kCrowd, item_ttl_);
         fills_.Note(read, MissOf(read));
       }
     }
@@ -188,7 +187,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
     }
     if (in_vain) co_await marks_.Send(read, Command::kSet, Mark::kUnfilled, kUnfilledSeconds);
     if (config_.by_key && !attempt.granted)
-      co_await marks_.Send(read, Command::kSet, Mark::kCrowd, config_.ttl_seconds);
+      co_await marks_.Send(read, Command::kSet, Mark::kCrowd, item_ttl_);
     FillTracker::Miss miss = MissOf(read);
     miss.unfilled = in_vain || unfilled;
     miss.token = attempt.token;
@@ -197,8 +196,8 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
   }
 
   Coroutine Attempt(const Operation& read, LeaseAttempt& attempt) {
-    attempt.look = Spawn(read, MakePlaceholder(ProbeFor(read.request, field::kAll & ~field::kValue),
-                                               config_.ttl_seconds));
+    attempt.look = Spawn(
+        read, MakePlaceholder(ProbeFor(read.request, field::kAll & ~field::kValue), item_ttl_));
     attempt.token = {};
     // A client that gets a cas value will bring it to the primary replica.
     attempt.token.any_replica =
@@ -228,7 +227,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
   // seconds.
   bool IsOverdue(const Operation& look) const {
     if (config_.interval_seconds > 0) return false;
-    return seconds(config_.ttl_seconds - look.outcome.ttl - 1) > config_.wait;
+    return seconds(item_ttl_ - look.outcome.ttl - 1) > config_.wait;
   }
 
   FillTracker::Miss MissOf(const Operation& look) const {
@@ -322,6 +321,8 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
   Route& next_ = *children_[0];
   FillTracker& fills_ = context_.state.fills;
   LeaseConfig config_;
+  // With the scope `key`, only items remember a miss. memcached may expire them a second early.
+  int32_t item_ttl_ = std::min(config_.ttl_seconds + (config_.by_key ? 1 : 0), kMaxRelativeTtl);
   LeaseWaiters waiters_;
   LeaseMarks marks_{reactor_, next_};
 };

@@ -43,6 +43,10 @@ void Control::FlushRemovedReplicas(const Topology& previous) {
       ServerMonitor& monitor = MonitorOf(server.id);
       if (!monitor.assigned() && !server.addresses.empty() &&
           server.debt_overflow == DebtOverflow::kFlush) {
+        // It has missed nothing so far, so its flush must not spread to what was copied from it.
+        if (pool.migration && pool.migration->phase == Migration::Phase::kHandedOver &&
+            monitor.owed().clear())
+          monitor.refill_marks().Dismiss();
         monitor.OweFlush();
       }
     }

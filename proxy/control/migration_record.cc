@@ -63,12 +63,16 @@ bool MigrationRecord::Read(Duration migration_delay) {
   }
   // One that hangs must not hold up every start.
   is_read_ = !asking && (!may_answer || (any_answered_ && !patience_.armed()));
+  // While no server answers, the last reading holds for as long as the item would have.
+  if (context_.loop.now() > answered_at_ + std::chrono::seconds(Life(migration_delay)) &&
+      unconfirmed_ && is_read_)
+    found_.reset();
   return is_read_;
 }
 
 void MigrationRecord::ReadAgain() {
   is_read_ = false;
-  found_.reset();
+  unconfirmed_ = true;
   for (Holder& holder : holders_) {
     holder.state = Holder::State::kAsked;
     if (!holder.connection.busy() && CanHold(holder.monitor))
@@ -85,8 +89,11 @@ void MigrationRecord::OnResult(Holder& holder, const ControlConnection::Result& 
       return holder.Send({.command = Command::kGet, .key = key_});
     }
     holder.state = kAsked;
-    if (result.error.empty() && !std::exchange(any_answered_, true))
-      patience_.ArmAfter(kHolderPatience);
+    if (result.error.empty()) {
+      if (!std::exchange(any_answered_, true)) patience_.ArmAfter(kHolderPatience);
+      if (std::exchange(unconfirmed_, false)) found_.reset();
+      answered_at_ = context_.loop.now();
+    }
     Note(result.value);
   }
   holder.connection.HangUp();

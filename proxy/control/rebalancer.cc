@@ -33,6 +33,8 @@ void Rebalancer::Review() {
   // The topology does not show a migration that has just been joined.
   if (history_.migration && !awaits_topology_) ReviewMigration(*history_.migration);
   context_.monitors.plan_changed |= MayAbandon();
+  if (!left_out_ && !awaits_topology_ && !context_.monitors.plan_changed && !MayBeBehind())
+    RefuseMovingKeys({});
   if (config().replicated) {
     NoteSlowReplicas();
     ReviewRefills();

@@ -55,11 +55,13 @@ class Rebalancer {
   std::string RecordKey(uint64_t list) const { return MigrationRecord::Key(context_.pool, list); }
   void ReviewRecord();
   void ReviewLeftOut(MigrationRecord& record);
+  void NoteHandOver(const std::optional<PoolHistory>& theirs);
   void RefuseMovingKeys(const std::optional<PoolHistory>& theirs);
   void WriteRecords(const Migration& migration);
   bool MayAbandon() const;
-  // Takes part in a migration that began before this process did.
-  void Join(const PoolHistory& found);
+  MigrationRecord* NextRecord();  // null if no change waits
+  // Takes part in a migration that began before this process did, if it knows the servers.
+  bool Join(const PoolHistory& found);
   void JoinAnnouncement(int64_t entered_at);
   void ReviewMigration(Migration& migration);
   // Returns whether the migration stands still for that reason.

@@ -66,36 +66,56 @@ void Rebalancer::ReviewRecord() {
       (theirs.phase == Phase::kSweeping || (own && own->old_id == theirs.old_id))) {
     others_phase_ = theirs.phase;
     if (may_join) JoinAnnouncement(found->phase_entered_at);
-  } else if (may_join) {
-    Join(*found);
+  } else if (may_join && !Join(*found)) {
+    left_out_ = true;
+    NoteHandOver(found);
+    RefuseMovingKeys(found);
+    LogWarning(
+        fmt::format("pool {}: other proxies are moving keys to or from a server that is not listed "
+                    "here, so this one refuses those keys meanwhile; list it as draining",
+                    context_.pool));
   }
 }
 
-// It is left out until the record has expired, or this process has begun a migration of its own.
+// It is left out until the records have expired, or it has been told of the servers that they name.
+// A change of its own waits, since that would sweep servers which the others are still using.
 void Rebalancer::ReviewLeftOut(MigrationRecord& record) {
-  if (!record.Read(config().migration_delay)) return;
-  left_out_ = record.found().has_value() && !history_.migration;
-  RefuseMovingKeys(left_out_ ? record.found() : std::nullopt);
-  if (!left_out_ || timer_.armed()) return;
+  MigrationRecord* const next = NextRecord();
+  const bool knows_next = next == nullptr || next->Read(config().migration_delay);
+  if (!record.Read(config().migration_delay) || !knows_next) return;
+  const std::optional<PoolHistory> found =
+      next != nullptr && next->found() ? next->found() : record.found();
+  NoteHandOver(found);
+  left_out_ = found && (handed_over_here_ || !Join(*found));
+  context_.monitors.plan_changed |= !left_out_;
+  if (!left_out_) return;
+  RefuseMovingKeys(found);
+  if (timer_.armed()) return;
   timer_.ArmAfter(std::chrono::seconds(1));
   record.ReadAgain();
+  if (next != nullptr) next->ReadAgain();
 }
 
-// Once they have handed over to its own list, nothing is copied any more.
+// Once they have all handed over to its own list, nothing is copied any more.
+void Rebalancer::NoteHandOver(const std::optional<PoolHistory>& theirs) {
+  if (!theirs || !theirs->migration || theirs->migration->new_id != history_.current.Id()) {
+    handed_over_here_ = false;
+    return;
+  }
+  const bool all_know = loop_.engine().UnixSeconds() > theirs->phase_entered_at + kFollowSeconds;
+  handed_over_here_ |=
+      theirs->migration->phase >= (all_know ? Phase::kHandedOver : Phase::kSweeping);
+}
+
 void Rebalancer::RefuseMovingKeys(const std::optional<PoolHistory>& theirs) {
   std::vector<Membership> lists;
   std::pair<uint64_t, uint64_t> ids;
-  if (theirs && theirs->migration) {
+  if (theirs && theirs->migration && !handed_over_here_) {
     const Migration& migration = *theirs->migration;
-    const bool all_know = loop_.engine().UnixSeconds() > theirs->phase_entered_at + kFollowSeconds;
-    handed_over_here_ |= migration.new_id == history_.current.Id() &&
-                         migration.phase >= (all_know ? Phase::kHandedOver : Phase::kSweeping);
-    if (!handed_over_here_) {
-      ids = {migration.old_id, migration.new_id};
-      lists = {history_.current,
-               theirs->current,
-               {theirs->current.replicated, migration.old_scheme, migration.old_servers}};
-    }
+    ids = {migration.old_id, migration.new_id};
+    lists = {history_.current,
+             theirs->current,
+             {theirs->current.replicated, migration.old_scheme, migration.old_servers}};
   }
   if (std::exchange(refused_for_, ids) == ids) return;
   moves_elsewhere_ = lists.empty() ? nullptr : KeysThatDiffer(lists);
@@ -103,28 +123,26 @@ void Rebalancer::RefuseMovingKeys(const std::optional<PoolHistory>& theirs) {
 }
 
 // A list that this process has kept from before is out of date, whether or not it can join.
-void Rebalancer::Join(const PoolHistory& found) {
+bool Rebalancer::Join(const PoolHistory& found) {
   PoolHistory theirs = found;
   std::vector<ServerConfig> known = config().servers;
-  if (const std::optional<Migration> own = std::exchange(history_.migration, {}))
+  if (queued_) known.insert(known.end(), queued_->servers.begin(), queued_->servers.end());
+  if (const std::optional<Migration> own = std::exchange(history_.migration, {})) {
     known.insert(known.end(), own->old_servers.begin(), own->old_servers.end());
-  awaits_topology_ = context_.monitors.plan_changed = true;
+    awaits_topology_ = context_.monitors.plan_changed = true;
+  }
   std::optional<Migration>& migration = theirs.migration;
   if (!migration || theirs.current.replicated != config().replicated ||
-      !ChooseAmong(known, migration->old_servers) || !ChooseAmong(known, theirs.current.servers)) {
-    left_out_ = true;
-    RefuseMovingKeys(found);
-    return LogWarning(fmt::format(
-        "pool {}: other proxies are moving keys to or from a server that is not listed "
-        "here, so this one refuses those keys meanwhile; list it as draining, and restart",
-        context_.pool));
-  }
+      !ChooseAmong(known, migration->old_servers) || !ChooseAmong(known, theirs.current.servers))
+    return false;
+  awaits_topology_ = context_.monitors.plan_changed = true;
   LogInfo(fmt::format("pool {}: other proxies are moving its keys, and this one joins them",
                       context_.pool));
   history_.current = theirs.current;
   others_phase_ = std::exchange(migration->phase, Phase::kAnnounced);
   BeginMigration(*migration);
   JoinAnnouncement(theirs.phase_entered_at);
+  return true;
 }
 
 // A whole announcement of its own would end after the others have begun to copy, and it would
@@ -142,7 +160,11 @@ void Rebalancer::WriteRecords(const Migration& migration) {
   // Until it has caught up, it would take the record back.
   if (!record_ || !layout().routed || migration.phase < others_phase_) return;
   record_->Write(history_, config().migration_delay);
-  if (!queued_) return;
+  if (MigrationRecord* next = NextRecord()) next->Write(history_, config().migration_delay);
+}
+
+MigrationRecord* Rebalancer::NextRecord() {
+  if (!queued_) return nullptr;
   if (!next_record_) {
     Servers shared;
     for (const ServerConfig& server : queued_->servers) {
@@ -151,7 +173,7 @@ void Rebalancer::WriteRecords(const Migration& migration) {
     }
     next_record_.emplace(context_.monitors, context_.pool, queued_->Id(), shared);
   }
-  next_record_->Write(history_, config().migration_delay);
+  return &*next_record_;
 }
 
 }  // namespace carpool

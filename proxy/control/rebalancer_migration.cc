@@ -49,13 +49,14 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
       current.unresolved()) {
     current = wanted;
     migration.reset();
+    left_out_ = false;
   } else if (differs && migration && (is_called_off_ || MayAbandon())) {
     Abandon(*migration, wanted.Id());
     migration.reset();
     may_join_ |= std::exchange(outdated_, false);
   }
   outdated_ &= differs && migration.has_value();
-  if (!migration && !wanted.unresolved() && wanted.Id() != current.Id()) {
+  if (!migration && !left_out_ && !wanted.unresolved() && wanted.Id() != current.Id()) {
     LogInfo(fmt::format("pool {}: its servers have changed, and keys begin to move", pool.name));
     BeginMigration({.old_servers = current.servers, .old_scheme = current.scheme});
     current = wanted;

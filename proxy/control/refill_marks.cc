@@ -33,9 +33,7 @@ void RefillMarks::LeaveNext() {
   Begin({.command = Command::kSet, .flags = proxy_id_, .ttl = kLongMarkSeconds});
 }
 
-void RefillMarks::OnFlushPassedOn() {
-  if (!refilled_.empty()) since_ = loop_.now() + 3 * kClockTick;
-}
+void RefillMarks::Dismiss() { since_ = loop_.now() + 3 * kClockTick; }
 
 void RefillMarks::Check(std::vector<std::string> targets,
                         std::function<void(const std::string&)> on_checked) {

@@ -25,9 +25,8 @@ class RefillMarks {
   void Leave(const std::string& target);
   // The source has just left service, and may have missed writes since a timeout before.
   void OnOutage() { since_ = loop_.now() - source_.timeout; }
-  // The targets that were found are being flushed, which a source that refuses its own flush must
-  // not bring about again at each probe.
-  void OnFlushPassedOn();
+  // The marks that have been left until now no longer count.
+  void Dismiss();
   // Looks for marks from since then. The error is empty if the source answered.
   void Check(std::vector<std::string> targets,
              std::function<void(const std::string& error)> on_checked);

@@ -34,7 +34,8 @@ void ServerMonitor::Replay() {
     if (batch.flush) context_.refilled_stale.emplace_back(refilled, "");
     for (const std::string& key : batch.keys) context_.refilled_stale.emplace_back(refilled, key);
   }
-  if (batch.flush) refill_marks_.OnFlushPassedOn();
+  // One that refuses its own flush must not bring theirs about again at each probe.
+  if (batch.flush && !refill_marks_.refilled().empty()) refill_marks_.Dismiss();
 
   std::vector<Request> requests;
   if (batch.flush && traits().takes_flush) {

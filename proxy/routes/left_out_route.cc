@@ -15,24 +15,14 @@ class LeftOutRoute final : public ParentRoute {
         pool_(context.topology.config.pools[context.topology.config.PoolIndex(pool)]) {}
 
   void Send(Operation& operation) override {
-    const bool reads = KeepsValue(operation.request);
-    // The replicas that it knows have every key.
-    const bool harmless = pool_.replicated && reads;
-    if (harmless || !pool_.moves_elsewhere(operation.request.key, operation.hash))
+    if (!pool_.moves_elsewhere(operation.request.key, operation.hash))
       return children_[0]->Send(operation);
-    if (reads || IsAdd(operation.request)) return operation.Fail(Failure::kUnavailable);
-    RefuseWrite(operation).Start();
+    if (KeepsValue(operation.request) || IsAdd(operation.request))
+      return operation.Fail(Failure::kUnavailable);
+    context_.state.unconfirmed.Defer(pool_.name, operation);
   }
 
  private:
-  Coroutine RefuseWrite(Operation& write) {
-    if (pool_.replicated) {
-      const OperationPtr removal = Spawn(write, DeleteRequest(write.request.key));
-      co_await Ask(*children_[0], *removal);
-    }
-    context_.state.unconfirmed.Defer(pool_.name, write);
-  }
-
   const PoolConfig& pool_;
 };
 

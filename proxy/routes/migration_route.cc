@@ -29,8 +29,9 @@ class MigrationRoute final : public ShardRoute {
   void Send(Operation& operation) override {
     Route* pair = PairOf(operation);
     if (pair == nullptr) return ShardRoute::Send(operation);
-    // The new home may not have a lock that is held yet. A route above would go elsewhere with the
-    // add, and relies on the deletes that a failure brings.
+    // The new home may not have a lock that is held yet, and to fail here costs the holder nothing.
+    // A route above would go elsewhere with the add, and relies on the deletes that a failure
+    // brings.
     if (IsAdd(operation.request) && operation.context.direct_to == this) {
       const size_t old = OldIndex(operation);
       if (PhaseOf(old) < Migration::Phase::kHandedOver &&

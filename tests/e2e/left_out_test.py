@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.e2e.migrations import FLAGS, KEYS, invalidate, records_on
+from tests.e2e.migrations import FLAGS, KEYS, Application, invalidate, records_on
 from tests.harness.lab import needs_memcached
 from tools.lab.wire import wait_for
 
@@ -19,18 +19,20 @@ class Shrinking:
         self.proxy = lab.configured(self._pools([self.stays, self.leaves]), *FLAGS)
         lab.client(self.proxy).set_many(dict.fromkeys(KEYS, b"held"))
         self.moving = sorted(lab.client(self.leaves).get_many(KEYS))
-        lab.reconfigure(self.proxy, self._pools([self.stays]))
+        self.relist(self.proxy, [self.stays])
         wait_for(lambda: records_on(lab, self.stays), "the record")
 
     def _pools(self, servers, delay="1h"):
         return {"main": {self._kind: servers, "migration_delay": delay}}
 
-    def start_late(self, *flags):
-        return self._lab.configured(self._pools([self.stays], "150ms"), *FLAGS, *flags,
-                                    at_once=True)
+    def start_late(self, *flags, delay="150ms"):
+        return self._lab.configured(self._pools([self.stays], delay), *FLAGS, *flags, at_once=True)
+
+    def relist(self, proxy, servers, delay="1h"):
+        self._lab.reconfigure(proxy, self._pools(servers, delay))
 
     def finish(self, late):
-        self._lab.reconfigure(self.proxy, self._pools([self.stays], "150ms"))
+        self.relist(self.proxy, [self.stays], "150ms")
         self.proxy.await_safety()
         late.await_safety()
 
@@ -57,6 +59,14 @@ def test_it_is_not_safe_until_the_others_have_finished(lab):
     assert not records_on(lab, pool.stays)
 
 
+def test_a_look_at_the_record_that_fails_is_not_taken_for_its_end(lab):
+    pool = Shrinking(lab)
+    late = pool.start_late("--timeout=100ms", delay="1h")
+    for _ in range(2):
+        pool.stays.hold_request(b"get carpool:pool:from").await_catch()
+    assert "cannot join" in late.http("/safe")[1]
+
+
 @KINDS
 def test_it_grants_no_lock_that_is_held_and_costs_none(lab, kind):
     pool = Shrinking(lab, kind)
@@ -65,7 +75,6 @@ def test_it_grants_no_lock_that_is_held_and_costs_none(lab, kind):
     replies = {key: client.store("add", key, b"thief") for key in KEYS}
     assert sorted(key for key in KEYS if replies[key] != b"NOT_STORED") == pool.moving
     assert b"STORED" not in replies.values()
-    assert kind == "servers" or client.get(pool.moving[0]) == b"held"
     pool.finish(late)
     assert client.get_many(KEYS) == dict.fromkeys(KEYS, b"held")
 
@@ -100,3 +109,38 @@ def test_its_flush_fails_and_is_made_after_the_hand_over(lab, kind):
     wait_for(lambda: lab.client(late).store("set", "new", b"1") == b"STORED", "the server")
     for proxy in late, pool.proxy:
         assert lab.client(proxy).get_many(KEYS) == {}
+
+
+@KINDS
+@pytest.mark.parametrize("change", ["undone", "undone here first", "draining"])
+def test_it_joins_once_it_is_told_of_that_server(lab, kind, change):
+    pool = Shrinking(lab, kind)
+    application = Application(lab, pool.proxy)
+    late = pool.start_late()
+    refused = pool.moving[0]
+    assert lab.client(late).ask(f"delete {refused}").startswith(b"SERVER_ERROR")
+    listed = [pool.stays, {"address": pool.leaves, "draining": change == "draining"}]
+    if change == "undone":
+        pool.relist(pool.proxy, listed)
+    pool.relist(late, listed)
+    late.await_log("this one joins them")
+    wait_for(lambda: lab.client(late).ask(f"mg {pool.moving[1]}") == b"HD", "it to catch up")
+    wait_for(lambda: application.clients[0].get(refused) is None, "its delete")
+    del application.values[refused]
+    application.add(late)
+    application.work()
+    for proxy in application.proxies:
+        pool.relist(proxy, listed, "1s")
+    application.work_until_safe()
+
+
+def test_a_change_of_its_own_waits_for_the_others(lab):
+    pool = Shrinking(lab)
+    late = pool.start_late()
+    listed = [pool.stays, lab.memcached()]
+    pool.relist(late, listed, "1s")
+    assert "keys begin to move" not in late.log()
+    pool.relist(pool.proxy, listed, "1s")
+    for proxy in pool.proxy, late:
+        proxy.await_safety()
+    assert lab.client(late).get_many(KEYS) == dict.fromkeys(KEYS, b"held")

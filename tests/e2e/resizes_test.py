@@ -48,6 +48,21 @@ def test_a_change_that_is_undone_at_once_waits_its_turn(lab):
     assert len(keys_of(lab, servers[0]) | keys_of(lab, servers[1])) == len(application.values)
 
 
+def test_a_replica_that_rejoins_is_the_only_one_to_be_flushed(lab):
+    """The second proxy finds the mark that the first left on it, for the pool's first refill."""
+    def pools(*replicas):
+        return {"main": {"replicas": list(replicas), "migration_delay": "150ms"}}
+
+    stays, leaves = lab.memcacheds(2)
+    lab.client(leaves).set_many(dict.fromkeys(KEYS, b"old"))
+    proxies = [lab.configured(pools(stays, leaves), *FLAGS) for _ in range(2)]
+    application = Application(lab, *proxies)
+    for listed in [stays], [stays, leaves]:
+        for proxy in reversed(proxies):
+            lab.reconfigure(proxy, pools(*listed))
+        application.work_until_safe()
+
+
 def test_two_proxies_that_hear_of_it_apart_agree_throughout(lab):
     servers = lab.memcacheds(4)
     proxies = [lab.configured(pool(servers[:3]), *FLAGS) for _ in range(2)]
@@ -170,6 +185,28 @@ def test_no_held_lock_is_won_while_its_old_server_is_out(lab):
     resume()
     proxy.await_safety()
     assert client.get_many(KEYS) == dict.fromkeys(KEYS, b"held")
+
+
+def test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_freezes(lab):
+    server = lab.memcached()
+    old = lab.relay(server)
+    listed = [lab.memcached(), {"address": old, "draining": True}]
+    proxy = lab.configured(pool([old]), *FLAGS)
+    client = lab.client(proxy)
+    client.set_many(dict.fromkeys(KEYS, b"5"))
+    listing = old.hold_request(b"metadump")
+    lab.reconfigure(proxy, pool(listed))
+    listing.await_catch()
+    lab.reconfigure(proxy, pool(listed, delay="1h"))
+    assert client.ask("incr k0 1") == b"6"
+    server.freeze()
+    writes = ["add k1 0 0 1\r\n0", "incr k2 1", "touch k3 60", "append k4 0 0 1\r\n0", "ma k5 N0"]
+    writers = [lab.client(proxy) for _ in writes]
+    for writer, write in zip(writers, writes):
+        writer.send(write + "\r\n")
+    assert [writer.line()[:12] for writer in writers] == [b"SERVER_ERROR"] * len(writes)
+    assert client.ask("incr k6 1").startswith(b"SERVER_ERROR")
+    assert client.ask("incr k0 1") == b"7"
 
 
 @pytest.mark.parametrize("gutter", [False, True])

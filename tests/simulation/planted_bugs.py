@@ -128,7 +128,7 @@ BUGS = {
     "the next process forgets the marks of late writes": (
         "control/late_writes.cc", "if (!ParseExact(", "if (BUG || !ParseExact("),
     "a proxy that starts midway does not join the migration": (
-        "control/rebalancer_catch_up.cc", "else if (may_join)", "else if (!BUG && may_join)"),
+        "control/rebalancer_catch_up.cc", "else if (may_join ", "else if (!BUG && may_join "),
     "a proxy that was off does not learn that the sweep has begun": (
         "control/rebalancer_catch_up.cc", "if (!found ||", "if (BUG || !found ||"),
     "a proxy carries on a migration that the others have left behind": (
@@ -188,9 +188,16 @@ BUGS = {
         "control/rebalancer_catch_up.cc", "if (others_phase_ != Phase::kAnnounced ||",
         "if (BUG || others_phase_ != Phase::kAnnounced ||"),
     "a proxy that cannot join writes the keys that move": (
-        "routes/left_out_route.cc", "if (harmless ||", "if (BUG || harmless ||"),
+        "routes/left_out_route.cc", "if (!pool_.moves", "if (BUG || !pool_.moves"),
     "a proxy that cannot join forgets the writes that it refuses": (
-        "routes/left_out_route.cc", "if (reads || IsAdd(", "if (BUG || reads || IsAdd("),
+        "routes/left_out_route.cc", "if (KeepsValue(", "if (BUG || KeepsValue("),
+    "a proxy that cannot join begins a change of its own": (
+        "control/rebalancer_migration.cc", "&& !left_out_ &&", "&& (BUG || !left_out_) &&"),
+    "the flush of a replica that rejoins spreads to the others": (
+        "control/control_replicas.cc", "if (pool.migration &&", "if (!BUG && pool.migration &&"),
+    "a miss on a new home counts when the old one has failed": (
+        "routes/replica/decide.cc", "return terms_.needs_first",
+        "return !BUG && terms_.needs_first"),
     "a proxy that cannot join deletes before the hand-over": (
         "control/control.cc", "|| pool->second.DefersDeletes()",
         "|| (!BUG && pool->second.DefersDeletes())"),
@@ -311,6 +318,13 @@ SCRIPTED = {
         "tests/e2e/left_out_test.py::test_it_grants_no_lock_that_is_held_and_costs_none",
     "a proxy that cannot join forgets the writes that it refuses": REFUSED_WRITES,
     "a proxy that cannot join deletes before the hand-over": REFUSED_WRITES,
+    "a proxy that cannot join begins a change of its own":
+        "tests/e2e/left_out_test.py::test_it_joins_once_it_is_told_of_that_server",
+    "the flush of a replica that rejoins spreads to the others":
+        "tests/e2e/resizes_test.py::test_a_replica_that_rejoins_is_the_only_one_to_be_flushed",
+    "a miss on a new home counts when the old one has failed":
+        "tests/e2e/resizes_test.py::test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_"
+        "freezes",
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",

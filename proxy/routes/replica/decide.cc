@@ -11,7 +11,14 @@ Coroutine ReplicatedWrite::Decide() {
   while (!followers_.empty()) {
     Route* replica = followers_.front();
     followers_.erase(followers_.begin());
-    if (!Serving({replica}).empty()) {
+    bool may_decide = !Serving({replica}).empty();
+    if (may_decide && CannotTrustMiss() && Creates()) {
+      const OperationPtr look = Spawn(Look(field::kSize));
+      co_await Ask(*replica, *look);
+      NoteAnswer(*replica, *look);
+      may_decide = Holds(*look);
+    }
+    if (may_decide) {
       co_await DecideOn(*replica);
       // A set that one server has no room for may fit on the next.
       const bool refused =
@@ -34,6 +41,11 @@ Coroutine ReplicatedWrite::Decide() {
     }
     passed_over_.push_back(replica);
   }
+}
+
+bool ReplicatedWrite::CannotTrustMiss() const {
+  return terms_.needs_first && !missed_.empty() && purpose() == Purpose::kClient &&
+         !IsUnconditional(request()) && !KeepsValue(request());
 }
 
 // The answer to `ms I` does not say whether it stored a stale item, so it goes without I first.

@@ -63,7 +63,11 @@ ReplicaRoute::ReplicaRoute(RouteContext& context, const Routes& replicas, const 
                            const std::vector<bool>& deletes_only)
     : ParentRoute(context, replicas),
       pool_(context.topology.config.PoolIndex(pool)),
-      replicas_(Members(deletes_only), /*in_order=*/!config_.replicated) {}
+      replicas_(Members(deletes_only), /*in_order=*/!config_.replicated) {
+  // A route that hides errors would only take the write to a server that knows even less.
+  needs_first_ = !config_.replicated && !deletes_only.at(0) &&
+                 (context.topology.pools[pool_].roles & role::kHiddenErrors) == 0;
+}
 
 Routes ReplicaRoute::Members(const std::vector<bool>& deletes_only) {
   Routes members = children_;
@@ -203,7 +207,7 @@ Coroutine ReplicaRoute::RestoreInBackground(OperationPtr probe) {
 void ReplicaRoute::Write(Operation& operation) {
   WriteToReplicas(reactor_, operation, replicas_.Ranked(operation),
                   {cache_aside_ ? WritePolicy::kCacheAside : WritePolicy::kAll, !cache_aside_,
-                   config_.name, &context_.state.sleepers})
+                   config_.name, &context_.state.sleepers, needs_first_})
       .Start();
 }
 

@@ -37,6 +37,7 @@ class ReplicaRoute final : public ParentRoute, Continuation {
   uint64_t owner_ = Hash(config_.name);  // of its misses
   bool cache_aside_ = config_.replicated && config_.writes == WritePolicy::kCacheAside;
   bool lacks_cas_ = false;
+  bool needs_first_ = false;  // see WriteTerms
   std::vector<std::unique_ptr<Route>> wrappers_;
   ReplicaChoice replicas_;
   ReplicaReads reads_{

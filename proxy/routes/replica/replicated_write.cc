@@ -33,6 +33,8 @@ Coroutine ReplicatedWrite::Run() {
   // Readers may have seen its value, so it cannot be refused any more.
   if (lost_add_ && decision_ && decision_->outcome.status == Status::kNotStored)
     decision_ = std::move(lost_add_);
+  if (CannotTrustMiss() && primary_ != nullptr && !decision_->refused() && PrimaryLacksKey())
+    decision_->SetFailure(Failure::kUnavailable);
   if (MayRepeat() && request().command == Command::kMetaDelete &&
       (AnyHasReturned() || AnyMayHideAReturn()))
     co_await Invalidate(all_);

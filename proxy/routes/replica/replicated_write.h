@@ -20,6 +20,8 @@ struct WriteTerms {
   bool restores = false;
   std::string_view pool;
   Sleepers* sleepers = nullptr;  // if it restores
+  // The first is the old home of a key that moves, so a miss on the other says nothing.
+  bool needs_first = false;
 };
 
 // Finishes `operation`.

@@ -38,6 +38,7 @@ class ReplicatedWrite : SubRequests {
 
   // Deciding.
   Coroutine Decide();
+  bool CannotTrustMiss() const;
   Coroutine AskPrimary(Route& replica);
   Coroutine AskMindingGuard(Route& primary);
   Coroutine DeleteMindingGuard(Route& primary);

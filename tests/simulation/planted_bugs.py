@@ -145,7 +145,8 @@ BUGS = {
         "control/rebalancer_migration.cc", "is_called_off_ |= job.finished();",
         "is_called_off_ |= job.finished() && (!BUG || !unreachable_.empty());"),
     "no record tells of a list that waits its turn": (
-        "control/rebalancer_catch_up.cc", "if (!queued_) return;", "if (BUG || !queued_) return;"),
+        "control/rebalancer_catch_up.cc", "if (!queued_) return nullptr;",
+        "if (BUG || !queued_) return nullptr;"),
     "an incr that bypasses the primary is copied behind a delete": (
         "routes/replica/repair.cc", "!HasBypassedPrimary()", "BUG || !HasBypassedPrimary()"),
     "a proxy that was off starts on the old list": (

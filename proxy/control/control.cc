@@ -117,7 +117,7 @@ void Control::Acknowledge() {
 
 // Until then a draining server may have keys that other proxies are still copying.
 void Control::NoteCatchingUp() {
-  const auto is_behind = [](const auto& entry) { return entry.second.MayBeBehind(); };
+  const auto is_behind = [](const auto& entry) { return entry.second.DefersDeletes(); };
   if (context_.caught_up || std::ranges::any_of(rebalancers_, is_behind)) return;
   context_.caught_up = true;
   for (auto& [id, monitor] : monitors_) monitor.notes().Update();

@@ -81,6 +81,7 @@ void Rebalancer::OnRestored(const RestoreKeys& answer) {
 }
 
 void Rebalancer::OnReplayed(const ReplayedDelete& replayed) {
+  CopyAgain(replayed.key);
   const auto job = jobs_.find({kFilledMark, replayed.replica});
   if (job == jobs_.end() || !job->second.Add(replayed.key) || !replayed.removed) return;
   // The write that was removed may still be under way. Once the old value is back, it cannot tell a
@@ -95,6 +96,7 @@ void Rebalancer::OnReplayed(const ReplayedDelete& replayed) {
 
 // Every job takes it, since any one may end with its server's place in the pool.
 void Rebalancer::OnLostCopy(const std::string& key) {
+  CopyAgain(key);
   for (auto& [name, job] : jobs_) {
     if (name.first == kFilledMark) job.Add(key);
   }

@@ -41,6 +41,13 @@ class Rebalancer {
   using Phase = Migration::Phase;
   using Servers = std::vector<ServerMonitor*>;
 
+  // A server that leaves is taken for dead after this, and its keys are not copied.
+  static constexpr Duration kLongestHang = std::chrono::seconds(10);
+
+  // It stays for a proxy that was off while the pool came to have this list.
+  static std::string SettledMark(uint64_t id);
+  static bool Lists(const std::vector<ServerConfig>& servers, const std::string& id);
+  bool IsGivenUp(const ServerMonitor& server) const;
   const PoolConfig& config() const { return topology_->config.pools[index_]; }
   const Topology::Pool& layout() const { return topology_->pools[index_]; }
   Servers MonitorsOf(const std::vector<ServerConfig>& servers) const;
@@ -66,6 +73,9 @@ class Rebalancer {
   void ReviewMigration(Migration& migration);
   // Returns whether the migration stands still for that reason.
   bool ReviewCallingOff(Migration& migration);
+  bool AreReplicasFilled(const Migration& migration) const;
+  bool HasKeysToCopyAgain() const;
+  void CopyAgain(const std::string& key);  // to its new shard
   void ReviewCopying(Migration& migration, bool elapsed);
   void EndAnnouncement(Migration& migration, bool elapsed);
   void PassOnOwedDeletes(ServerMonitor& dead);
@@ -79,6 +89,7 @@ class Rebalancer {
   Duration TimeInPhase() const;
   void Enter(Migration& migration, Phase phase);
   bool IsRoutedHere(std::string_view key) const;
+  const std::string& NewHome(std::string_view key) const;  // among shards
   // Whether the key moves, from and to these servers. Null is any.
   bool Moves(std::string_view key, const std::string* from, const std::string* to) const;
   void FindGainers(const Migration& migration);
@@ -105,6 +116,7 @@ class Rebalancer {
   Phase others_phase_ = Phase::kAnnounced;  // by the record
   std::unique_ptr<const Placement> old_placement_;
   std::set<std::string> gaining_;
+  std::set<std::string> swept_;  // of those, as last seen
   bool knows_gainers_ = false;
   bool knows_marks_ = false;
   // The new homes were all ready when it first looked, so other proxies may be using them already.
@@ -116,6 +128,7 @@ class Rebalancer {
   bool is_called_off_ = false;
   uint64_t phase_generation_ = 0;
   Instant phase_began_;
+  Instant follow_at_;          // others may have handed over, and it must not lag by a whole phase
   bool resumes_phase_ = true;  // of an earlier process
   Timer timer_{loop_, [this] { context_.monitors.status_changed = true; }};
 };

@@ -7,36 +7,23 @@
 
 #include <algorithm>
 
-#include "balancer/hash.h"
 #include "proxy/control/rebalancer.h"
 #include "proxy/runtime/log.h"
 
 namespace carpool {
 namespace {
 
-// A proxy that still needs the mark renews it.
-constexpr int32_t kStepMarkSeconds = 600;
-// A server that leaves is given up for dead after this, and its keys are not copied.
-constexpr Duration kLongestHang = std::chrono::seconds(10);
-
-// It stays for a proxy that was off while the pool came to have this list.
-std::string SettledMark(uint64_t id) { return fmt::format("carpool:pool:at:{:x}", id); }
-
-bool Lists(const std::vector<ServerConfig>& servers, const std::string& id) {
-  return std::ranges::count(servers, id, &ServerConfig::id) > 0;
-}
-
-ScanJob::Sources Itself(ServerMonitor& server, bool may_run, bool has_keys) {
-  if (!may_run) return {};
-  return std::vector<ScanJob::Source>(has_keys && !server.traits().is_proxy ? 1 : 0,
-                                      {&server, server.incarnation()});
-}
-
 Duration ReviewPause(const PoolConfig& pool) {
   return std::min<Duration>(pool.migration_delay / 8, std::chrono::seconds(1));
 }
 
 }  // namespace
+
+std::string Rebalancer::SettledMark(uint64_t id) { return fmt::format("carpool:pool:at:{:x}", id); }
+
+bool Rebalancer::Lists(const std::vector<ServerConfig>& servers, const std::string& id) {
+  return std::ranges::count(servers, id, &ServerConfig::id) > 0;
+}
 
 void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
   Membership wanted{pool.replicated, pool.scheme, pool.servers};
@@ -96,6 +83,8 @@ void Rebalancer::BeginMigration(Migration migration) {
   knows_gainers_ = knows_marks_ = was_called_off_ = false;
   came_late_ = true;
   last_reached_.clear();
+  swept_.clear();
+  follow_at_ = {};
   BeginPhase();
 }
 
@@ -164,19 +153,26 @@ bool Rebalancer::ReviewCallingOff(Migration& migration) {
         !server.is_unknown())
       unreachable_ = id;
   }
-  const bool calls_off = queued_ && knows_marks_ && (!unreachable_.empty() || was_called_off_);
+  // Likewise if it would leave no replica that answers.
+  const auto is_out = [](const ServerMonitor* it) { return !it->reachable() && !it->is_unknown(); };
   const Servers old = MonitorsOf(migration.old_servers);
+  if (config().replicated && layout().routed && layout().replica_pools.empty() &&
+      std::ranges::all_of(MonitorsOf(history_.current.servers), is_out) &&
+      std::ranges::any_of(old, &ServerMonitor::reachable))
+    unreachable_ = history_.current.servers.front().id();
+  const bool calls_off = queued_ && knows_marks_ && (!unreachable_.empty() || was_called_off_);
   is_called_off_ = calls_off && std::ranges::none_of(old, &ServerMonitor::reachable);
   for (ServerMonitor* server : old) {
     const ScanJob& job = Job(*server,
                              {.mark = migration.Mark("off"),
                               .mark_ttl_seconds = MigrationRecord::Life(config().migration_delay),
                               .mark_lapses = true},
-                             Itself(*server, calls_off, /*has_keys=*/false));
+                             calls_off ? ScanJob::Sources(std::in_place) : std::nullopt);
     is_called_off_ |= job.finished();
   }
   if (!is_called_off_) return false;
   was_called_off_ = true;
+  swept_.clear();
   others_phase_ = Phase::kAnnounced;
   context_.monitors.plan_changed |= queued_.has_value();
   if (migration.phase != Phase::kAnnounced) Enter(migration, Phase::kAnnounced);
@@ -187,12 +183,7 @@ bool Rebalancer::ReviewCallingOff(Migration& migration) {
 // Another proxy may be ahead, so the marks of the copy count in the first phase too.
 void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
   const Servers homes = MonitorsOf(history_.current.servers);
-  const bool filled =
-      !config().replicated || std::ranges::none_of(homes, [&](const ServerMonitor* it) {
-        return it->reachable() && gaining_.contains(it->server().id) &&
-               IsRefilling(it->server().id) &&
-               RefillOf(it->server().id)->state() != ScanJob::State::kImpossible;
-      });
+  const bool filled = !config().replicated || AreReplicasFilled(migration);
   // A proxy that lags deletes what is copied, until the review that ends its announcement. One
   // that has started midway knows that time only in whole seconds.
   const Duration wait = (layout().routed ? 1 : 20) * config().migration_delay +
@@ -202,7 +193,9 @@ void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
                         !topology_->config.is_tool && (elapsed || !layout().routed) &&
                         loop_.now() >= phase_began_ + wait;
   bool known = true;
-  const bool copied = CopyFromOldHomes(migration, may_copy, known);
+  // The marks do not cover the keys that this proxy has had to delete from the new homes.
+  const bool copied = CopyFromOldHomes(migration, may_copy, known) &&
+                      ((filled && !HasKeysToCopyAgain()) || loop_.now() >= follow_at_);
   const bool settled = SweepOldHomes(migration, /*may_run=*/false);
   known &= std::ranges::none_of(jobs_, [&](const auto& job) {
     return job.first.first == SettledMark(migration.new_id) &&
@@ -244,7 +237,7 @@ void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
   was_called_off_ = false;
   // A proxy that has gone ahead has swept or flushed them, and they may have keys by now.
   for (const std::string& id : gaining_) {
-    if (!monitor_of_(id).reachable() && others_phase_ == Phase::kAnnounced)
+    if (!monitor_of_(id).reachable() && !swept_.contains(id) && others_phase_ == Phase::kAnnounced)
       monitor_of_(id).FlushBeforeUse();
   }
   Enter(migration, all_dead ? Phase::kHandedOver : Phase::kCopying);
@@ -257,116 +250,6 @@ void Rebalancer::PassOnOwedDeletes(ServerMonitor& dead) {
       if (Moves(key, &dead.server().id, &id)) monitor_of_(id).Owe(key);
     }
   }
-}
-
-void Rebalancer::FindGainers(const Migration& migration) {
-  std::vector<Placement::Member> members;
-  members.reserve(migration.old_servers.size());
-  for (const ServerConfig& server : migration.old_servers)
-    members.push_back({PlacedAs(server, migration.old_scheme.distribution), server.weight});
-  if (!config().replicated)
-    old_placement_ = std::make_unique<Placement>(members, migration.old_scheme);
-  knows_gainers_ = true;
-  gaining_.clear();
-  const bool by_slots = !config().replicated && migration.old_scheme == config().scheme &&
-                        config().scheme.distribution == Distribution::kRendezvous;
-  for (const ServerConfig& server : history_.current.servers) {
-    if (!by_slots && (!config().replicated || !Lists(migration.old_servers, server.id())))
-      gaining_.insert(server.id());
-  }
-  std::set<std::pair<size_t, size_t>> moves;
-  for (size_t slot = 0; by_slots && slot < Placement::kSlots; ++slot)
-    moves.emplace(old_placement_->Pick(slot), layout().placement->Pick(slot));
-  for (const auto& [from, to] : moves) {
-    const std::string& id = topology_->servers[layout().servers[to]].id;
-    if (migration.old_servers[from].id() != id) gaining_.insert(id);
-  }
-}
-
-bool Rebalancer::Moves(std::string_view key, const std::string* from, const std::string* to) const {
-  if (!history_.migration || !IsRoutedHere(key)) return false;
-  if (config().replicated) return true;
-  const std::string old =
-      history_.migration->old_servers[old_placement_->Pick(key, Hash(key))].id();
-  const std::string& now =
-      topology_->servers[layout().servers[layout().placement->Pick(key, Hash(key))]].id;
-  return old != now && (from == nullptr || old == *from) && (to == nullptr || now == *to);
-}
-
-// Whatever a new home holds of the keys that it is to get is from some earlier time.
-bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
-  bool done = may_run;
-  for (const std::string& id : gaining_) {
-    ServerMonitor& server = monitor_of_(id);
-    const bool joins = !Lists(migration.old_servers, id);
-    const auto wants = [this, id, joins, in_use = migration.Mark("switch"),
-                        record = RecordKey(migration.new_id)](std::string_view key) {
-      return (joins && key.starts_with("carpool:pool:") && key != in_use && key != record) ||
-             Moves(key, nullptr, &id);
-    };
-    const ScanJob& job = Job(server,
-                             {.what = "is ready for new keys",
-                              .mark = migration.Mark("ready"),
-                              .mark_ttl_seconds = kStepMarkSeconds,
-                              .deletes = true,
-                              .may_flush = joins,
-                              .wants = wants},
-                             Itself(server, may_run, true));
-    came_late_ &= job.state() == ScanJob::State::kUnknown || job.state() == ScanJob::State::kDone;
-    done &= server.reachable() ? job.finished() : !joins && !server.is_unknown();
-  }
-  return done;
-}
-
-bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool& known) {
-  bool any = may_run;
-  bool all = true;
-  for (ServerMonitor* server : MonitorsOf(migration.old_servers)) {
-    const auto wants = [this, id = server->server().id](std::string_view key) {
-      return Moves(key, &id, nullptr);
-    };
-    const ScanJob& job =
-        Job(*server,
-            {.what = "has handed over its keys",
-             .mark = migration.Mark("copied"),
-             .mark_ttl_seconds = kStepMarkSeconds,
-             .outdated_marks = {SettledMark(migration.old_id), RecordKey(migration.old_id)},
-             .wants = wants},
-            Itself(*server, may_run, !config().replicated && layout().routed));
-    known &= !server->is_unknown();
-    const std::string& id = server->server().id;
-    Instant& reached = last_reached_.try_emplace(id, loop_.now()).first->second;
-    if (!server->reachable()) {
-      // One that hangs for a moment keeps its keys.
-      all &= !may_run || config().replicated || migration.dead.contains(id) ||
-             loop_.now() >= reached + config().migration_delay;
-      continue;
-    }
-    reached = loop_.now();
-    any = true;
-    all &= job.finished();
-    known &= job.state() != ScanJob::State::kUnknown;
-  }
-  return any && all && known;
-}
-
-bool Rebalancer::SweepOldHomes(const Migration& migration, bool may_run) {
-  bool done = true;
-  for (ServerMonitor* server : MonitorsOf(history_.current.servers)) {
-    const std::string& id = server->server().id;
-    const auto wants = [this, id](std::string_view key) { return Moves(key, &id, nullptr); };
-    const ScanJob& job =
-        Job(*server,
-            {.what = "has dropped the keys that moved",
-             .mark = SettledMark(migration.new_id),
-             .outdated_marks = {migration.Mark("ready"), migration.Mark("copied"),
-                                SettledMark(migration.old_id), RecordKey(migration.old_id)},
-             .deletes = true,
-             .wants = wants},
-            Itself(*server, may_run, !config().replicated && Lists(migration.old_servers, id)));
-    done &= server->reachable() ? job.finished() : !server->is_unknown();
-  }
-  return done;
 }
 
 }  // namespace carpool

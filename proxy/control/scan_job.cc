@@ -110,7 +110,7 @@ void ScanJob::Step() {
   if (keys_.empty() && in_flight_ == 0 && now >= retry_at_ && !retries_.empty()) {
     // No tombstone lasts that long, so the replicas differ for good.
     if (now < progressed_at_ + 2 * std::chrono::seconds(kLongMarkSeconds))
-      keys_.assign(retries_.begin(), retries_.end());
+      std::ranges::copy_if(retries_, std::back_inserter(keys_), plan_.wants);
     retries_.clear();
   }
   const bool lists = state_ == State::kRunning && List();

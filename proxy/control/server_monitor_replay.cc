@@ -99,7 +99,8 @@ bool ServerMonitor::NoteRefusals(const ControlConnection::Result& result) {
       const bool removed = result.succeeded.contains(place);
       const auto refusal = result.refusals.find(place++);
       if (refusal == result.refusals.end()) {
-        if (server_.Has(role::kReplica)) context_.replayed.push_back({server_.id, key, removed});
+        if (server_.Has(role::kSeveralHomes))
+          context_.replayed.push_back({server_.id, key, removed});
       } else if (doubted || owed_.doubted_keys() <= context_.max_owed_keys) {
         Doubt(key, OwedDeletes::kRefusalDoubt);
         RetryRefusedDeletes(refusal->second);

@@ -27,25 +27,12 @@ class MigrationRoute final : public ShardRoute {
   }
 
   void Send(Operation& operation) override {
-    Route* pair = PairOf(operation);
+    SwitchoverRoute* pair = PairOf(operation);
     if (pair == nullptr) return ShardRoute::Send(operation);
-    // The new home may not have a lock that is held yet, and to fail here costs the holder nothing.
-    // A route above would go elsewhere with the add, and relies on the deletes that a failure
-    // brings.
-    if (IsAdd(operation.request) && operation.context.direct_to == this) {
-      const size_t old = OldIndex(operation);
-      if (PhaseOf(old) < Migration::Phase::kHandedOver &&
-          !OldHome(old).AvailabilityOf(operation).up())
-        return operation.Fail(Failure::kUnavailable);
-    }
-    pair->Send(operation);
+    pair->Send(operation, *this);
   }
 
  private:
-  size_t OldIndex(const Operation& operation) const {
-    return layout_.old_placement->Pick(operation.request.key, operation.hash);
-  }
-  Route& OldHome(size_t old) const { return *children_[layout_.servers.size() + old]; }
   Migration::Phase PhaseOf(size_t old) const {
     return migration_.dead.contains(context_.topology.servers[layout_.old_servers[old]].id)
                ? Migration::Phase::kHandedOver
@@ -53,11 +40,11 @@ class MigrationRoute final : public ShardRoute {
   }
 
   // Null for a key that stays.
-  Route* PairOf(const Operation& operation) const {
-    const size_t old = OldIndex(operation);
-    const std::array homes = {&OldHome(old), &Home(operation)};
+  SwitchoverRoute* PairOf(const Operation& operation) const {
+    const size_t old = layout_.old_placement->Pick(operation.request.key, operation.hash);
+    const std::array homes = {children_[layout_.servers.size() + old], &Home(operation)};
     if (homes[0] == homes[1]) return nullptr;
-    std::unique_ptr<Route>& pair = pairs_[homes];
+    std::unique_ptr<SwitchoverRoute>& pair = pairs_[homes];
     if (pair == nullptr) {
       pair = std::make_unique<SwitchoverRoute>(
           context_, Routes(homes.begin(), homes.end()), config_,
@@ -71,7 +58,8 @@ class MigrationRoute final : public ShardRoute {
   const PoolConfig& config_;
   const Migration migration_ = config_.migration.value_or(Migration());
   RoutingTable table_;
-  mutable std::map<std::array<Route*, 2>, std::unique_ptr<Route>> pairs_;  // made at first use
+  // Made at first use.
+  mutable std::map<std::array<Route*, 2>, std::unique_ptr<SwitchoverRoute>> pairs_;
 };
 
 }  // namespace

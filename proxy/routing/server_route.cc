@@ -35,6 +35,10 @@ void Shift(uint64_t& cas, uint64_t by) {
   cas = shifted != 0 ? shifted : by % kRange;
 }
 
+bool StoresGuard(const Request& request) {
+  return request.flags == kGuardFlags && request.value_bytes == 0;
+}
+
 // Whether a proxy's error may be about the way to its own server, and not that server's answer.
 bool MayHaveBeenLost(const Operation& operation) {
   if (!operation.refused() || !operation.attempt.sent ||
@@ -56,7 +60,7 @@ void ServerRoute::Send(Operation& operation) {
     operation.Then(*this);
   }
   // A guard is of no use without cas values, and would stand in the way of a plain copy.
-  if (request.flags == kGuardFlags && request.value_bytes == 0 && !upstream_->traits().has_cas) {
+  if (StoresGuard(request) && !upstream_->traits().has_cas) {
     operation.outcome = {.status = Status::kNotStored};
     return operation.Finish();
   }
@@ -87,7 +91,10 @@ void ServerRoute::OnDone(Operation& operation, uint32_t /*note*/) {
     operation.attempt.failure = Failure::kBroken;
   }
   // An add that went nowhere outdates nothing, and must not cost the holder of a lock its key.
-  const bool harmless = IsAdd(operation.request) && !operation.attempt.sent && sole_home;
+  // Nor does a replica's guard, however late, whose delete could remove the write that it precedes.
+  const bool harmless =
+      IsAdd(operation.request) &&
+      ((!operation.attempt.sent && sole_home) || (is_replica_ && StoresGuard(operation.request)));
   if (!operation.failed() || KeepsValue(operation.request) || harmless) return operation.Finish();
   if (operation.context.follows_earlier && !operation.attempt.sent) {
     return OweInOrder(*upstream_, unconfirmed_, operation).Start();

@@ -2,12 +2,11 @@
 
 import pytest
 
-from tests.e2e.migrations import FLAGS, KEYS, Application, invalidate, records_on
+from tests.e2e.migrations import FLAGS, KEYS, KINDS, Application, invalidate, records_on
 from tests.harness.lab import needs_memcached
 from tools.lab.wire import wait_for
 
 pytestmark = needs_memcached(1, 6, 10)
-KINDS = pytest.mark.parametrize("kind", ["servers", "replicas"])
 
 
 class Shrinking:

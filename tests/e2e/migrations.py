@@ -4,15 +4,18 @@ import itertools
 import re
 import subprocess
 
+import pytest
+
 from tests.harness.lab import CARPOOL
 from tools.lab.wire import wait_for
 
 FLAGS = ("--admin=127.0.0.1:0", "--copy_rate=200000")
 KEYS = [f"k{i}" for i in range(400)]
+KINDS = pytest.mark.parametrize("kind", ["servers", "replicas"])
 
 
-def pool(servers, delay="150ms", **settings):
-    return {"main": {"servers": servers, "migration_delay": delay, **settings}}
+def pool(servers, delay="150ms", kind="servers", **settings):
+    return {"main": {kind: servers, "migration_delay": delay, **settings}}
 
 
 def records_on(lab, relay):

@@ -289,3 +289,20 @@ def test_another_proxy_copies_nothing_from_a_replica_that_missed_a_flush(lab):
     flusher.await_up(relay)
     assert reader.get_many(keys) == {}
     wait_for(lambda: lab.client(near).get("carpool:flushing") is None, "copies to be allowed")
+
+
+@needs_memcached(1, 6, 10)
+def test_a_guard_that_times_out_costs_its_replica_nothing(lab):
+    servers = lab.memcacheds(2)
+    relays = [lab.relay(server) for server in servers]
+    proxy = lab.replicated(relays, "--timeout=200ms", "--admin=127.0.0.1:0")
+    client = lab.client(proxy)
+    assert client.store("add", "lock", b"held") == b"STORED"
+    before = [lab.client(server).ask("mg lock c") for server in servers]
+    holds = [relay.hold_request(b" T10 ME") for relay in relays]
+    assert client.store("add", "lock", b"thief") == b"NOT_STORED"
+    assert any(hold.caught.is_set() for hold in holds)
+    for hold in holds:
+        hold.release()
+    proxy.await_safety()
+    assert [lab.client(server).ask("mg lock c") for server in servers] == before

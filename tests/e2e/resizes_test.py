@@ -50,16 +50,13 @@ def test_a_change_that_is_undone_at_once_waits_its_turn(lab):
 
 def test_a_replica_that_rejoins_is_the_only_one_to_be_flushed(lab):
     """The second proxy finds the mark that the first left on it, for the pool's first refill."""
-    def pools(*replicas):
-        return {"main": {"replicas": list(replicas), "migration_delay": "150ms"}}
-
     stays, leaves = lab.memcacheds(2)
     lab.client(leaves).set_many(dict.fromkeys(KEYS, b"old"))
-    proxies = [lab.configured(pools(stays, leaves), *FLAGS) for _ in range(2)]
+    proxies = [lab.configured(pool([stays, leaves], kind="replicas"), *FLAGS) for _ in range(2)]
     application = Application(lab, *proxies)
     for listed in [stays], [stays, leaves]:
         for proxy in reversed(proxies):
-            lab.reconfigure(proxy, pools(*listed))
+            lab.reconfigure(proxy, pool(listed, kind="replicas"))
         application.work_until_safe()
 
 
@@ -154,61 +151,6 @@ def test_a_restart_does_not_begin_a_phase_anew(lab):
     wait_for(has_moved_on, "the second phase")
 
 
-def begin_copying(lab, old):
-    """A pool that grows from this one server, and stays in the phase before its keys are copied."""
-    listed = [old, lab.memcached()]
-    proxy = lab.configured(pool([old]), *FLAGS)
-    lab.client(proxy).set_many(dict.fromkeys(KEYS, b"held"))
-    listing = old.hold_request(b"metadump")
-    lab.reconfigure(proxy, pool(listed))
-    listing.await_catch()
-    lab.reconfigure(proxy, pool(listed, delay="1h"))
-    return proxy, lab.client(proxy), lambda: lab.reconfigure(proxy, pool(listed))
-
-
-def test_a_slow_old_server_is_waited_for_while_keys_are_copied(lab):
-    old = lab.relay(lab.memcached())
-    _, client, _ = begin_copying(lab, old)
-    old.delay = 0.04
-    for start in range(0, 100, 10):
-        assert len(client.get_many(KEYS[start:start + 10])) == 10
-
-
-def test_no_held_lock_is_won_while_its_old_server_is_out(lab):
-    old = lab.relay(lab.memcached())
-    proxy, client, resume = begin_copying(lab, old)
-    old.cut()
-    proxy.await_down(old, lambda: client.talk("get a b c d e f g h\r\n"))
-    assert all(client.store("add", key, b"thief").startswith(b"SERVER_ERROR") for key in KEYS)
-    old.mend()
-    proxy.await_up(old)
-    resume()
-    proxy.await_safety()
-    assert client.get_many(KEYS) == dict.fromkeys(KEYS, b"held")
-
-
-def test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_freezes(lab):
-    server = lab.memcached()
-    old = lab.relay(server)
-    listed = [lab.memcached(), {"address": old, "draining": True}]
-    proxy = lab.configured(pool([old]), *FLAGS)
-    client = lab.client(proxy)
-    client.set_many(dict.fromkeys(KEYS, b"5"))
-    listing = old.hold_request(b"metadump")
-    lab.reconfigure(proxy, pool(listed))
-    listing.await_catch()
-    lab.reconfigure(proxy, pool(listed, delay="1h"))
-    assert client.ask("incr k0 1") == b"6"
-    server.freeze()
-    writes = ["add k1 0 0 1\r\n0", "incr k2 1", "touch k3 60", "append k4 0 0 1\r\n0", "ma k5 N0"]
-    writers = [lab.client(proxy) for _ in writes]
-    for writer, write in zip(writers, writes):
-        writer.send(write + "\r\n")
-    assert [writer.line()[:12] for writer in writers] == [b"SERVER_ERROR"] * len(writes)
-    assert client.ask("incr k6 1").startswith(b"SERVER_ERROR")
-    assert client.ask("incr k0 1") == b"7"
-
-
 @pytest.mark.parametrize("gutter", [False, True])
 def test_a_dead_servers_successor_keeps_nothing_that_a_later_proxy_overwrote(lab, gutter):
     stays, dies, joins, spare = lab.memcacheds(4)
@@ -238,21 +180,6 @@ def test_a_dead_servers_successor_keeps_nothing_that_a_later_proxy_overwrote(lab
         proxy.await_safety()
     assert [client.get(deleted) for client in clients] == [None, None]
     assert gutter or clients[1].get(lock) == b"held"
-
-
-def test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_keys(lab):
-    stays, leaves = lab.memcacheds(2)
-    proxy = lab.configured(pool([stays, leaves], timeout="100ms"), *FLAGS)
-    application = Application(lab, proxy)
-    leaves.freeze()
-    proxy.await_down(leaves, lambda: application.clients[0].talk(f"get {' '.join(KEYS)}\r\n"))
-    lab.reconfigure(proxy, pool([stays], "1h"))
-    proxy.await_log("is ready for new keys")
-    leaves.thaw()
-    proxy.await_up(leaves)
-    application.work()
-    lab.reconfigure(proxy, pool([stays]))
-    application.work_until_safe()
 
 
 def test_a_dead_server_is_replaced_without_the_delay(lab):

@@ -294,6 +294,43 @@ TEST_F(LostIncrTest, ALaterSetIsLeftAlone) {
   EXPECT_EQ(reply(), "2");
 }
 
+// All three time out at once, and then the second answers again.
+class PausedReplicasTest : public RouteTest {
+ protected:
+  void SetUp() override {
+    BuildPool("{replicas: [a, b, c]}", 3);
+    Set();
+    for (FakeRoute* replica : {&first_, &second_, &second_}) replica->Fail();
+  }
+
+  // Returns the deletes that the second gets.
+  int Finish(bool keeps_answering) {
+    int deletes = 0;
+    bool stored = false;
+    while (FakeRoute* asked = FirstAsked()) {
+      deletes += static_cast<int>(asked == &second_ && asked->asked() == "delete k");
+      if (asked != &second_ || asked->front().context.unresponsive ||
+          (stored && !keeps_answering)) {
+        asked->Fail();
+        continue;
+      }
+      stored |= asked->front().request.command == Command::kMetaSet;
+      asked->Answer({.cas = 7, .meta = MetaFlags("c")});
+    }
+    return deletes;
+  }
+};
+
+TEST_F(PausedReplicasTest, TheOneThatDecidesASetKeepsIt) {
+  EXPECT_EQ(Finish(/*keeps_answering=*/true), 0);
+  EXPECT_EQ(reply(), "ok");
+}
+
+TEST_F(PausedReplicasTest, ASetThatAllAreToDeleteIsNoSuccess) {
+  EXPECT_GT(Finish(/*keeps_answering=*/false), 0);
+  EXPECT_TRUE(reply().starts_with("SERVER_ERROR")) << reply();
+}
+
 // The primary has stored it and lost it, and the follower's guard has gone too.
 class LostAddTest : public ReplicaRouteTest {
  protected:

@@ -70,8 +70,8 @@ BUGS = {
     "a restarted replica is not refilled": (
         "control/rebalancer.cc", "if (!config().refill ||", "if (BUG || !config().refill ||"),
     "a migration hands over without copying": (
-        "control/rebalancer_migration.cc", "return Moves(key, &id, nullptr);\n    };",
-        "return !BUG && Moves(key, &id, nullptr);\n    };"),
+        "control/rebalancer_scans.cc", "return Moves(key, &id, nullptr) &&",
+        "return !BUG && Moves(key, &id, nullptr) &&"),
     "a migration does not wait for the other proxies": (
         "control/rebalancer_migration.cc", "elapsed = is_current && loop_.now()",
         "elapsed = BUG ? is_current : is_current && loop_.now()"),
@@ -155,8 +155,7 @@ BUGS = {
     "a dead server's successor keeps what a later proxy overwrote": (
         "control/rebalancer_migration.cc", "if (came_late_ &&", "if (!BUG && came_late_ &&"),
     "an add wins on a new home while the old one is out": (
-        "routes/migration_route.cc", "if (IsAdd(operation.request)",
-        "if (!BUG && IsAdd(operation.request)"),
+        "routes/replica/switchover_route.cc", "if (RefusesAdd(", "if (!BUG && RefusesAdd("),
     "a migration sweeps nothing": (
         "control/scan_job.cc", "return !key.starts_with(plan_.mark) &&",
         "return !(BUG && plan_.deletes) && !key.starts_with(plan_.mark) &&"),
@@ -197,8 +196,20 @@ BUGS = {
     "the flush of a replica that rejoins spreads to the others": (
         "control/control_replicas.cc", "if (pool.migration &&", "if (!BUG && pool.migration &&"),
     "a miss on a new home counts when the old one has failed": (
-        "routes/replica/decide.cc", "return terms_.needs_first",
-        "return !BUG && terms_.needs_first"),
+        "routes/replica/decide.cc", "return terms_.old_homes",
+        "return !BUG && terms_.old_homes"),
+    "keys are handed over to a shard that hangs": (
+        "routes/replica/replica_route.cc", "complete = config_.replicated ||",
+        "complete = BUG || config_.replicated ||"),
+    "a key that its new shard has lost is not copied again": (
+        "control/rebalancer_scans.cc", "if (!history_.migration || config().replicated)",
+        "if (BUG || !history_.migration || config().replicated)"),
+    "a replica drains before another has every key": (
+        "control/rebalancer_scans.cc", "return !layout().routed ||",
+        "return BUG || !layout().routed ||"),
+    "a replica that has decided a set still counts as silent": (
+        "routes/replica/replicated_write.cc", "if (follower != primary_)",
+        "if (BUG || follower != primary_)"),
     "a proxy that cannot join deletes before the hand-over": (
         "control/control.cc", "|| pool->second.DefersDeletes()",
         "|| (!BUG && pool->second.DefersDeletes())"),
@@ -234,6 +245,7 @@ BUGS = {
 }
 MIDWAY = "tests/e2e/late_proxies_test.py::test_a_proxy_that_starts_midway_agrees_with_the_others"
 MISSED_WRITE = "tests/e2e/bypass_test.py::test_nothing_is_built_on_what_the_primary_has_missed"
+RESIZE_FAULTS = "tests/e2e/resize_faults_test.py::"
 REFUSED_WRITES = "tests/e2e/left_out_test.py::test_the_writes_that_it_refuses_leave_no_old_value"
 
 
@@ -284,7 +296,7 @@ SCRIPTED = {
         "tests/e2e/resizes_test.py::test_a_dead_servers_successor_keeps_nothing_that_a_later_proxy_"
         "overwrote",
     "an add wins on a new home while the old one is out":
-        "tests/e2e/resizes_test.py::test_no_held_lock_is_won_while_its_old_server_is_out",
+        RESIZE_FAULTS + "test_no_held_lock_is_won_while_its_old_server_is_out",
     "a write that a copy has undone stays undone":
         "ReplicaRouteTest.AnIncrThatACopyHas*",
     "a write that a copy has undone costs a later set its key":
@@ -310,8 +322,7 @@ SCRIPTED = {
         "tests/e2e/restarts_test.py::test_a_refill_whose_source_fails_as_it_begins_is_not_taken_"
         "for_done",
     "a server that hangs as it leaves is taken for dead":
-        "tests/e2e/resizes_test.py::test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_"
-        "keys",
+        RESIZE_FAULTS + "test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_keys",
     "a proxy that starts midway begins the announcement anew":
         "tests/e2e/late_proxies_test.py::test_a_proxy_that_starts_during_the_announcement_does_not_"
         "begin_it_anew",
@@ -324,8 +335,14 @@ SCRIPTED = {
     "the flush of a replica that rejoins spreads to the others":
         "tests/e2e/resizes_test.py::test_a_replica_that_rejoins_is_the_only_one_to_be_flushed",
     "a miss on a new home counts when the old one has failed":
-        "tests/e2e/resizes_test.py::test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_"
-        "freezes",
+        RESIZE_FAULTS + "test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_freezes",
+    "keys are handed over to a shard that hangs":
+        RESIZE_FAULTS + "test_a_shard_that_is_to_gain_keys_is_waited_for_while_it_hangs",
+    "a key that its new shard has lost is not copied again":
+        RESIZE_FAULTS + "test_a_key_whose_write_its_new_shard_has_missed_is_copied_again",
+    "a replica drains before another has every key":
+        RESIZE_FAULTS + "test_a_replica_drains_only_when_another_has_been_refilled",
+    "a replica that has decided a set still counts as silent": "PausedReplicasTest.*",
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",

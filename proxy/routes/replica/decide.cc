@@ -44,8 +44,18 @@ Coroutine ReplicatedWrite::Decide() {
 }
 
 bool ReplicatedWrite::CannotTrustMiss() const {
-  return terms_.needs_first && !missed_.empty() && purpose() == Purpose::kClient &&
-         !IsUnconditional(request()) && !KeepsValue(request());
+  const auto is_missed = [this](Route* it) { return std::ranges::count(missed_, it) > 0; };
+  return terms_.old_homes != nullptr && purpose() == Purpose::kClient &&
+         !IsUnconditional(request()) && !KeepsValue(request()) &&
+         std::ranges::all_of(Serving(*terms_.old_homes), is_missed);
+}
+
+void ReplicatedWrite::SettleAnswer() {
+  // Readers may have seen its value, so it cannot be refused any more.
+  if (lost_add_ && decision_ && decision_->outcome.status == Status::kNotStored)
+    decision_ = std::move(lost_add_);
+  if (CannotTrustMiss() && primary_ != nullptr && !decision_->refused() && PrimaryLacksKey())
+    decision_->SetFailure(Failure::kUnavailable);
 }
 
 // The answer to `ms I` does not say whether it stored a stale item, so it goes without I first.

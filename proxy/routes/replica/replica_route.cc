@@ -60,14 +60,11 @@ class ReplicaRoute::DeletesOnlyRoute final : public ParentRoute {
 };
 
 ReplicaRoute::ReplicaRoute(RouteContext& context, const Routes& replicas, const std::string& pool,
-                           const std::vector<bool>& deletes_only)
+                           const std::vector<bool>& deletes_only, Replicas old_homes)
     : ParentRoute(context, replicas),
       pool_(context.topology.config.PoolIndex(pool)),
-      replicas_(Members(deletes_only), /*in_order=*/!config_.replicated) {
-  // A route that hides errors would only take the write to a server that knows even less.
-  needs_first_ = !config_.replicated && !deletes_only.at(0) &&
-                 (context.topology.pools[pool_].roles & role::kHiddenErrors) == 0;
-}
+      old_homes_(std::move(old_homes)),
+      replicas_(Members(deletes_only), /*in_order=*/!config_.replicated) {}
 
 Routes ReplicaRoute::Members(const std::vector<bool>& deletes_only) {
   Routes members = children_;
@@ -178,7 +175,10 @@ Coroutine ReplicaRoute::RefillKey(Operation& operation) {
   operation.context.purpose = Purpose::kRepair;
   const SubRequests requests(reactor_, operation, &context_.state.sleepers);
   Restored restored;
-  co_await Refill(requests, replicas_.Ranked(operation), restored);
+  const Replicas replicas = replicas_.Ranked(operation);
+  // A replica's own refill begins again when it returns. A shard has nothing but this copy.
+  restored.complete = config_.replicated || requests.Serving(replicas).size() == replicas.size();
+  if (restored.complete) co_await Refill(requests, replicas, restored);
   if (!restored.complete) operation.SetFailure(Failure::kUnavailable);
   operation.Finish();
 }
@@ -205,9 +205,10 @@ Coroutine ReplicaRoute::RestoreInBackground(OperationPtr probe) {
 }
 
 void ReplicaRoute::Write(Operation& operation) {
-  WriteToReplicas(reactor_, operation, replicas_.Ranked(operation),
-                  {cache_aside_ ? WritePolicy::kCacheAside : WritePolicy::kAll, !cache_aside_,
-                   config_.name, &context_.state.sleepers, needs_first_})
+  WriteToReplicas(
+      reactor_, operation, replicas_.Ranked(operation),
+      {cache_aside_ ? WritePolicy::kCacheAside : WritePolicy::kAll, !cache_aside_, config_.name,
+       &context_.state.sleepers, old_homes_.empty() ? nullptr : &old_homes_})
       .Start();
 }
 

@@ -10,8 +10,9 @@ namespace carpool {
 class ReplicaRoute final : public ParentRoute, Continuation {
  public:
   // In a sharded pool the replicas are the old and the new home of keys that move, in that order.
+  // `old_homes` is empty unless keys are being copied from them.
   ReplicaRoute(RouteContext& context, const Routes& replicas, const std::string& pool,
-               const std::vector<bool>& deletes_only = {});
+               const std::vector<bool>& deletes_only = {}, Replicas old_homes = {});
 
   void Observe(const RoutingTable& table) override;
   Availability AvailabilityOf(const Operation& operation) const override;
@@ -37,7 +38,7 @@ class ReplicaRoute final : public ParentRoute, Continuation {
   uint64_t owner_ = Hash(config_.name);  // of its misses
   bool cache_aside_ = config_.replicated && config_.writes == WritePolicy::kCacheAside;
   bool lacks_cas_ = false;
-  bool needs_first_ = false;  // see WriteTerms
+  Replicas old_homes_;  // see WriteTerms
   std::vector<std::unique_ptr<Route>> wrappers_;
   ReplicaChoice replicas_;
   ReplicaReads reads_{

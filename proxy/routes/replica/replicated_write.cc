@@ -15,7 +15,7 @@ Coroutine ReplicatedWrite::Run() {
     if (terms_.restores && !located_ && HasOwnValue()) LookAtFollowers(group);
     co_await Decide();
     co_await group;
-    for (const auto& [follower, look] : looks_) NoteAnswer(*follower, *look);
+    NoteLooks();
     // Another proxy may replay a delete on the primary just after the key has been put back.
     for (int tries = 0; tries < 4 && terms_.restores && (!located_ || held_) && MayLackKey();
          ++tries) {
@@ -30,11 +30,7 @@ Coroutine ReplicatedWrite::Run() {
     if (HasBypassedPrimary()) co_await MarkBypassingStep(*this, *decision_, *primary_);
     co_await Propagate();
   } while (HandOver() || StartOver());
-  // Readers may have seen its value, so it cannot be refused any more.
-  if (lost_add_ && decision_ && decision_->outcome.status == Status::kNotStored)
-    decision_ = std::move(lost_add_);
-  if (CannotTrustMiss() && primary_ != nullptr && !decision_->refused() && PrimaryLacksKey())
-    decision_->SetFailure(Failure::kUnavailable);
+  SettleAnswer();
   if (MayRepeat() && request().command == Command::kMetaDelete &&
       (AnyHasReturned() || AnyMayHideAReturn()))
     co_await Invalidate(all_);
@@ -45,6 +41,13 @@ Coroutine ReplicatedWrite::Run() {
       request().flags != kGuardFlags)
     reactor().control.Post(LostCopy{std::string(terms_.pool), std::string(request().key)});
   co_await counting_;
+}
+
+// One that has decided the write since is answering again.
+void ReplicatedWrite::NoteLooks() const {
+  for (const auto& [follower, look] : looks_) {
+    if (follower != primary_) NoteAnswer(*follower, *look);
+  }
 }
 
 // Other writers take such a replica for the primary again, and two primaries can cost the key.
@@ -62,6 +65,7 @@ void ReplicatedWrite::ReadmitReturned() {
 bool ReplicatedWrite::HandOver() {
   if (!std::exchange(orphaned_, false)) return false;
   if (Adds()) lost_add_ = std::move(decision_);
+  decision_.reset();
   if (primary_answers_ && repeats_++ < 2) {
     followers_.insert(followers_.begin(), std::exchange(primary_, nullptr));
   } else {

@@ -20,8 +20,8 @@ struct WriteTerms {
   bool restores = false;
   std::string_view pool;
   Sleepers* sleepers = nullptr;  // if it restores
-  // The first is the old home of a key that moves, so a miss on the other says nothing.
-  bool needs_first = false;
+  // While keys are being copied to the others: a miss counts only if one of these is serving.
+  const Replicas* old_homes = nullptr;
 };
 
 // Finishes `operation`.

@@ -25,6 +25,14 @@ SwitchoverRoute::SwitchoverRoute(RouteContext& context, const Routes& replicas,
       ranking_(replicas, /*in_order=*/!pool.replicated),
       switchovers_(replicas.size()) {
   const auto next = static_cast<Migration::Phase>(static_cast<int>(phase) + 1);
+  for (size_t i = 0; phase < Migration::Phase::kHandedOver && i < replicas.size(); ++i) {
+    if (i >= changes.size() || changes[i] != Migration::Change::kJoins)
+      old_homes_.push_back(replicas[i]);
+  }
+  if (old_homes_.size() == replicas.size()) old_homes_.clear();
+  // Above shards, a route that hides errors would take a write to a server that knows even less.
+  const bool may_fail =
+      pool.replicated || (context.topology.PoolNamed(pool.name).roles & role::kHiddenErrors) == 0;
   for (const Migration::Phase each : {phase, next}) {
     std::vector<bool> deletes_only;
     for (size_t i = 0; i < changes.size(); ++i) {
@@ -32,8 +40,9 @@ SwitchoverRoute::SwitchoverRoute(RouteContext& context, const Routes& replicas,
       if (Migration::SwitchesIn(changes[i], each))
         switchovers_[i] = {.phase = each, .begun = each == phase};
     }
-    routes_.at(each == phase ? 0 : 1) =
-        std::make_unique<ReplicaRoute>(context, replicas, pool.name, deletes_only);
+    routes_.at(each == phase ? 0 : 1) = std::make_unique<ReplicaRoute>(
+        context, replicas, pool.name, deletes_only,
+        may_fail && each == Migration::Phase::kCopying ? old_homes_ : Replicas());
   }
 }
 
@@ -45,7 +54,17 @@ Availability SwitchoverRoute::AvailabilityOf(const Operation& operation) const {
   return RouteFor(switchovers_[ranking_.Top(operation)]).AvailabilityOf(operation);
 }
 
-void SwitchoverRoute::Send(Operation& operation) {
+// A route above would go elsewhere with the add, and relies on the deletes that a failure brings.
+bool SwitchoverRoute::RefusesAdd(const Operation& operation, const Route& entry) const {
+  const auto is_up = [&](const Route* it) { return it->AvailabilityOf(operation).up(); };
+  return IsAdd(operation.request) && operation.context.direct_to == &entry && !old_homes_.empty() &&
+         std::ranges::none_of(old_homes_, is_up);
+}
+
+void SwitchoverRoute::Send(Operation& operation, const Route& entry) {
+  if (RefusesAdd(operation, entry)) return operation.Fail(Failure::kUnavailable);
+  // The old homes get deletes for another phase, so a copy from them is safe after the switch too.
+  if (operation.context.purpose == Purpose::kRestore) return routes_.front()->Send(operation);
   const uint32_t first = ranking_.Top(operation);
   Switchover& switchover = switchovers_[first];
   if (IsRead(operation.request) || !switchover.phase || switchover.drained ||

@@ -20,7 +20,9 @@ class SwitchoverRoute final : public ParentRoute {
 
   void Observe(const RoutingTable& table) override;
   Availability AvailabilityOf(const Operation& operation) const override;
-  void Send(Operation& operation) override;
+  void Send(Operation& operation) override { Send(operation, *this); }
+  // `entry` is the pool's own route.
+  void Send(Operation& operation, const Route& entry);
 
  private:
   // For the keys that rank one replica first.
@@ -31,6 +33,8 @@ class SwitchoverRoute final : public ParentRoute {
     Instant renew_at;
   };
 
+  // A new home may not have a lock that is held yet, and to fail at once costs the holder nothing.
+  bool RefusesAdd(const Operation& operation, const Route& entry) const;
   ReplicaRoute& RouteFor(const Switchover& switchover) const;
   OperationPtr Count(const Operation& write, uint64_t delta) const;
   Coroutine Write(Operation& write, Route& first, Switchover& switchover);
@@ -41,6 +45,7 @@ class SwitchoverRoute final : public ParentRoute {
   std::string key_;
   int32_t ttl_seconds_;
   ReplicaChoice ranking_;
+  Replicas old_homes_;  // until the hand-over, if there are new ones
   std::vector<Switchover> switchovers_;
   std::array<std::unique_ptr<ReplicaRoute>, 2> routes_;  // of this phase and the next
 };

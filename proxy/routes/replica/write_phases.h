@@ -21,6 +21,7 @@ class ReplicatedWrite : SubRequests {
   const Operation* decision() const { return decision_.get(); }
 
  private:
+  void NoteLooks() const;
   void ReadmitReturned();
   bool HandOver();
   bool AnyHasReturned() const;
@@ -39,6 +40,7 @@ class ReplicatedWrite : SubRequests {
   // Deciding.
   Coroutine Decide();
   bool CannotTrustMiss() const;
+  void SettleAnswer();
   Coroutine AskPrimary(Route& replica);
   Coroutine AskMindingGuard(Route& primary);
   Coroutine DeleteMindingGuard(Route& primary);

@@ -1,0 +1,180 @@
+"""A server freezes, restarts or dies while keys are moving."""
+
+import time
+
+import pytest
+
+from tests.e2e.migrations import FLAGS, KEYS, KINDS, Application, pool
+from tests.harness.lab import needs_memcached
+from tools.lab.wire import wait_for
+
+pytestmark = needs_memcached(1, 6, 10)
+WATCHFUL = ("--timeout=100ms", "--stats_poll=50ms")
+
+
+def begin_copying(lab, old, kind="servers"):
+    """A pool that grows from this one server, and stays in the phase before its keys are copied."""
+    listed = [old, lab.memcached()]
+    proxy = lab.configured(pool([old], kind=kind), *FLAGS)
+    lab.client(proxy).set_many(dict.fromkeys(KEYS, b"held"))
+    listing = old.hold_request(b"metadump")
+    lab.reconfigure(proxy, pool(listed, kind=kind))
+    listing.await_catch()
+    lab.reconfigure(proxy, pool(listed, "1h", kind))
+    return proxy, lab.client(proxy), lambda: lab.reconfigure(proxy, pool(listed, kind=kind))
+
+
+def test_a_slow_old_server_is_waited_for_while_keys_are_copied(lab):
+    old = lab.relay(lab.memcached())
+    _, client, _ = begin_copying(lab, old)
+    old.delay = 0.04
+    for start in range(0, 100, 10):
+        assert len(client.get_many(KEYS[start:start + 10])) == 10
+
+
+@KINDS
+def test_no_held_lock_is_won_while_its_old_server_is_out(lab, kind):
+    old = lab.relay(lab.memcached())
+    proxy, client, resume = begin_copying(lab, old, kind)
+    old.cut()
+    proxy.await_down(old, lambda: client.talk("get a b c d e f g h\r\n"))
+    assert all(client.store("add", key, b"thief").startswith(b"SERVER_ERROR") for key in KEYS)
+    old.mend()
+    proxy.await_up(old)
+    resume()
+    proxy.await_safety()
+    assert client.get_many(KEYS) == dict.fromkeys(KEYS, b"held")
+
+
+@KINDS
+def test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_freezes(lab, kind):
+    server = lab.memcached()
+    old = lab.relay(server)
+    listed = [lab.memcached(), {"address": old, "draining": True}]
+    proxy = lab.configured(pool([old], kind=kind), *FLAGS)
+    client = lab.client(proxy)
+    client.set_many(dict.fromkeys(KEYS, b"5"))
+    listing = old.hold_request(b"metadump")
+    lab.reconfigure(proxy, pool(listed, kind=kind))
+    listing.await_catch()
+    lab.reconfigure(proxy, pool(listed, "1h", kind))
+    assert client.ask("incr k0 1") == b"6"
+    server.freeze()
+    writes = ["add k1 0 0 1\r\n0", "incr k2 1", "touch k3 60", "append k4 0 0 1\r\n0", "ma k5 N0"]
+    writers = [lab.client(proxy) for _ in writes]
+    for writer, write in zip(writers, writes):
+        writer.send(write + "\r\n")
+    assert [writer.line()[:12] for writer in writers] == [b"SERVER_ERROR"] * len(writes)
+    assert client.ask("incr k6 1").startswith(b"SERVER_ERROR")
+    assert client.ask("incr k0 1") == b"7"
+
+
+def test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_keys(lab):
+    stays, leaves = lab.memcacheds(2)
+    proxy = lab.configured(pool([stays, leaves], timeout="100ms"), *FLAGS)
+    application = Application(lab, proxy)
+    leaves.freeze()
+    proxy.await_down(leaves, lambda: application.clients[0].talk(f"get {' '.join(KEYS)}\r\n"))
+    lab.reconfigure(proxy, pool([stays], "1h"))
+    proxy.await_log("is ready for new keys")
+    leaves.thaw()
+    proxy.await_up(leaves)
+    application.work()
+    lab.reconfigure(proxy, pool([stays]))
+    application.work_until_safe()
+
+
+def freeze(lab, proxy, server):
+    client = lab.client(proxy)
+    server.freeze()
+    proxy.await_down(server, lambda: client.talk(f"gets {' '.join(KEYS[:50])}\r\n"))
+
+
+def await_all_phases():
+    """As long as a migration takes that nothing holds up, and far less than a server is given."""
+    end = time.monotonic() + 1.5
+    wait_for(lambda: time.monotonic() > end, "ten times migration_delay")
+
+
+@pytest.mark.parametrize("swept", [False, True])
+def test_a_shard_that_is_to_gain_keys_is_waited_for_while_it_hangs(lab, swept):
+    stays, leaves = lab.memcacheds(2)
+    proxy = lab.configured(pool([stays, leaves]), *FLAGS, *WATCHFUL)
+    application = Application(lab, proxy)
+    if swept:
+        lab.reconfigure(proxy, pool([stays], "1h"))
+        proxy.await_log("is ready for new keys")
+    freeze(lab, proxy, stays)
+    lab.reconfigure(proxy, pool([stays]))
+    await_all_phases()
+    stays.thaw()
+    proxy.await_up(stays)
+    proxy.await_safety()
+    application.work()
+
+
+def test_a_key_whose_write_its_new_shard_has_missed_is_copied_again(lab):
+    old, new = lab.relay(lab.memcached()), lab.relay(lab.memcached())
+    proxy = lab.configured(pool([old], "1s"), *FLAGS)
+    client = lab.client(proxy)
+    client.set_many(dict.fromkeys(KEYS, b"old"))
+    end = old.hold_request(b"set carpool:pool:copied")
+    lab.reconfigure(proxy, pool([old, new], "1s"))
+    end.await_catch()
+    lab.reconfigure(proxy, pool([old, new], "1h"))
+    new.cut()
+    client.set_many(dict.fromkeys(KEYS, b"new"))
+    new.mend()
+    proxy.await_up(new)
+    end.release()
+    lab.reconfigure(proxy, pool([old, new], "1s"))
+    proxy.await_safety()
+    assert client.get_many(KEYS) == dict.fromkeys(KEYS, b"new")
+
+
+def test_a_replica_drains_only_when_another_has_been_refilled(lab):
+    stays, drains = lab.memcacheds(2)
+    listed = [stays, {"address": drains, "draining": True}]
+    proxies = [lab.configured(pool([stays, drains], kind="replicas"), "--admin=127.0.0.1:0",
+                              "--copy_rate=200", "--stats_poll=50ms") for _ in range(2)]
+    application = Application(lab, *proxies)
+    stays.kill()
+    stays.start()
+    wait_for(lambda: any(it.stats()["restored_keys"] for it in proxies), "the refill to begin")
+    for proxy in proxies:
+        lab.reconfigure(proxy, pool(listed, kind="replicas"))
+    for proxy in proxies:
+        proxy.await_log("has drained")
+    drains.kill()
+    application.work()
+
+
+@pytest.mark.parametrize("returns", [False, True])
+def test_the_last_replica_that_answers_is_not_drained(lab, returns):
+    stays, drains = lab.memcacheds(2)
+    proxy = lab.configured(pool([stays, drains], kind="replicas"), *FLAGS, *WATCHFUL)
+    application = Application(lab, proxy)
+    freeze(lab, proxy, stays)
+    lab.reconfigure(proxy, pool([stays, {"address": drains, "draining": True}], kind="replicas"))
+    await_all_phases()
+    assert f"waiting to reach {stays.address}" in proxy.http("/safe")[1]
+    application.work()
+    if returns:
+        stays.thaw()
+    else:
+        stays.kill()
+        lab.reconfigure(proxy, pool([drains], kind="replicas"))
+    proxy.await_safety()
+    application.work()
+
+
+def test_a_pool_whose_only_old_replica_dies_goes_on_with_the_new_one(lab):
+    old = lab.memcached()
+    proxy = lab.configured(pool([old], kind="replicas"), "--admin=127.0.0.1:0", "--copy_rate=20",
+                           *WATCHFUL)
+    client = lab.client(proxy)
+    client.set_many(dict.fromkeys(KEYS, b"held"))
+    lab.reconfigure(proxy, pool([old, lab.memcached()], kind="replicas"))
+    wait_for(lambda: proxy.stats()["restored_keys"] > 0, "the copy to begin")
+    old.kill()
+    wait_for(lambda: client.store("add", "new", b"1") == b"STORED", "the hand-over")

@@ -121,6 +121,8 @@ void Rebalancer::ReviewRefills() {
   }
   for (const size_t pool : layout().replica_pools)
     replicas.push_back(MonitorsOf(topology_->pools[pool].all_servers));
+  // Other proxies may not be sending their writes to all of this one's replicas.
+  const bool others_may_differ = (record_ && may_join_) || moves_elsewhere_ != nullptr;
   for (size_t i = 0; replicas.size() > 1 && i < replicas.size(); ++i) {
     const ScanJob::Sources sources = SourcesFor(i, replicas);
     for (const ServerMonitor* server : replicas[i]) {
@@ -136,7 +138,7 @@ void Rebalancer::ReviewRefills() {
                             gaining_.contains(server->server().id) &&
                             loop_.now() < phase_began_ + config().migration_delay;
       Job(*server, {.what = "is refilled", .mark = kFilledMark, .refills = true, .wants = wants},
-          too_soon || (record_ && may_join_) ? std::nullopt : sources);
+          too_soon || others_may_differ ? std::nullopt : sources);
     }
   }
 }

@@ -24,8 +24,15 @@ class Shrinking:
     def _pools(self, servers, delay="1h"):
         return {"main": {self._kind: servers, "migration_delay": delay}}
 
-    def start_late(self, *flags, delay="150ms"):
-        return self._lab.configured(self._pools([self.stays], delay), *FLAGS, *flags, at_once=True)
+    def start_late(self, *flags, delay="150ms", joining=()):
+        return self._lab.configured(self._pools([self.stays, *joining], delay), *FLAGS, *flags,
+                                    at_once=True)
+
+    def await_two_looks(self):
+        for _ in range(2):
+            look = self.stays.hold_request(b"get carpool:pool:from")
+            look.await_catch()
+            look.release()
 
     def relist(self, proxy, servers, delay="1h"):
         self._lab.reconfigure(proxy, self._pools(servers, delay))
@@ -48,10 +55,7 @@ def test_no_record_makes_it_reach_that_server(lab):
 def test_it_is_not_safe_until_the_others_have_finished(lab):
     pool = Shrinking(lab)
     late = pool.start_late()
-    for _ in range(2):
-        look = pool.stays.hold_request(b"get carpool:pool:from")
-        look.await_catch()
-        look.release()
+    pool.await_two_looks()
     status, reason = late.http("/safe")
     assert status == 503 and "cannot join" in reason
     pool.finish(late)
@@ -143,3 +147,12 @@ def test_a_change_of_its_own_waits_for_the_others(lab):
     for proxy in pool.proxy, late:
         proxy.await_safety()
     assert lab.client(late).get_many(KEYS) == dict.fromkeys(KEYS, b"held")
+
+
+def test_it_refills_no_replica_that_the_others_do_not_write_to(lab):
+    pool, joins = Shrinking(lab, "replicas"), lab.memcached()
+    pool.relist(pool.proxy, [pool.stays, joins])
+    wait_for(lambda: len(records_on(lab, pool.stays)) == 2, "a record for each list")
+    pool.start_late(joining=[joins])
+    pool.await_two_looks()
+    assert lab.client(joins).get_many(KEYS) == {}

@@ -90,7 +90,7 @@ enum class Marking : uint8_t {
 struct Bypasses {
   uint64_t cas = 0;        // of their count; 0 if there have been none lately
   bool under_way = false;  // some are about to be decided here
-  bool unsettled = false;  // the key has not been copied from here to that replica since the last
+  bool unsettled = false;  // that replica has not been brought in line with this one since the last
 };
 
 class Continuation {

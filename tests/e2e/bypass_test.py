@@ -1,5 +1,7 @@
 """One proxy passes over a key's primary, while another decides writes there."""
 
+import re
+
 import pytest
 
 from tests.harness.lab import is_primary, needs_memcached
@@ -102,3 +104,17 @@ def test_no_write_builds_on_a_follower_that_is_owed_a_delete(lab):
     rig.relay.cut()
     assert rig.far.ask(f"delete {rig.key}") == b"DELETED"
     assert rig.near.store("replace", rig.key, b"2") == b"NOT_STORED"
+
+
+def test_a_delete_stops_counting_as_a_bypass_once_it_has_been_replayed(lab):
+    primary, follower = relays = [lab.relay(server) for server in lab.memcacheds(2)]
+    proxy = lab.replicated(relays)
+    client, direct = lab.client(proxy), lab.client(follower)
+    client.set_many(dict.fromkeys(KEYS, 1))
+    primary.cut()
+    for key in KEYS:
+        assert client.ask(f"delete {key}") == b"DELETED"
+    counts = re.findall(r"ma (carpool:bypassing:\w+)", b"".join(follower.requests).decode())
+    assert set(map(int, direct.get_many(counts).values())) == {1}
+    primary.mend()
+    wait_for(lambda: set(map(int, direct.get_many(counts).values())) == {0}, "the replay")

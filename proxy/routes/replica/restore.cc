@@ -126,7 +126,14 @@ void NoteCopies(const SubRequests& requests, const Replicas& replicas, const Ope
   }
 }
 
-// The first replica has just been given a value that includes the writes which had passed over it.
+// With the first under a guard, and no write about to pass over it.
+bool AllLack(const Operations& looks) {
+  return IsGuard(*looks.front()) && !IsBypassed(looks) &&
+         std::ranges::all_of(looks,
+                             [](const OperationPtr& it) { return Lacks(it) || IsGuard(*it); });
+}
+
+// The first replica has just caught up with the writes that had passed over it.
 Coroutine SettleBypasses(const SubRequests& requests, const Replicas& replicas,
                          const Operations& looks) {
   Operations settlements;
@@ -172,6 +179,7 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas,
     requests.Send(group, *replicas[i], *swaps[i]);
   }
   co_await group;
+  if (source == nullptr && AllLack(looks)) co_await SettleBypasses(requests, replicas, looks);
   if (!copies || !IsCopiable(*source)) co_return;
   NoteCopies(requests, replicas, looks, swaps, result);
   if (swaps.front() && swaps.front()->ok()) co_await SettleBypasses(requests, replicas, looks);

@@ -63,8 +63,8 @@ bool MigrationRecord::Read(Duration migration_delay) {
   }
   // One that hangs must not hold up every start.
   is_read_ = !asking && (!may_answer || (any_answered_ && !patience_.armed()));
-  // While no server answers, the last reading holds for as long as the item would have.
-  if (context_.loop.now() > answered_at_ + std::chrono::seconds(Life(migration_delay)) &&
+  // A flush or an outage only hides the item, so the last reading holds as long as that would have.
+  if (context_.loop.now() > found_at_ + std::chrono::seconds(Life(migration_delay)) &&
       unconfirmed_ && is_read_)
     found_.reset();
   return is_read_;
@@ -91,8 +91,8 @@ void MigrationRecord::OnResult(Holder& holder, const ControlConnection::Result& 
     holder.state = kAsked;
     if (result.error.empty()) {
       if (!std::exchange(any_answered_, true)) patience_.ArmAfter(kHolderPatience);
-      if (std::exchange(unconfirmed_, false)) found_.reset();
-      answered_at_ = context_.loop.now();
+      if (unconfirmed_ && progress_ >= std::pair(true, Migration::Phase::kHandedOver))
+        found_.reset();
     }
     Note(result.value);
   }
@@ -106,6 +106,8 @@ void MigrationRecord::Note(const std::string& text) {
   history.IdentifyLists();
   if (!history.migration) return;
   const Migration& migration = *history.migration;
+  if (std::exchange(unconfirmed_, false)) found_.reset();
+  found_at_ = context_.loop.now();
   const std::pair progress(migration.new_id == list_, migration.phase);
   if (found_ && progress <= progress_) return;
   progress_ = progress;

@@ -59,7 +59,7 @@ class MigrationRecord {
   bool is_read_ = false;
   bool any_answered_ = false;
   bool unconfirmed_ = false;  // `found_` is from an earlier reading
-  Instant answered_at_;
+  Instant found_at_;
   Timer patience_{context_.loop, [this] { context_.status_changed = true; }};
   std::optional<PoolHistory> found_;
   std::pair<bool, Migration::Phase> progress_;  // of that: whether it is to the list, and its phase

@@ -106,8 +106,10 @@ def test_the_writes_that_it_refuses_leave_no_old_value(lab, kind, restarts):
 @KINDS
 def test_its_flush_fails_and_is_made_after_the_hand_over(lab, kind):
     pool = Shrinking(lab, kind)
-    late = pool.start_late()
+    late = pool.start_late(delay="1h")
     assert lab.client(late).ask("flush_all").startswith(b"SERVER_ERROR")
+    pool.await_two_looks()
+    assert "flushing server" not in late.log(), "the flush has taken the record too"
     pool.finish(late)
     wait_for(lambda: lab.client(late).store("set", "new", b"1") == b"STORED", "the server")
     for proxy in late, pool.proxy:

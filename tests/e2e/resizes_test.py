@@ -53,11 +53,12 @@ def test_a_replica_that_rejoins_is_the_only_one_to_be_flushed(lab):
     stays, leaves = lab.memcacheds(2)
     lab.client(leaves).set_many(dict.fromkeys(KEYS, b"old"))
     proxies = [lab.configured(pool([stays, leaves], kind="replicas"), *FLAGS) for _ in range(2)]
-    application = Application(lab, *proxies)
     for listed in [stays], [stays, leaves]:
         for proxy in reversed(proxies):
             lab.reconfigure(proxy, pool(listed, kind="replicas"))
-        application.work_until_safe()
+        for proxy in proxies:
+            proxy.await_safety()
+    assert lab.client(stays).get_many(KEYS) == dict.fromkeys(KEYS, b"old")
 
 
 def test_two_proxies_that_hear_of_it_apart_agree_throughout(lab):

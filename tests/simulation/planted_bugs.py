@@ -342,7 +342,7 @@ SCRIPTED = {
         RESIZE_FAULTS + "test_a_key_whose_write_its_new_shard_has_missed_is_copied_again",
     "a replica drains before another has every key":
         RESIZE_FAULTS + "test_a_replica_drains_only_when_another_has_been_refilled",
-    "a replica that has decided a set still counts as silent": "PausedReplicasTest.*",
+    "a replica that has decided a set still counts as silent": "PausedReplicasTest.TheOneThat*",
     "an add wins beside one that bypassed the primary": "ReplicaRouteTest.AnAddYields*",
     "a copy goes over a guard that came after its source was read":
         "ReplicaRouteTest.NothingIsCopiedOverAGuard*",

@@ -117,7 +117,7 @@ void Control::Acknowledge() {
 
 // Until then a draining server may have keys that other proxies are still copying.
 void Control::NoteCatchingUp() {
-  const auto is_behind = [](const auto& entry) { return entry.second.DefersDeletes(); };
+  const auto is_behind = [](const auto& entry) { return entry.second.MayMissHomes(); };
   if (context_.caught_up || std::ranges::any_of(rebalancers_, is_behind)) return;
   context_.caught_up = true;
   for (auto& [id, monitor] : monitors_) monitor.notes().Update();
@@ -143,6 +143,11 @@ void Control::Handle(const RestoreKeys& answer) {
 void Control::Handle(const LostCopy& lost) {
   if (const auto pool = rebalancers_.find(lost.pool); pool != rebalancers_.end())
     pool->second.OnLostCopy(lost.key);
+}
+
+void Control::Handle(const UnsharedWrite& write) {
+  if (const auto pool = rebalancers_.find(write.pool); pool != rebalancers_.end())
+    pool->second.OnUnsharedWrite(write.key);
 }
 
 void Control::Handle(const Outage& outage) { MonitorOf(outage.server).OnOutage(outage); }
@@ -293,7 +298,7 @@ void Control::PassOnDeferredDeletes() {
        it != monitors_.end() && it->first.starts_with(kDeferredPrefix); ++it) {
     OwedDeletes& deferred = it->second.owed();
     const auto pool = rebalancers_.find(it->first.substr(kDeferredPrefix.size()));
-    if (deferred.clear() || pool == rebalancers_.end() || pool->second.DefersDeletes()) continue;
+    if (deferred.clear() || pool == rebalancers_.end() || pool->second.MayMissHomes()) continue;
     const auto homes = [&](std::optional<std::string_view> key) {
       return RouteWalk(*topology_, *topology_->graph->pools.at(pool->first), key).servers;
     };

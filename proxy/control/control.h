@@ -35,6 +35,7 @@ class Control {
  private:
   void Handle(const RestoreKeys& answer);
   void Handle(const LostCopy& lost);
+  void Handle(const UnsharedWrite& write);
   void Handle(const Outage& outage);
   void Handle(const Overflow& overflow);
   void Handle(const OwedDelete& owed);

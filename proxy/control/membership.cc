@@ -1,6 +1,7 @@
 #include "proxy/control/membership.h"
 
 #include <algorithm>
+#include <cmath>
 #include <iomanip>
 #include <sstream>
 
@@ -70,6 +71,11 @@ void PoolHistory::IdentifyLists() {
   migration->new_id = current.Id();
 }
 
+bool PoolHistory::RestsOn(const Membership& list) const {
+  return current.Id() == list.Id() &&
+         (!migration || migration->phase == Migration::Phase::kSweeping);
+}
+
 std::function<bool(std::string_view, uint64_t)> KeysThatDiffer(
     const std::vector<Membership>& lists) {
   struct Homes {
@@ -106,7 +112,8 @@ std::string WriteHistories(const PoolHistories& histories) {
     WriteList(out, history.current.scheme, history.current.servers);
     if (!history.migration) continue;
     WriteList(out, history.migration->old_scheme, history.migration->old_servers);
-    out << history.phase_entered_at << '\n';
+    out << std::fixed << std::setprecision(3)
+        << static_cast<double>(history.phase_entered_at) / 1000 << '\n';
   }
   return std::string(kHeading) + std::to_string(Hash(out.str())) + "\n" + out.str();
 }
@@ -126,7 +133,9 @@ std::optional<PoolHistories> ReadHistories(const std::string& text) {
       Migration& migration =
           history.migration.emplace(Migration{.phase = static_cast<Migration::Phase>(phase - 1)});
       ReadList(in, migration.old_scheme, migration.old_servers);
-      in >> history.phase_entered_at;
+      double seconds = 0;
+      in >> seconds;
+      history.phase_entered_at = std::llround(std::clamp(seconds, 0.0, 1e12) * 1000);
     }
     if (!in) return {};
   }

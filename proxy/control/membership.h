@@ -28,10 +28,12 @@ std::function<bool(std::string_view key, uint64_t key_hash)> KeysThatDiffer(
 struct PoolHistory {
   // Gives the migration the ids of its two lists.
   void IdentifyLists();
+  // Whether requests go by this list alone.
+  bool RestsOn(const Membership& list) const;
 
   Membership current;
   std::optional<Migration> migration;  // towards `current`
-  int64_t phase_entered_at = 0;        // in Unix seconds
+  int64_t phase_entered_at = 0;        // in Unix milliseconds
 };
 
 using PoolHistories = std::map<std::string, PoolHistory>;

@@ -18,7 +18,7 @@ void OwedDeletes::Restore(const Journal::Entry& entry) {
 }
 
 void OwedDeletes::Rewrite() {
-  if (flush_ || batch_.flush) journal_->Add({server_, ""});
+  if (flush_ || batch_.flush || sweep_) journal_->Add({server_, ""});
   for (const std::string& key : keys_) journal_->Add({server_, key});
   for (const std::string& key : batch_.keys) journal_->Add({server_, key});
   for (const auto& [key, count] : doubted_) RecordDoubt(key);
@@ -30,6 +30,7 @@ void OwedDeletes::Inherit(const OwedDeletes& other) {
 }
 
 void OwedDeletes::Discard() {
+  if (sweep_) OweFlush();
   EndBatch(/*confirmed=*/false);
   while (!doubts_.empty()) Settle(doubts_.begin()->first);
   BeginBatch(keys_.size());
@@ -42,8 +43,22 @@ void OwedDeletes::Owe(const std::string& key) {
 
 void OwedDeletes::OweFlush() {
   flush_ = true;
+  sweep_ = nullptr;
   journal_->Add({server_, ""});
   for (const std::string& key : std::exchange(keys_, {})) RemoveIfClear(key);
+}
+
+void OwedDeletes::OweSweep(KeyTest is_old) {
+  if (flush_) return;
+  journal_->Add({server_, ""});
+  sweep_ = [is_old = std::move(is_old), earlier = sweep_](std::string_view key) {
+    return is_old(key) || (earlier && earlier(key));
+  };
+}
+
+void OwedDeletes::EndSweep() {
+  sweep_ = nullptr;
+  if (!flush_) CancelFlush();
 }
 
 void OwedDeletes::CancelFlush() {

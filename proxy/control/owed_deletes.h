@@ -5,6 +5,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <map>
 #include <memory>
 #include <set>
@@ -27,6 +28,8 @@ class OwedDeletes {
   // For a key that is only to be avoided until it has been deleted.
   static constexpr uint64_t kSettledDoubt = kInheritedDoubt - 2;
 
+  using KeyTest = std::function<bool(std::string_view key)>;
+
   // What is being replayed. It is owed again if that fails.
   struct DeleteBatch {
     bool flush = false;
@@ -48,6 +51,10 @@ class OwedDeletes {
 
   void Owe(const std::string& key);
   void OweFlush();
+  // Deletes of whichever such keys it holds. The journal cannot say which, so it has a flush.
+  void OweSweep(KeyTest is_old);
+  // Those keys have been listed, and are owed one by one.
+  void EndSweep();
   // For a server that holds nothing old any more.
   void CancelFlush();
   // While it does, deletes are recorded beside a flush, which cannot be relied on to cover them.
@@ -65,11 +72,14 @@ class OwedDeletes {
 
   // Whether there is anything for a batch to take.
   bool due() const { return flush_ || !keys_.empty() || !settled_.empty(); }
-  bool clear() const { return !due() && doubted_.empty() && owed_keys() == 0 && !batch_.flush; }
+  bool clear() const {
+    return !due() && !sweep_ && doubted_.empty() && owed_keys() == 0 && !batch_.flush;
+  }
   bool covers(const std::string& key) const {
     return (flush_ && !refuses_flush_) || keys_.contains(key);
   }
   bool owes_flush() const { return flush_; }
+  const KeyTest& sweep() const { return sweep_; }  // null if none is owed
   bool refuses_flush() const { return refuses_flush_; }
   size_t doubted_keys() const { return doubted_.size(); }
   bool in_doubt(const std::string& key) const { return doubted_.contains(key); }
@@ -88,6 +98,7 @@ class OwedDeletes {
   const std::shared_ptr<Journal>& journal_;  // a takeover replaces it
   bool flush_ = false;
   bool refuses_flush_ = false;
+  KeyTest sweep_;
   std::unordered_set<std::string> keys_;
   std::map<uint64_t, std::vector<std::string>> doubts_;
   std::vector<std::string> settled_;

@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "balancer/hash.h"
+#include "proxy/config/migration_times.h"
 #include "proxy/core/marks.h"
 #include "proxy/routing/route_walk.h"
 #include "proxy/runtime/log.h"
@@ -24,17 +25,17 @@ void Rebalancer::Adopt(std::shared_ptr<const Topology> topology) {
   awaits_topology_ = false;
   index_ = topology_->config.PoolIndex(context_.pool);
   context_.keys_per_second = config().copy_rate;
+  context_.review_pause = history_.migration ? std::optional(ReviewPause(config())) : std::nullopt;
   if (phase_generation_ == 0) phase_generation_ = topology_->generation;
   Review();
 }
 
 void Rebalancer::Review() {
-  ReviewRecord();
+  CatchUp();
   // The topology does not show a migration that has just been joined.
   if (history_.migration && !awaits_topology_) ReviewMigration(*history_.migration);
   context_.monitors.plan_changed |= MayAbandon();
-  if (!left_out_ && !awaits_topology_ && !context_.monitors.plan_changed && !MayBeBehind())
-    RefuseMovingKeys({});
+  if (!awaits_topology_ && !context_.monitors.plan_changed && !MayBeBehind()) others_.OnCaughtUp();
   if (config().replicated) {
     NoteSlowReplicas();
     ReviewRefills();
@@ -121,8 +122,6 @@ void Rebalancer::ReviewRefills() {
   }
   for (const size_t pool : layout().replica_pools)
     replicas.push_back(MonitorsOf(topology_->pools[pool].all_servers));
-  // Other proxies may not be sending their writes to all of this one's replicas.
-  const bool others_may_differ = (record_ && may_join_) || moves_elsewhere_ != nullptr;
   for (size_t i = 0; replicas.size() > 1 && i < replicas.size(); ++i) {
     const ScanJob::Sources sources = SourcesFor(i, replicas);
     for (const ServerMonitor* server : replicas[i]) {
@@ -135,10 +134,10 @@ void Rebalancer::ReviewRefills() {
       };
       // Until then some proxies only send it deletes.
       const bool too_soon = history_.migration && history_.migration->phase == Phase::kCopying &&
-                            gaining_.contains(server->server().id) &&
+                            progress_.gaining.contains(server->server().id) &&
                             loop_.now() < phase_began_ + config().migration_delay;
       Job(*server, {.what = "is refilled", .mark = kFilledMark, .refills = true, .wants = wants},
-          too_soon || others_may_differ ? std::nullopt : sources);
+          too_soon || others_.MayUseOtherList() ? std::nullopt : sources);
     }
   }
 }
@@ -166,20 +165,20 @@ ScanJob::Sources Rebalancer::SourcesFor(size_t replica,
 }
 
 // A server may hold the keys of other pools too.
-bool Rebalancer::IsRoutedHere(std::string_view key) const {
-  return !IsMark(key) &&
-         std::ranges::any_of(topology_->graph->roots, [&](const RouteSpecPtr& root) {
-           return std::ranges::count(RouteWalk(*topology_, *root, key).pools, index_,
-                                     &RouteWalk::Place::index) > 0;
-         });
+bool Rebalancer::IsRoutedTo(const Topology& topology, size_t pool, std::string_view key) {
+  return !IsMark(key) && std::ranges::any_of(topology.graph->roots, [&](const RouteSpecPtr& root) {
+    return std::ranges::count(RouteWalk(topology, *root, key).pools, pool,
+                              &RouteWalk::Place::index) > 0;
+  });
 }
 
 PoolStatus Rebalancer::Status() const {
-  PoolStatus status{.keys_done = context_.keys_done, .left_out = left_out_};
+  PoolStatus status{.keys_done = context_.keys_done,
+                    .left_out = others_.position() == OtherProxies::Position::kLeftOut};
   const auto note = [&](const std::string& text) {
     if (status.activity.empty()) status.activity = text;
   };
-  if (left_out_) note("other proxies are moving its keys, and this one cannot join them");
+  note(std::string(others_.Activity()));
   if (history_.migration) {
     constexpr std::array kPhases = {"waiting for every proxy to hear of it", "copying keys",
                                     "waiting for every proxy to hand over", "sweeping"};

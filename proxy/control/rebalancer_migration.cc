@@ -7,17 +7,11 @@
 
 #include <algorithm>
 
+#include "proxy/config/migration_times.h"
 #include "proxy/control/rebalancer.h"
 #include "proxy/runtime/log.h"
 
 namespace carpool {
-namespace {
-
-Duration ReviewPause(const PoolConfig& pool) {
-  return std::min<Duration>(pool.migration_delay / 8, std::chrono::seconds(1));
-}
-
-}  // namespace
 
 std::string Rebalancer::SettledMark(uint64_t id) { return fmt::format("carpool:pool:at:{:x}", id); }
 
@@ -34,32 +28,64 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
   const bool differs = !wanted.unresolved() && wanted.Id() != current.Id();
   if (is_new || !pool.migrates() || current.replicated != wanted.replicated ||
       current.unresolved()) {
+    others_.Reset(/*guessed=*/pool.migrates() && (is_new || current.unresolved()));
     current = wanted;
     migration.reset();
-    left_out_ = false;
   } else if (differs && migration && (is_called_off_ || MayAbandon())) {
     Abandon(*migration, wanted.Id());
     migration.reset();
-    may_join_ |= std::exchange(outdated_, false);
+    others_.ForgetOutdated(/*may_join=*/true);
   }
-  outdated_ &= differs && migration.has_value();
-  if (!migration && !left_out_ && !wanted.unresolved() && wanted.Id() != current.Id()) {
+  if (!differs || !migration) others_.ForgetOutdated(/*may_join=*/false);
+  const bool in_step = others_.position() == OtherProxies::Position::kInStep;
+  if (!migration && in_step && !wanted.unresolved() && wanted.Id() != current.Id()) {
     LogInfo(fmt::format("pool {}: its servers have changed, and keys begin to move", pool.name));
     BeginMigration({.old_servers = current.servers, .old_scheme = current.scheme});
     current = wanted;
   }
-  if (record_ && (record_->list() != current.Id() || !pool.migrates())) record_.reset();
   queued_.reset();
-  next_record_.reset();
   if (!wanted.unresolved() && wanted.Id() != current.Id()) queued_ = wanted;
   if (wanted.Id() == current.Id()) current = wanted;
   unreachable_.clear();
   is_called_off_ = false;
   pool.servers.insert(pool.servers.begin(), current.servers.begin(), current.servers.end());
   pool.scheme = current.scheme;
-  pool.moves_elsewhere = moves_elsewhere_;
+  others_.Plan(pool);
   history_.IdentifyLists();
   if (migration && migration->phase != Phase::kSweeping) pool.migration = migration;
+}
+
+void Rebalancer::CatchUp() {
+  if (awaits_topology_) return;
+  const OtherProxies::News news = others_.Review(*topology_);
+  if (news.history_replaced) {
+    awaits_topology_ = context_.monitors.plan_changed = true;
+    if (history_.migration) BeginMigration(*history_.migration);
+  }
+  if (news.announced_at) JoinAnnouncement(*news.announced_at);
+}
+
+// A whole announcement of its own would end after the others have begun to copy, and it would
+// delete those copies.
+void Rebalancer::JoinAnnouncement(int64_t entered_at) {
+  if (!history_.migration || history_.migration->phase != Phase::kAnnounced ||
+      entered_at >= history_.phase_entered_at)
+    return;
+  history_.phase_entered_at = entered_at;
+  resumes_phase_ = true;
+  phase_began_ = loop_.now() - TimeInPhase();
+}
+
+bool Rebalancer::MayBeBehind() const {
+  return others_.MayBeAhead() ||
+         (history_.migration && history_.migration->phase < Phase::kHandedOver &&
+          !progress_.knows_marks && !progress_.was_called_off);
+}
+
+// The marks may yet show that the others have finished it.
+bool Rebalancer::MayAbandon() const {
+  return others_.outdated() && history_.migration &&
+         (progress_.knows_marks || history_.migration->phase >= Phase::kHandedOver);
 }
 
 // Whatever its marks say would be untrue of a second attempt.
@@ -80,24 +106,21 @@ void Rebalancer::Abandon(const Migration& migration, uint64_t next_list) {
 
 void Rebalancer::BeginMigration(Migration migration) {
   history_.migration = std::move(migration);
-  knows_gainers_ = knows_marks_ = was_called_off_ = false;
-  came_late_ = true;
-  last_reached_.clear();
-  swept_.clear();
-  follow_at_ = {};
+  progress_ = {};
   BeginPhase();
 }
 
 void Rebalancer::BeginPhase() {
   phase_generation_ = 0;
   resumes_phase_ = false;
-  history_.phase_entered_at = loop_.engine().UnixSeconds();
+  history_.phase_entered_at = loop_.engine().UnixMillis();
 }
 
-// At the least, by a clock that moves in whole seconds.
+// At the least, since the time may be by another proxy's clock.
 Duration Rebalancer::TimeInPhase() const {
-  return std::chrono::seconds(
-      std::max<int64_t>(loop_.engine().UnixSeconds() - history_.phase_entered_at - 1, 0));
+  const std::chrono::milliseconds time(
+      std::max<int64_t>(loop_.engine().UnixMillis() - history_.phase_entered_at, 0));
+  return std::max<Duration>(time - ClockTolerance(config()), {});
 }
 
 void Rebalancer::Enter(Migration& migration, Phase phase) {
@@ -107,10 +130,9 @@ void Rebalancer::Enter(Migration& migration, Phase phase) {
 }
 
 void Rebalancer::ReviewMigration(Migration& migration) {
-  if (!knows_gainers_) FindGainers(migration);
+  if (!progress_.knows_gainers) FindGainers(migration);
   if (!timer_.armed()) timer_.ArmAfter(ReviewPause(config()));
-  const bool is_current = knows_record_ && !outdated_;
-  if (is_current) WriteRecords(migration);
+  const bool is_current = others_.knows_record() && !others_.outdated();
   // The phase counts from when the last request of the one before has ended.
   const auto lags = [&](const SharedState::ReactorSlot& it) {
     return it.generation < phase_generation_;
@@ -118,7 +140,9 @@ void Rebalancer::ReviewMigration(Migration& migration) {
   const bool begun = phase_generation_ != 0 && std::ranges::none_of(context_.shared.reactors, lags);
   // A process that began the phase anew would fall more than a phase behind the other proxies.
   if (!begun) phase_began_ = loop_.now() - (resumes_phase_ ? TimeInPhase() : Duration());
-  const bool elapsed = is_current && loop_.now() >= phase_began_ + config().migration_delay;
+  const Duration lasts =
+      migration.phase == Phase::kHandedOver ? HandOverTime(config()) : config().migration_delay;
+  const bool elapsed = is_current && loop_.now() >= phase_began_ + lasts;
 
   if (migration.phase == Phase::kSweeping) {
     if (!is_current || (!SweepOldHomes(migration, begun && layout().routed) && layout().routed))
@@ -126,7 +150,7 @@ void Rebalancer::ReviewMigration(Migration& migration) {
     LogInfo(fmt::format("pool {}: its keys have moved", context_.pool));
     history_.migration.reset();
     context_.monitors.plan_changed = true;
-  } else if (others_phase_ == Phase::kSweeping) {
+  } else if (others_.phase() == Phase::kSweeping) {
     Enter(migration, Phase::kSweeping);
   } else if (migration.phase != Phase::kHandedOver) {
     if (!ReviewCallingOff(migration)) ReviewCopying(migration, elapsed);
@@ -145,8 +169,8 @@ void Rebalancer::ReviewMigration(Migration& migration) {
 // safe beside the old list, and give way when they have the next change too.
 bool Rebalancer::ReviewCallingOff(Migration& migration) {
   unreachable_.clear();
-  if (others_phase_ >= Phase::kHandedOver) return false;
-  for (const std::string& id : gaining_) {
+  if (others_.phase() >= Phase::kHandedOver) return false;
+  for (const std::string& id : progress_.gaining) {
     const ServerMonitor& server = monitor_of_(id);
     // A cluster that only hears broadcasts is moved by its own proxies, if it has any.
     if (layout().routed && !Lists(migration.old_servers, id) && !server.reachable() &&
@@ -160,20 +184,21 @@ bool Rebalancer::ReviewCallingOff(Migration& migration) {
       std::ranges::all_of(MonitorsOf(history_.current.servers), is_out) &&
       std::ranges::any_of(old, &ServerMonitor::reachable))
     unreachable_ = history_.current.servers.front().id();
-  const bool calls_off = queued_ && knows_marks_ && (!unreachable_.empty() || was_called_off_);
+  const bool calls_off =
+      queued_ && progress_.knows_marks && (!unreachable_.empty() || progress_.was_called_off);
   is_called_off_ = calls_off && std::ranges::none_of(old, &ServerMonitor::reachable);
   for (ServerMonitor* server : old) {
     const ScanJob& job = Job(*server,
                              {.mark = migration.Mark("off"),
-                              .mark_ttl_seconds = MigrationRecord::Life(config().migration_delay),
+                              .mark_ttl_seconds = RecordSeconds(config()),
                               .mark_lapses = true},
                              calls_off ? ScanJob::Sources(std::in_place) : std::nullopt);
     is_called_off_ |= job.finished();
   }
   if (!is_called_off_) return false;
-  was_called_off_ = true;
-  swept_.clear();
-  others_phase_ = Phase::kAnnounced;
+  progress_.was_called_off = true;
+  progress_.swept.clear();
+  others_.OnCalledOff();
   context_.monitors.plan_changed |= queued_.has_value();
   if (migration.phase != Phase::kAnnounced) Enter(migration, Phase::kAnnounced);
   phase_began_ = loop_.now();
@@ -185,33 +210,32 @@ void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
   const Servers homes = MonitorsOf(history_.current.servers);
   const bool filled = !config().replicated || AreReplicasFilled(migration);
   // A proxy that lags deletes what is copied, until the review that ends its announcement. One
-  // that has started midway knows that time only in whole seconds.
+  // that has started midway knows that time only by another's clock.
   const Duration wait = (layout().routed ? 1 : 20) * config().migration_delay +
-                        2 * ReviewPause(config()) +
-                        std::min<Duration>(config().migration_delay / 2, std::chrono::seconds(2));
+                        2 * ReviewPause(config()) + 2 * ClockTolerance(config());
   const bool may_copy = migration.phase == Phase::kCopying && filled && unreachable_.empty() &&
                         !topology_->config.is_tool && (elapsed || !layout().routed) &&
                         loop_.now() >= phase_began_ + wait;
   bool known = true;
   // The marks do not cover the keys that this proxy has had to delete from the new homes.
   const bool copied = CopyFromOldHomes(migration, may_copy, known) &&
-                      ((filled && !HasKeysToCopyAgain()) || loop_.now() >= follow_at_);
+                      ((filled && !HasKeysToCopyAgain()) || loop_.now() >= progress_.follow_at);
   const bool settled = SweepOldHomes(migration, /*may_run=*/false);
   known &= std::ranges::none_of(jobs_, [&](const auto& job) {
     return job.first.first == SettledMark(migration.new_id) &&
            job.second.state() == ScanJob::State::kUnknown &&
            monitor_of_(job.first.second).reachable();
   });
-  known &= knows_record_;
-  knows_marks_ |= known;
+  known &= others_.knows_record();
+  progress_.knows_marks |= known;
   if (copied || (settled && std::ranges::any_of(homes, &ServerMonitor::reachable))) {
     unreachable_.clear();
     return Enter(migration, Phase::kHandedOver);
   }
-  if (outdated_) return;
+  if (others_.outdated()) return;
   if (migration.phase == Phase::kCopying) {
-    if (others_phase_ >= Phase::kHandedOver) Enter(migration, Phase::kHandedOver);
-  } else if (others_phase_ > Phase::kAnnounced) {
+    if (others_.phase() >= Phase::kHandedOver) Enter(migration, Phase::kHandedOver);
+  } else if (others_.phase() > Phase::kAnnounced) {
     if (known) EndAnnouncement(migration, elapsed);
   } else if (!layout().routed || SweepNewHomes(migration, known)) {
     EndAnnouncement(migration, elapsed);
@@ -219,7 +243,7 @@ void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
 }
 
 void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
-  const bool is_over = elapsed || others_phase_ > Phase::kAnnounced;
+  const bool is_over = elapsed || others_.phase() > Phase::kAnnounced;
   // Where other routes serve a dead shard's keys, nobody waits for it. And a proxy that has yet to
   // hear of the change would report writes as done, which the new homes know nothing of.
   if (!is_over && config().sharded() && (layout().roles & role::kHiddenErrors) != 0) return;
@@ -230,15 +254,16 @@ void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
         Lists(history_.current.servers, id) || !migration.dead.insert(id).second)
       continue;
     context_.monitors.plan_changed = true;
-    if (came_late_ && !elapsed) PassOnOwedDeletes(*server);
+    if (progress_.came_late && !elapsed) PassOnOwedDeletes(*server);
   }
   const bool all_dead = migration.dead.size() == old.size() && layout().replica_pools.empty();
   if (!is_over && !all_dead) return;
-  was_called_off_ = false;
-  // A proxy that has gone ahead has swept or flushed them, and they may have keys by now.
-  for (const std::string& id : gaining_) {
-    if (!monitor_of_(id).reachable() && !swept_.contains(id) && others_phase_ == Phase::kAnnounced)
-      monitor_of_(id).FlushBeforeUse();
+  progress_.was_called_off = false;
+  // A proxy that has gone ahead has swept them, and they may have keys by now.
+  for (const std::string& id : progress_.gaining) {
+    if (!monitor_of_(id).reachable() && !progress_.swept.contains(id) &&
+        others_.phase() == Phase::kAnnounced)
+      monitor_of_(id).SweepBeforeUse(KeysGainedBy(id, migration));
   }
   Enter(migration, all_dead ? Phase::kHandedOver : Phase::kCopying);
 }
@@ -246,7 +271,7 @@ void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
 // These writes failed here while another proxy may have stored their keys on the new homes.
 void Rebalancer::PassOnOwedDeletes(ServerMonitor& dead) {
   for (const std::string& key : dead.owed().Keys()) {
-    for (const std::string& id : gaining_) {
+    for (const std::string& id : progress_.gaining) {
       if (Moves(key, &dead.server().id, &id)) monitor_of_(id).Owe(key);
     }
   }

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "balancer/hash.h"
+#include "proxy/config/migration_times.h"
 #include "proxy/control/rebalancer.h"
 
 namespace carpool {
@@ -30,21 +31,21 @@ void Rebalancer::FindGainers(const Migration& migration) {
   for (const ServerConfig& server : migration.old_servers)
     members.push_back({PlacedAs(server, migration.old_scheme.distribution), server.weight});
   if (!config().replicated)
-    old_placement_ = std::make_unique<Placement>(members, migration.old_scheme);
-  knows_gainers_ = true;
-  gaining_.clear();
+    progress_.old_placement = std::make_shared<Placement>(members, migration.old_scheme);
+  progress_.knows_gainers = true;
+  progress_.gaining.clear();
   const bool by_slots = !config().replicated && migration.old_scheme == config().scheme &&
                         config().scheme.distribution == Distribution::kRendezvous;
   for (const ServerConfig& server : history_.current.servers) {
     if (!by_slots && (!config().replicated || !Lists(migration.old_servers, server.id())))
-      gaining_.insert(server.id());
+      progress_.gaining.insert(server.id());
   }
   std::set<std::pair<size_t, size_t>> moves;
   for (size_t slot = 0; by_slots && slot < Placement::kSlots; ++slot)
-    moves.emplace(old_placement_->Pick(slot), layout().placement->Pick(slot));
+    moves.emplace(progress_.old_placement->Pick(slot), layout().placement->Pick(slot));
   for (const auto& [from, to] : moves) {
     const std::string& id = topology_->servers[layout().servers[to]].id;
-    if (migration.old_servers[from].id() != id) gaining_.insert(id);
+    if (migration.old_servers[from].id() != id) progress_.gaining.insert(id);
   }
 }
 
@@ -56,15 +57,24 @@ bool Rebalancer::Moves(std::string_view key, const std::string* from, const std:
   if (!history_.migration || !IsRoutedHere(key)) return false;
   if (config().replicated) return true;
   const std::string old =
-      history_.migration->old_servers[old_placement_->Pick(key, Hash(key))].id();
+      history_.migration->old_servers[progress_.old_placement->Pick(key, Hash(key))].id();
   const std::string& now = NewHome(key);
   return old != now && (from == nullptr || old == *from) && (to == nullptr || now == *to);
+}
+
+OwedDeletes::KeyTest Rebalancer::KeysGainedBy(const std::string& server,
+                                              const Migration& migration) const {
+  return [server, topology = topology_, pool = index_, servers = migration.old_servers,
+          placement = progress_.old_placement](std::string_view key) {
+    return IsRoutedTo(*topology, pool, key) &&
+           (placement == nullptr || servers[placement->Pick(key, Hash(key))].id() != server);
+  };
 }
 
 // Whatever a new home holds of the keys that it is to get is from some earlier time.
 bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
   bool done = may_run;
-  for (const std::string& id : gaining_) {
+  for (const std::string& id : progress_.gaining) {
     ServerMonitor& server = monitor_of_(id);
     const bool joins = !Lists(migration.old_servers, id);
     const auto wants = [this, id, joins, in_use = migration.Mark("switch"),
@@ -80,11 +90,12 @@ bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
                               .may_flush = joins,
                               .wants = wants},
                              Itself(server, may_run, true));
-    came_late_ &= job.state() == ScanJob::State::kUnknown || job.state() == ScanJob::State::kDone;
-    if (server.reachable() && job.state() != ScanJob::State::kUnknown) swept_.erase(id);
-    if (server.reachable() && job.finished()) swept_.insert(id);
-    done &=
-        server.reachable() ? job.finished() : !joins && (swept_.contains(id) || IsGivenUp(server));
+    progress_.came_late &=
+        job.state() == ScanJob::State::kUnknown || job.state() == ScanJob::State::kDone;
+    if (server.reachable() && job.state() != ScanJob::State::kUnknown) progress_.swept.erase(id);
+    if (server.reachable() && job.finished()) progress_.swept.insert(id);
+    done &= server.reachable() ? job.finished()
+                               : !joins && (progress_.swept.contains(id) || IsGivenUp(server));
   }
   return done;
 }
@@ -106,7 +117,7 @@ bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool
             Itself(*server, may_run, !config().replicated && layout().routed));
     known &= !server->is_unknown();
     const std::string& id = server->server().id;
-    Instant& reached = last_reached_.try_emplace(id, loop_.now()).first->second;
+    Instant& reached = progress_.last_reached.try_emplace(id, loop_.now()).first->second;
     if (!server->reachable()) {
       // One that hangs for a moment keeps its keys.
       all &= !may_run || config().replicated || migration.dead.contains(id) ||
@@ -117,7 +128,7 @@ bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool
     any = true;
     all &= job.state() == ScanJob::State::kDone;
     if (job.state() != ScanJob::State::kDone && job.state() != ScanJob::State::kUnknown)
-      follow_at_ = loop_.now() + config().migration_delay / 2;
+      progress_.follow_at = loop_.now() + FollowTime(config());
     known &= job.state() != ScanJob::State::kUnknown;
   }
   return any && all && known;
@@ -154,7 +165,7 @@ bool Rebalancer::AreReplicasFilled(const Migration& migration) const {
   Servers old = MonitorsOf(migration.old_servers);
   if (layout().replica_pools.empty() && std::ranges::all_of(old, is_dead)) return true;
   if (std::ranges::any_of(homes, [&](const ServerMonitor* it) {
-        return gaining_.contains(it->server().id) && is_filling(it);
+        return progress_.gaining.contains(it->server().id) && is_filling(it);
       }))
     return false;
   std::erase_if(old, [&](const ServerMonitor* it) { return std::ranges::count(homes, it) > 0; });
@@ -168,7 +179,7 @@ bool Rebalancer::HasKeysToCopyAgain() const {
   const auto is_owed = [this](const std::string& id) {
     return monitor_of_(id).is_owed() && !IsGivenUp(monitor_of_(id));
   };
-  return std::ranges::any_of(gaining_, is_owed) ||
+  return std::ranges::any_of(progress_.gaining, is_owed) ||
          std::ranges::any_of(jobs_, [](const auto& job) { return job.second.keys_left() > 0; });
 }
 

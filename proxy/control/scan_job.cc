@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include "balancer/hash.h"
+#include "proxy/control/secure_scan.h"
 #include "proxy/core/marks.h"
 #include "proxy/runtime/log.h"
 
@@ -19,27 +20,6 @@ constexpr Duration kBatchPause = std::chrono::milliseconds(1);
 // A late batch may take the keys of this much time.
 constexpr Duration kCatchUp = std::chrono::milliseconds(50);
 constexpr size_t kMaxAddedKeys = 200'000;
-
-class SecureScan final : public KeyScan {
- public:
-  SecureScan(Loop& loop, const Topology::Server& server, Filter wanted,
-             std::function<void()> on_progress)
-      : KeyScan(loop, std::chrono::seconds(kLockSeconds), server.addresses.front(),
-                std::move(wanted), std::move(on_progress)),
-        peer_{server.host, server.security.secrets} {
-    Start();
-  }
-  ~SecureScan() override { Close(); }
-
- private:
-  StreamPtr OpenStream(const Address& address) override {
-    return dialer_.Dial(loop().engine(), address, peer_);
-  }
-  std::string Explain(int error) const override { return dialer_.Explain(error); }
-
-  Dialer::Peer peer_;
-  Dialer dialer_{*this};
-};
 
 }  // namespace
 
@@ -86,7 +66,12 @@ void ScanJob::Become(State state, Duration next_step) {
   check_at_ = loop_.now() + next_step;
 }
 
-void ScanJob::BecomeDone() { Become(State::kDone, plan_.mark_lapses ? kJobPause : kRecheckPause); }
+void ScanJob::BecomeDone() {
+  Become(State::kDone, plan_.mark_lapses ? LookPause() : kRecheckPause);
+}
+
+// Until it looks again whether another proxy has left the mark.
+Duration ScanJob::LookPause() const { return context_.review_pause.value_or(kJobPause); }
 
 void ScanJob::StopScanning() {
   scan_.reset();
@@ -136,7 +121,7 @@ void ScanJob::Check() {
          if (!result.succeeded.empty()) return BecomeDone();
          awaits_turn_ = sources_ && context_.running != nullptr;
          // From now on it starts again if its sources change.
-         Become(State::kDue, kJobPause);
+         Become(State::kDue, LookPause());
          if (!sources_ || awaits_turn_) return;
          context_.running = this;
          Lock();
@@ -163,7 +148,7 @@ void ScanJob::Lock() {
          }
          const auto lock = result.succeeded.find(1);
          if (lock == result.succeeded.end() || lock->second.flags != holder)
-           return Become(State::kElsewhere, kJobPause);
+           return Become(State::kElsewhere, LookPause());
          const bool renewed = result.succeeded.contains(0);
          if (state_ != State::kRunning) {
            next_source_ = 0;

@@ -23,6 +23,7 @@ class ScanJob {
     SharedState& shared;
     std::string pool;
     int64_t keys_per_second = 0;
+    std::optional<Duration> review_pause;  // during a migration
     uint64_t keys_done = 0;
     const ScanJob* running = nullptr;  // one at a time
   };
@@ -72,6 +73,7 @@ class ScanJob {
   void Send(std::vector<Request> requests, Then then);
   void Become(State state, Duration next_step);
   void BecomeDone();
+  Duration LookPause() const;
   void Check();
   Request LockRequest(Command command) const;
   void Lock();

@@ -104,8 +104,18 @@ void ServerMonitor::OweFlush() {
 }
 
 void ServerMonitor::FlushBeforeUse() {
-  if (reachable()) reached_at_ = context_.loop.now();
   OweFlush();
+  Suspend();
+}
+
+void ServerMonitor::SweepBeforeUse(OwedDeletes::KeyTest is_old) {
+  // This ends any batch, which may have had a flush.
+  Suspend();
+  owed_.OweSweep(std::move(is_old));
+}
+
+void ServerMonitor::Suspend() {
+  if (reachable()) reached_at_ = context_.loop.now();
   health_.Suspend(context_.loop.now());
   ScheduleProbe();
 }
@@ -158,6 +168,7 @@ ServerStatus ServerMonitor::Status() {
 
 // As a task, so that the owed deletes of one turn share a batch.
 void ServerMonitor::Run() {
+  if (scan_ != nullptr) return Sweep();
   if (!assigned_ || connection_.busy() || stage_ == Stage::kProbing || server_.addresses.empty())
     return;
   if (stage_ == Stage::kDown) {
@@ -236,6 +247,7 @@ void ServerMonitor::ScheduleProbe() {
   probe_timer_.ArmAt(health_.next_probe());
   doubt_timer_.Cancel();
   survey_.HangUp();
+  scan_.reset();
   context_.status_changed |= left != Stage::kProbing;
 }
 
@@ -256,7 +268,7 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
   context_.status_changed |= std::exchange(answers_, error.empty()) != error.empty();
   context_.status_changed |=
       server_.Has(role::kReplica) && (round_trip() > kSlowMargin) != notes_.slow();
-  if (survey_.reconnected()) {
+  if (survey_.MayHaveLostKeys()) {
     ++incarnation_;
     context_.status_changed = true;
   }
@@ -278,6 +290,14 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
        survey_.HasNothingFrom(unrecorded_at_))) {
     owed_.CancelFlush();
   }
+  if (!owed_.sweep()) return CheckMarks();
+  scan_ = std::make_unique<SecureScan>(
+      context_.loop, server_,
+      [is_old = owed_.sweep()](std::string_view key, uint64_t /*cas*/) { return is_old(key); },
+      [this] { Schedule(); });
+}
+
+void ServerMonitor::CheckMarks() {
   refill_marks_.Check(owed_.clear() ? std::vector<std::string>() : RefillableReplicas(),
                       std::bind_front(&ServerMonitor::OnMarksChecked, this));
 }

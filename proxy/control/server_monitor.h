@@ -20,6 +20,7 @@
 #include "proxy/control/owed_deletes.h"
 #include "proxy/control/readmission.h"
 #include "proxy/control/refill_marks.h"
+#include "proxy/control/secure_scan.h"
 #include "proxy/control/server_notes.h"
 #include "proxy/control/survey.h"
 #include "proxy/core/shared_state.h"
@@ -77,6 +78,8 @@ class ServerMonitor final : Task {
   void OweFlush();
   // Takes it out of service until it has been flushed.
   void FlushBeforeUse();
+  // Or until such keys have been deleted from it, if it lists them.
+  void SweepBeforeUse(OwedDeletes::KeyTest is_old);
   void OnDoubtSettled(uint64_t doubt);
 
   ServerStatus Status();
@@ -123,6 +126,7 @@ class ServerMonitor final : Task {
   void Record(const OwedDelete& owed);
   void Doubt(const std::string& key, uint64_t doubt);
   void OnTooManyOwed();
+  void Suspend();
   void Replay();
   Request KeepFromBeingCopied();
   std::vector<std::string> RefillableReplicas() const;
@@ -140,6 +144,8 @@ class ServerMonitor final : Task {
   void Release(std::vector<OwedDeleteAck>& acks);
   void Poll();
   void OnSurveyed(const std::string& error);
+  void Sweep();
+  void CheckMarks();
   void OnMarksChecked(const std::string& error);
 
   MonitorContext& context_;
@@ -164,6 +170,7 @@ class ServerMonitor final : Task {
   RefillMarks refill_marks_{context_.loop, server_, context_.proxy_id};
   LateWrites late_writes_{context_.loop, owed_, refill_marks_};
   Survey survey_;
+  std::unique_ptr<SecureScan> scan_;  // for an owed sweep, as the last part of a probe
   Timer poll_timer_;
   bool surveyed_ = false;
   bool answers_ = false;                      // the last survey
@@ -172,5 +179,7 @@ class ServerMonitor final : Task {
   ServerUsage usage_{};
   ServerNotes notes_{server_, context_.caught_up, context_.status_changed};
 };
+
+using FindMonitor = std::function<ServerMonitor&(const std::string& id)>;
 
 }  // namespace carpool

@@ -24,6 +24,19 @@ constexpr const char* kFlushAdviceForProxy =
 
 }  // namespace
 
+void ServerMonitor::Sweep() {
+  while (scan_->keys_left() > 0 && !scan_->failing() &&
+         owed_.owed_keys() <= context_.max_owed_keys) {
+    for (const std::string& key : scan_->TakeBatch()) owed_.Owe(key);
+  }
+  if (scan_->refused() || owed_.owed_keys() > context_.max_owed_keys) OweFlush();
+  if (owed_.sweep() && scan_->failing()) return Fail("it does not finish the list of its keys");
+  if (owed_.sweep() && !scan_->done()) return;
+  scan_.reset();
+  owed_.EndSweep();
+  CheckMarks();
+}
+
 void ServerMonitor::Replay() {
   // New owed deletes wait behind the last batch, or under steady writes there would be no last.
   if (stage_ == Stage::kBacklog && owed_.owed_keys() <= kReplayBatchKeys) stage_ = Stage::kClosing;

@@ -40,7 +40,7 @@ void Survey::Begin(const Topology::Server& server) {
   using enum Question;
   server_ = &server;
   began_ = loop_.now();
-  reconnected_ |= !connection_.connected() && IsMemcached();
+  may_have_lost_keys_ |= !connection_.connected() && IsMemcached();
   connection_.set_peer({server.host, server.security.secrets});
   if (!connection_.connected() || (!IsMemcached() && began_ >= next_full_survey_)) {
     next_full_survey_ = began_ + kFullSurveyPeriod;
@@ -170,6 +170,8 @@ void Survey::Conclude() {
     const bool moved = std::abs(ahead - traits_.clock_ahead_seconds) > kClockToleranceSeconds;
     found.clock_ahead_seconds = moved ? ahead : traits_.clock_ahead_seconds;
   }
+  const uint64_t flushes = NumberOf(stats, "cmd_flush");
+  may_have_lost_keys_ |= std::exchange(flushes_, flushes) < flushes && traits_.surveyed;
   traits_ = std::move(found);
   for (size_t i = 0; i < kUsageNames.size(); ++i) usage_[i] = NumberOf(stats, kUsageNames[i]);
 

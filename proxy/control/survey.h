@@ -32,8 +32,9 @@ class Survey {
   bool refused() const { return connection_.was_refused(); }
 
   const ServerTraits& traits() const { return traits_; }
-  // Whether it has made a new connection since the last call, perhaps to a new process.
-  bool reconnected() { return std::exchange(reconnected_, false); }
+  // Whether, since the last call, it has made a new connection, perhaps to a new process, or has
+  // seen that somebody flushed the server.
+  bool MayHaveLostKeys() { return std::exchange(may_have_lost_keys_, false); }
   // The least of its last few questions.
   Duration round_trip() const { return std::ranges::min(round_trips_); }
   const ServerUsage& usage() const { return usage_; }
@@ -62,7 +63,8 @@ class Survey {
   std::string doubt_;       // why the first open question has no answer, until a get has one
   bool ask_again_ = false;  // if it has
   bool asked_again_ = false;
-  bool reconnected_ = false;
+  bool may_have_lost_keys_ = false;
+  uint64_t flushes_ = 0;
   std::array<Duration, 3> round_trips_{};
   Instant asked_at_;
   Instant began_;

@@ -70,11 +70,11 @@ Request MakePlaceholder(Request probe, int32_t ttl_seconds) {
   return probe;
 }
 
-Request MakeGuard(std::string_view key) {
+Request MakeGuard(std::string_view key, int32_t seconds) {
   Request guard = MetaRequest(Command::kMetaSet, key, "FTMc");
   guard.mode = 'E';
   guard.flags = kGuardFlags;
-  guard.ttl = kPlaceholderSeconds;
+  guard.ttl = seconds;
   return guard;
 }
 

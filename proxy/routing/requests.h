@@ -66,7 +66,7 @@ inline bool IsPlaceholder(const Operation& look) {
 // a placeholder it is none of a client's business, and a plain get can tell it.
 inline constexpr uint32_t kGuardFlags = 0xca4b'6a4d;
 // Adds one, and asks for its cas value.
-Request MakeGuard(std::string_view key);
+Request MakeGuard(std::string_view key, int32_t seconds);
 inline bool IsGuard(const Operation& read) {
   return read.ok() && read.outcome.flags == kGuardFlags && read.outcome.size == 0 &&
          read.body.empty();

@@ -91,7 +91,8 @@ class Engine {
 
   // The time when the last Wait() returned.
   virtual Instant Now() const = 0;
-  virtual int64_t UnixSeconds() const = 0;
+  virtual int64_t UnixMillis() const = 0;
+  int64_t UnixSeconds() const { return UnixMillis() / 1000; }
 
   // Ends in OnConnect() or OnEnd(). Closing such a stream resets it, so that bytes which have not
   // left this host never do.

@@ -93,6 +93,7 @@ void KeyScan::OnFailure(const std::string& reason) {
   pause_ = std::min(2 * pause_, kLongestScanPause);
   if (std::exchange(failing_, true)) return;
   LogWarning("cannot list the keys of " + address_.ToString() + ": " + reason);
+  on_progress_();
 }
 
 }  // namespace carpool

@@ -23,7 +23,7 @@ class KeyScan : public LogStream {
  public:
   using Filter = std::function<bool(std::string_view key, uint64_t cas)>;
 
-  // `on_progress` tells of a new batch or of the end, and may not destroy the scan.
+  // `on_progress` tells of a new batch, a failure or the end, and may not destroy the scan.
   KeyScan(Loop& loop, Duration timeout, const Address& address, Filter wanted,
           std::function<void()> on_progress);
 

@@ -119,7 +119,11 @@ class SocketStream : public Stream {
 class SocketEngine : public Engine {
  public:
   Instant Now() const final { return now_; }
-  int64_t UnixSeconds() const final { return std::time(nullptr); }
+  int64_t UnixMillis() const final {
+    timespec time{};
+    clock_gettime(CLOCK_REALTIME_COARSE, &time);
+    return time.tv_sec * 1000 + time.tv_nsec / 1'000'000;
+  }
   void Refuse(int descriptor, std::string_view last_reply) final {
     SendOrDrop(descriptor, last_reply);
     close(descriptor);

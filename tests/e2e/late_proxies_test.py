@@ -141,7 +141,7 @@ def test_a_proxy_that_starts_during_the_announcement_does_not_begin_it_anew(lab)
     proxy = lab.configured(pool([stays, leaves]), *FLAGS)
     lab.reconfigure(proxy, pool(listed, "1h"))
     record = wait_for(lambda: records_on(lab, stays), "the record")[0]
-    began_at = int(record.split()[-1])
+    began_at = float(record.split()[-1])
     wait_for(lambda: time.time() > began_at + 2, "the phase to have lasted")
     proxy.stop()
     renewal = stays.hold_request(b"set carpool:pool:from")
@@ -150,7 +150,7 @@ def test_a_proxy_that_starts_during_the_announcement_does_not_begin_it_anew(lab)
     stores = server.stats()["cmd_set"]
     renewal.release()
     wait_for(lambda: server.stats()["cmd_set"] > stores, "its own record")
-    assert int(records_on(lab, stays)[0].split()[-1]) == began_at
+    assert float(records_on(lab, stays)[0].split()[-1]) == began_at
     assert "is draining" in late.log() and "has drained" not in late.log()
 
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.e2e import migrations
 from tests.e2e.migrations import FLAGS, KEYS, KINDS, Application, invalidate, records_on
 from tests.harness.lab import needs_memcached
 from tools.lab.wire import wait_for
@@ -22,7 +23,7 @@ class Shrinking:
         wait_for(lambda: records_on(lab, self.stays), "the record")
 
     def _pools(self, servers, delay="1h"):
-        return {"main": {self._kind: servers, "migration_delay": delay}}
+        return migrations.pool(servers, delay, self._kind)
 
     def start_late(self, *flags, delay="150ms", joining=()):
         return self._lab.configured(self._pools([self.stays, *joining], delay), *FLAGS, *flags,

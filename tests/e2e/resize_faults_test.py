@@ -1,6 +1,6 @@
 """A server freezes, restarts or dies while keys are moving."""
 
-import time
+import re
 
 import pytest
 
@@ -12,16 +12,32 @@ pytestmark = needs_memcached(1, 6, 10)
 WATCHFUL = ("--timeout=100ms", "--stats_poll=50ms")
 
 
-def begin_copying(lab, old, kind="servers"):
+def begin_copying(lab, old, kind="servers", value=b"held", drains=False):
     """A pool that grows from this one server, and stays in the phase before its keys are copied."""
-    listed = [old, lab.memcached()]
+    listed = [{"address": old, "draining": drains}, lab.memcached()]
     proxy = lab.configured(pool([old], kind=kind), *FLAGS)
-    lab.client(proxy).set_many(dict.fromkeys(KEYS, b"held"))
+    lab.client(proxy).set_many(dict.fromkeys(KEYS, value))
     listing = old.hold_request(b"metadump")
     lab.reconfigure(proxy, pool(listed, kind=kind))
     listing.await_catch()
     lab.reconfigure(proxy, pool(listed, "1h", kind))
-    return proxy, lab.client(proxy), lambda: lab.reconfigure(proxy, pool(listed, kind=kind))
+
+    def resume(**settings):
+        lab.reconfigure(proxy, pool(listed, kind=kind, **settings))
+
+    return proxy, lab.client(proxy), resume
+
+
+def freeze(lab, proxy, server):
+    client = lab.client(proxy)
+    server.freeze()
+    proxy.await_down(server, lambda: client.talk(f"gets {' '.join(KEYS[:50])}\r\n"))
+
+
+def await_standstill(old):
+    """An old server has the pool's record until the hand-over, which takes less than one renewal."""
+    before = len(old.renewals)
+    wait_for(lambda: len(old.renewals) >= before + 5, "more renewals than there are phases")
 
 
 def test_a_slow_old_server_is_waited_for_while_keys_are_copied(lab):
@@ -49,16 +65,9 @@ def test_no_held_lock_is_won_while_its_old_server_is_out(lab, kind):
 @KINDS
 def test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_freezes(lab, kind):
     server = lab.memcached()
-    old = lab.relay(server)
-    listed = [lab.memcached(), {"address": old, "draining": True}]
-    proxy = lab.configured(pool([old], kind=kind), *FLAGS)
-    client = lab.client(proxy)
-    client.set_many(dict.fromkeys(KEYS, b"5"))
-    listing = old.hold_request(b"metadump")
-    lab.reconfigure(proxy, pool(listed, kind=kind))
-    listing.await_catch()
-    lab.reconfigure(proxy, pool(listed, "1h", kind))
+    proxy, client, resume = begin_copying(lab, lab.relay(server), kind, b"5", drains=True)
     assert client.ask("incr k0 1") == b"6"
+    resume(delay="1h", timeout="3s")
     server.freeze()
     writes = ["add k1 0 0 1\r\n0", "incr k2 1", "touch k3 60", "append k4 0 0 1\r\n0", "ma k5 N0"]
     writers = [lab.client(proxy) for _ in writes]
@@ -73,8 +82,7 @@ def test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_keys(lab):
     stays, leaves = lab.memcacheds(2)
     proxy = lab.configured(pool([stays, leaves], timeout="100ms"), *FLAGS)
     application = Application(lab, proxy)
-    leaves.freeze()
-    proxy.await_down(leaves, lambda: application.clients[0].talk(f"get {' '.join(KEYS)}\r\n"))
+    freeze(lab, proxy, leaves)
     lab.reconfigure(proxy, pool([stays], "1h"))
     proxy.await_log("is ready for new keys")
     leaves.thaw()
@@ -84,21 +92,9 @@ def test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_keys(lab):
     application.work_until_safe()
 
 
-def freeze(lab, proxy, server):
-    client = lab.client(proxy)
-    server.freeze()
-    proxy.await_down(server, lambda: client.talk(f"gets {' '.join(KEYS[:50])}\r\n"))
-
-
-def await_all_phases():
-    """As long as a migration takes that nothing holds up, and far less than a server is given."""
-    end = time.monotonic() + 1.5
-    wait_for(lambda: time.monotonic() > end, "ten times migration_delay")
-
-
 @pytest.mark.parametrize("swept", [False, True])
 def test_a_shard_that_is_to_gain_keys_is_waited_for_while_it_hangs(lab, swept):
-    stays, leaves = lab.memcacheds(2)
+    stays, leaves = lab.memcached(), lab.relay(lab.memcached())
     proxy = lab.configured(pool([stays, leaves]), *FLAGS, *WATCHFUL)
     application = Application(lab, proxy)
     if swept:
@@ -106,11 +102,51 @@ def test_a_shard_that_is_to_gain_keys_is_waited_for_while_it_hangs(lab, swept):
         proxy.await_log("is ready for new keys")
     freeze(lab, proxy, stays)
     lab.reconfigure(proxy, pool([stays]))
-    await_all_phases()
+    await_standstill(leaves)
     stays.thaw()
     proxy.await_up(stays)
     proxy.await_safety()
     application.work()
+
+
+@pytest.mark.parametrize("obstacle", [None, "it lists no keys", "too many", "the proxy restarts"])
+def test_a_shard_that_misses_a_migration_is_swept_before_it_serves(lab, obstacle):
+    server, leaves = lab.memcached(*["-X"] * (obstacle == "it lists no keys")), lab.memcached()
+    flags = [*FLAGS, *WATCHFUL, f"--state_dir={lab.folder}/state",
+             f"--max_owed_keys={10 if obstacle == 'too many' else 1000}"]
+    proxy = lab.configured(pool([server, leaves]), *flags)
+    lab.client(proxy).set_many(dict.fromkeys(KEYS, b"held"))
+    own = lab.client(server).get_many(KEYS)
+    lab.client(server).set_many(dict.fromkeys({*KEYS} - {*own}, b"left over"))
+    freeze(lab, proxy, server)
+    lab.reconfigure(proxy, pool([server]))
+    proxy.await_log("keys have moved")
+    if obstacle == "the proxy restarts":
+        proxy.kill()
+        proxy = lab.configured(pool([server]), *flags)
+    server.thaw()
+    proxy.await_up(server)
+    assert lab.client(proxy).get_many(KEYS) == ({} if obstacle else own)
+    proxy.stop()
+    assert lab.client(lab.configured(pool([server]), *flags)).get_many(KEYS) == (
+        {} if obstacle else own)
+
+
+def test_the_guards_of_a_proxy_that_dies_as_it_copies_are_never_read(lab):
+    old, new = lab.relay(lab.memcached()), lab.relay(lab.memcached())
+    dying = lab.configured(pool([old]), *FLAGS)
+    lab.client(dying).set_many(dict.fromkeys(KEYS, b"held"))
+    guarding = new.hold_reply(b"HD c")
+    lab.reconfigure(dying, pool([old, new]))
+    guarding.await_catch()
+    dying.kill()
+    # So nothing is copied over the guards, and the next proxy need not wait for the scan's lock.
+    direct = lab.client(old)
+    for key in [*KEYS, *re.findall(r"add (\S+:lock)", b"".join(old.requests).decode())]:
+        direct.ask(f"delete {key}")
+    proxy = lab.configured(pool([old, new]), *FLAGS)
+    proxy.await_log("keys have moved")
+    assert lab.client(proxy).get_many(KEYS) == {}
 
 
 def test_a_key_whose_write_its_new_shard_has_missed_is_copied_again(lab):
@@ -151,12 +187,12 @@ def test_a_replica_drains_only_when_another_has_been_refilled(lab):
 
 @pytest.mark.parametrize("returns", [False, True])
 def test_the_last_replica_that_answers_is_not_drained(lab, returns):
-    stays, drains = lab.memcacheds(2)
+    stays, drains = lab.memcached(), lab.relay(lab.memcached())
     proxy = lab.configured(pool([stays, drains], kind="replicas"), *FLAGS, *WATCHFUL)
     application = Application(lab, proxy)
     freeze(lab, proxy, stays)
     lab.reconfigure(proxy, pool([stays, {"address": drains, "draining": True}], kind="replicas"))
-    await_all_phases()
+    await_standstill(drains)
     assert f"waiting to reach {stays.address}" in proxy.http("/safe")[1]
     application.work()
     if returns:

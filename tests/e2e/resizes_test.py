@@ -61,6 +61,15 @@ def test_a_replica_that_rejoins_is_the_only_one_to_be_flushed(lab):
     assert lab.client(stays).get_many(KEYS) == dict.fromkeys(KEYS, b"old")
 
 
+def test_a_proxy_looks_for_the_others_marks_many_times_in_a_phase(lab):
+    """Or with a short delay it would fall a whole phase behind."""
+    old, new = lab.relay(lab.memcached()), lab.memcached()
+    proxy = lab.configured(pool([old]), *FLAGS)
+    lab.reconfigure(proxy, pool([old, new], "1s"))
+    proxy.await_safety()
+    assert b"".join(old.requests).count(b"touch carpool:pool:copied") >= 6
+
+
 def test_two_proxies_that_hear_of_it_apart_agree_throughout(lab):
     servers = lab.memcacheds(4)
     proxies = [lab.configured(pool(servers[:3]), *FLAGS) for _ in range(2)]

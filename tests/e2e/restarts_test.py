@@ -122,6 +122,14 @@ def test_a_copy_does_not_outlive_a_removal_that_has_reached_one_replica(lab, com
     assert [lab.client(server).get("k") for server in servers] == [None, None]
 
 
+def test_a_replica_that_is_flushed_directly_is_refilled(lab):
+    servers = lab.memcacheds(2)
+    values = numbered("k")
+    lab.client(lab.replicated(servers, *QUICK)).set_many(values)
+    lab.client(servers[0]).ask("flush_all")
+    await_keys(lab, servers[0], values)
+
+
 def test_a_rolling_restart_behind_two_proxies_keeps_every_key(lab):
     servers = lab.memcacheds(3)
     proxies = [lab.replicated(servers, *QUICK) for _ in range(2)]

@@ -39,7 +39,7 @@ class ScriptedEngine final : public Engine {
   }
 
   Instant Now() const override { return {}; }
-  int64_t UnixSeconds() const override { return 0; }
+  int64_t UnixMillis() const override { return 0; }
   StreamPtr Connect(const Address& /*address*/, Stream::Handler& handler) override {
     end_.set_handler(handler);
     return StreamPtr(&end_);

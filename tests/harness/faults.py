@@ -9,7 +9,8 @@ from contextlib import suppress
 from tools.lab import wire
 
 SURVEY = {b"version\r\n", b"stats\r\n", b"stats settings\r\n", b"mn\r\n", b"get carpool:probe\r\n"}
-RECORD_LOOKUP = b"touch carpool:pool:from:"
+RECORD_LOOKUPS = (b"touch carpool:pool:from:", b"touch carpool:pool:list:")
+LIST_RENEWAL = b"set carpool:pool:list:"
 
 
 def hang_up(connection):
@@ -99,7 +100,8 @@ class Relay(ThreadedServer):
 
     def __init__(self, target):
         self.target = target
-        self.requests = []  # the pieces that arrived, but for those of surveys
+        self.requests = []  # the pieces that arrived, but for those of surveys and these:
+        self.renewals = []  # of the record of a pool's list, which come on a timer
         self.delay = 0  # in seconds, of each piece of a reply
         self._is_cut = False
         self._forgotten = set()
@@ -140,7 +142,9 @@ class Relay(ThreadedServer):
             replies.start()
             with suppress(OSError):
                 while piece := connection.recv(1 << 20):
-                    if piece not in SURVEY and not piece.startswith(RECORD_LOOKUP):
+                    if piece.startswith(LIST_RENEWAL):
+                        self.renewals.append(piece)
+                    elif piece not in SURVEY and not piece.startswith(RECORD_LOOKUPS):
                         self.requests.append(piece.removeprefix(b"version\r\n"))
                     for hold in list(self._request_holds):  # a later hold is for a later piece
                         hold.inspect(piece)

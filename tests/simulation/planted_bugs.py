@@ -128,24 +128,24 @@ BUGS = {
     "the next process forgets the marks of late writes": (
         "control/late_writes.cc", "if (!ParseExact(", "if (BUG || !ParseExact("),
     "a proxy that starts midway does not join the migration": (
-        "control/rebalancer_catch_up.cc", "else if (may_join ", "else if (!BUG && may_join "),
+        "control/other_proxies.cc", "else if (may_join ", "else if (!BUG && may_join "),
     "a proxy that was off does not learn that the sweep has begun": (
-        "control/rebalancer_catch_up.cc", "if (!found ||", "if (BUG || !found ||"),
+        "control/other_proxies.cc", "if (!found.migration)", "if (BUG || !found.migration)"),
     "a proxy carries on a migration that the others have left behind": (
-        "control/rebalancer_catch_up.cc", "outdated_ = may_join", "outdated_ = !BUG && may_join"),
+        "control/other_proxies.cc", "outdated_ = may_join", "outdated_ = !BUG && may_join"),
     "a second attempt trusts the marks of the first": (
         "control/rebalancer_migration.cc", 'server->Owe(migration.Mark("ready"));',
         'if (!BUG) server->Owe(migration.Mark("ready"));'),
     "an incr that bypasses the primary leaves no mark": (
         "routes/replica/salvage.cc", "if (!base) co_return;", "if (BUG || !base) co_return;"),
     "a record chooses any server": (
-        "control/rebalancer_catch_up.cc", "if (recorded.empty() ||",
+        "control/other_proxies.cc", "if (recorded.empty() ||",
         "if (BUG) return true;\n  if (recorded.empty() ||"),
     "a proxy does not hear that a change is called off": (
         "control/rebalancer_migration.cc", "is_called_off_ |= job.finished();",
         "is_called_off_ |= job.finished() && (!BUG || !unreachable_.empty());"),
     "no record tells of a list that waits its turn": (
-        "control/rebalancer_catch_up.cc", "if (!queued_) return nullptr;",
+        "control/other_proxies.cc", "if (!queued_) return nullptr;",
         "if (BUG || !queued_) return nullptr;"),
     "an incr that bypasses the primary is copied behind a delete": (
         "routes/replica/repair.cc", "!HasBypassedPrimary()", "BUG || !HasBypassedPrimary()"),
@@ -153,7 +153,8 @@ BUGS = {
         "control/control.cc", "return marks_deadline_.armed()",
         "return !BUG && marks_deadline_.armed()"),
     "a dead server's successor keeps what a later proxy overwrote": (
-        "control/rebalancer_migration.cc", "if (came_late_ &&", "if (!BUG && came_late_ &&"),
+        "control/rebalancer_migration.cc", "if (progress_.came_late &&",
+        "if (!BUG && progress_.came_late &&"),
     "an add wins on a new home while the old one is out": (
         "routes/replica/switchover_route.cc", "if (RefusesAdd(", "if (!BUG && RefusesAdd("),
     "a migration sweeps nothing": (
@@ -179,20 +180,20 @@ BUGS = {
         "control/scan_job.cc", "&& result.succeeded.contains(2)",
         "&& !BUG && result.succeeded.contains(2)"),
     "a refill that has lost its source counts as done": (
-        "control/scan_job.cc", "Become(State::kDue, kJobPause);\n         if (!sources_",
-        "if (!BUG || !sources_ || awaits_turn_) Become(State::kDue, kJobPause);\n"
+        "control/scan_job.cc", "Become(State::kDue, LookPause());\n         if (!sources_",
+        "if (!BUG || !sources_ || awaits_turn_) Become(State::kDue, LookPause());\n"
         "         if (!sources_"),
     "a server that hangs as it leaves is taken for dead": (
         "control/server_monitor.h", "(survey_.refused() ||", "(BUG || survey_.refused() ||"),
     "a proxy that starts midway begins the announcement anew": (
-        "control/rebalancer_catch_up.cc", "if (others_phase_ != Phase::kAnnounced ||",
-        "if (BUG || others_phase_ != Phase::kAnnounced ||"),
+        "control/rebalancer_migration.cc", "if (news.announced_at)",
+        "if (!BUG && news.announced_at)"),
     "a proxy that cannot join writes the keys that move": (
-        "routes/left_out_route.cc", "if (!pool_.moves", "if (BUG || !pool_.moves"),
+        "routes/left_out_route.cc", "if (!pool_.elsewhere", "if (BUG || !pool_.elsewhere"),
     "a proxy that cannot join forgets the writes that it refuses": (
-        "routes/left_out_route.cc", "if (KeepsValue(", "if (BUG || KeepsValue("),
+        "routes/left_out_route.cc", "if (outdates &&", "if (!BUG && outdates &&"),
     "a proxy that cannot join begins a change of its own": (
-        "control/rebalancer_migration.cc", "&& !left_out_ &&", "&& (BUG || !left_out_) &&"),
+        "control/rebalancer_migration.cc", "&& in_step &&", "&& (BUG || in_step) &&"),
     "the flush of a replica that rejoins spreads to the others": (
         "control/control_replicas.cc", "if (pool.migration &&", "if (!BUG && pool.migration &&"),
     "a miss on a new home counts when the old one has failed": (
@@ -211,8 +212,22 @@ BUGS = {
         "routes/replica/replicated_write.cc", "if (follower != primary_)",
         "if (BUG || follower != primary_)"),
     "a proxy that cannot join deletes before the hand-over": (
-        "control/control.cc", "|| pool->second.DefersDeletes()",
-        "|| (!BUG && pool->second.DefersDeletes())"),
+        "control/control.cc", "|| pool->second.MayMissHomes()",
+        "|| (!BUG && pool->second.MayMissHomes())"),
+    "a proxy starts on a list that no other has": (
+        "control/other_proxies.cc", "if (!in_use_ || in_use_->RestsOn(",
+        "if (BUG || !in_use_ || in_use_->RestsOn("),
+    "a proxy takes those that have the old list for gone": (
+        "control/other_proxies.cc", "(have_left || have_stopped)",
+        "(BUG || have_left || have_stopped)"),
+    "a proxy on a shorter list forgets its writes": (
+        "control/other_proxies.cc", "unshared_->insert(key);", "if (!BUG) unshared_->insert(key);"),
+    "a shard that missed its sweep serves what was left on it": (
+        "control/server_monitor.cc", "if (!owed_.sweep())", "if (BUG || !owed_.sweep())"),
+    "a migration ends before its guards do": (
+        "control/rebalancer_migration.cc", "? HandOverTime(", "&& !BUG ? HandOverTime("),
+    "a direct flush goes unnoticed": (
+        "control/survey.cc", "< flushes &&", "< flushes && !BUG &&"),
     "a fill by key passes a delete": (
         "routes/lease/key_scope.cc", "&& look_->outcome.meta.Has('X')",
         "&& !BUG && look_->outcome.meta.Has('X')"),
@@ -245,6 +260,8 @@ BUGS = {
 }
 MIDWAY = "tests/e2e/late_proxies_test.py::test_a_proxy_that_starts_midway_agrees_with_the_others"
 MISSED_WRITE = "tests/e2e/bypass_test.py::test_nothing_is_built_on_what_the_primary_has_missed"
+LISTS_IN_USE = "tests/e2e/lists_in_use_test.py::"
+THEIR_LIST = LISTS_IN_USE + "test_it_keeps_to_their_list_until_they_have_its_own[servers]"
 RESIZE_FAULTS = "tests/e2e/resize_faults_test.py::"
 REFUSED_WRITES = "tests/e2e/left_out_test.py::test_the_writes_that_it_refuses_leave_no_old_value"
 
@@ -289,7 +306,17 @@ SCRIPTED = {
     "an incr that bypasses the primary is copied behind a delete":
         "ReplicaRouteTest.AnIncrThatBypassedThePrimaryIsNotCopied*",
     "a record chooses any server":
-        "tests/e2e/late_proxies_test.py::test_no_record_makes_a_proxy_reach_an_unlisted_server",
+        "tests/e2e/left_out_test.py::test_no_record_makes_it_reach_that_server",
+    "a proxy starts on a list that no other has": THEIR_LIST,
+    "a proxy takes those that have the old list for gone": THEIR_LIST,
+    "a proxy on a shorter list forgets its writes":
+        LISTS_IN_USE + "test_its_writes_on_a_shorter_list_do_not_give_way_to_old_values",
+    "a shard that missed its sweep serves what was left on it":
+        RESIZE_FAULTS + "test_a_shard_that_misses_a_migration_is_swept_before_it_serves[None]",
+    "a migration ends before its guards do":
+        RESIZE_FAULTS + "test_the_guards_of_a_proxy_that_dies_as_it_copies_are_never_read",
+    "a direct flush goes unnoticed":
+        "tests/e2e/restarts_test.py::test_a_replica_that_is_flushed_directly_is_refilled",
     "a proxy that was off starts on the old list":
         "tests/e2e/late_proxies_test.py::test_a_proxy_that_was_off_serves_nothing_by_the_old_list",
     "a dead server's successor keeps what a later proxy overwrote":
@@ -364,6 +391,13 @@ def planted_sources():
     return sources
 
 
+def check_tests_exist():
+    for test in SCRIPTED.values():
+        path, _, name = test.partition("[")[0].partition("::")
+        if name and f"def {name}(" not in (ROOT / path).read_text():
+            sys.exit(f"{path} has no {name}")
+
+
 def run(copy, program, bug, *flags):
     return subprocess.run([copy / "bazel-bin/tests" / program, *flags], env={bug: "1"},
                           stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True).stdout
@@ -404,6 +438,7 @@ def is_caught(copy, name):
 
 def main():
     sources = planted_sources()
+    check_tests_exist()
     if "--check" in sys.argv:
         return
     with tempfile.TemporaryDirectory() as folder:

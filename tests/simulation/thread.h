@@ -35,7 +35,7 @@ class Thread final : public Engine {
   void OnArrival(int listener, int descriptor);
 
   Instant Now() const override { return world_.now(); }
-  int64_t UnixSeconds() const override { return world_.unix_seconds(); }
+  int64_t UnixMillis() const override { return world_.unix_millis(); }
   StreamPtr Connect(const Address& address, Stream::Handler& handler) override;
   StreamPtr OpenDatagrams(const Address& address, Stream::Handler& handler) override;
   void Listen(int listener, std::function<void(int)> on_accept) override;

@@ -24,7 +24,9 @@ class World {
 
   Instant now() const { return now_; }
   int64_t nanos() const { return now_.time_since_epoch().count(); }
-  int64_t unix_seconds() const { return 1'800'000'000 + now_.time_since_epoch() / seconds(1); }
+  int64_t unix_millis() const {
+    return 1'800'000'000'000 + now_.time_since_epoch() / milliseconds(1);
+  }
 
   uint64_t Below(uint64_t bound) { return CombineHashes(seed_, ++draws_) % bound; }
   bool OneIn(uint64_t odds) { return Below(odds) == 0; }

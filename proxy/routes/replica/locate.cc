@@ -35,8 +35,7 @@ void ReplicatedWrite::LookAtFollowers(WaitGroup& group) {
   const Replicas serving = Serving(followers_);
   const bool may_create = HasOwnValue() && (IsUnconditional(request()) || Creates());
   for (size_t i = 1; i < serving.size(); ++i) {
-    if (may_create)
-      Send(group, *serving[i], *guards_.emplace_back(Spawn(MakeGuard(request().key))));
+    if (may_create) Send(group, *serving[i], *guards_.emplace_back(Spawn(Guard())));
     Send(group, *serving[i],
          *looks_.emplace_back(serving[i], Spawn(Look(field::kSize | field::kCas))).second);
   }

@@ -107,7 +107,7 @@ Coroutine ReplicatedWrite::GuardWhereMissing(Operations& looks) {
   WaitGroup group;
   for (size_t i = 0; i < looks.size(); ++i) {
     if (looks[i]->outcome.status != Status::kMiss || looks[i]->attempt.without_cas) continue;
-    guards[i] = Spawn(MakeGuard(request().key));
+    guards[i] = Spawn(Guard());
     Send(group, *followers_[i], *guards[i]);
   }
   co_await group;

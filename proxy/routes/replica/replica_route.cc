@@ -173,7 +173,7 @@ void ReplicaRoute::OnRead(Operation& read, ReplicaReads::Result result) {
 // For a key that no client waits for.
 Coroutine ReplicaRoute::RefillKey(Operation& operation) {
   operation.context.purpose = Purpose::kRepair;
-  const SubRequests requests(reactor_, operation, &context_.state.sleepers);
+  const SubRequests requests(reactor_, operation, guard_seconds_, &context_.state.sleepers);
   Restored restored;
   const Replicas replicas = replicas_.Ranked(operation);
   // A replica's own refill begins again when it returns. A shard has nothing but this copy.
@@ -185,7 +185,7 @@ Coroutine ReplicaRoute::RefillKey(Operation& operation) {
 
 // For a read whose cas value must be that of whoever decides.
 Coroutine ReplicaRoute::RestoreAndReadAgain(Operation& read) {
-  const SubRequests requests(reactor_, read);
+  const SubRequests requests(reactor_, read, guard_seconds_);
   Restored restored;
   co_await Restore(requests, replicas_.Ranked(read), restored);
   if (restored.holder != nullptr) {
@@ -199,7 +199,7 @@ Coroutine ReplicaRoute::RestoreAndReadAgain(Operation& read) {
 
 Coroutine ReplicaRoute::RestoreInBackground(OperationPtr probe) {
   probe->context = {.traffic = probe->context.traffic, .purpose = Purpose::kRepair};
-  const SubRequests requests(reactor_, *probe, &context_.state.sleepers);
+  const SubRequests requests(reactor_, *probe, guard_seconds_, &context_.state.sleepers);
   Restored restored;
   co_await Restore(requests, replicas_.Ranked(*probe), restored);
 }
@@ -208,7 +208,7 @@ void ReplicaRoute::Write(Operation& operation) {
   WriteToReplicas(
       reactor_, operation, replicas_.Ranked(operation),
       {cache_aside_ ? WritePolicy::kCacheAside : WritePolicy::kAll, !cache_aside_, config_.name,
-       &context_.state.sleepers, old_homes_.empty() ? nullptr : &old_homes_})
+       &context_.state.sleepers, old_homes_.empty() ? nullptr : &old_homes_, guard_seconds_})
       .Start();
 }
 

@@ -3,6 +3,7 @@
 // agree on. replica_reads.h has the reads, replicated_write.h the writes, and restore.h the copies.
 #pragma once
 
+#include "proxy/config/migration_times.h"
 #include "proxy/routes/replica/replica_reads.h"
 
 namespace carpool {
@@ -37,6 +38,7 @@ class ReplicaRoute final : public ParentRoute, Continuation {
   const PoolConfig& config_ = context_.topology.config.pools[pool_];
   uint64_t owner_ = Hash(config_.name);  // of its misses
   bool cache_aside_ = config_.replicated && config_.writes == WritePolicy::kCacheAside;
+  int32_t guard_seconds_ = config_.replicated ? kPlaceholderSeconds : ShardGuardSeconds(config_);
   bool lacks_cas_ = false;
   Replicas old_homes_;  // see WriteTerms
   std::vector<std::unique_ptr<Route>> wrappers_;

@@ -22,6 +22,7 @@ struct WriteTerms {
   Sleepers* sleepers = nullptr;  // if it restores
   // While keys are being copied to the others: a miss counts only if one of these is serving.
   const Replicas* old_homes = nullptr;
+  int32_t guard_seconds = kPlaceholderSeconds;
 };
 
 // Finishes `operation`.

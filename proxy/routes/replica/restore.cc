@@ -78,7 +78,7 @@ Coroutine LookUnderGuards(const SubRequests& requests, const Replicas& replicas,
                           Operations& looks, Operations& guards) {
   for (int tries = 0; tries < 3; ++tries) {
     guards.clear();
-    co_await requests.SendToEach(lacking, MakeGuard(requests.request().key), nullptr, guards);
+    co_await requests.SendToEach(lacking, requests.Guard(), nullptr, guards);
     std::ranges::move(looks, std::back_inserter(guards));
     looks.clear();
     // No write passes over the last replica.

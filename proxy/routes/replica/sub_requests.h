@@ -21,10 +21,12 @@ class SubRequests {
  public:
   // With `background`, no client waits for them. They then go to one replica at a time, and give
   // way to clients' requests.
-  SubRequests(ReactorContext& reactor, const Operation& write, Sleepers* background = nullptr)
+  SubRequests(ReactorContext& reactor, const Operation& write, int32_t guard_seconds,
+              Sleepers* background = nullptr)
       : reactor_(reactor),
         write_(write),
         request_(AsMeta(write.request)),
+        guard_seconds_(guard_seconds),
         background_(background) {}
 
   ReactorContext& reactor() const { return reactor_; }
@@ -43,6 +45,7 @@ class SubRequests {
   }
 
   Request Look(unsigned fields) const { return Probe(request_.key, fields); }
+  Request Guard() const { return MakeGuard(request_.key, guard_seconds_); }
 
   // A look for the sake of its marking. Asked for a cas value, a replica that is a route answers
   // from the server that decides writes.
@@ -132,6 +135,7 @@ class SubRequests {
   ReactorContext& reactor_;
   const Operation& write_;
   Request request_;
+  int32_t guard_seconds_;
   Sleepers* background_;
   mutable Replicas unresponsive_;
 };

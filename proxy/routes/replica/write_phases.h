@@ -14,7 +14,10 @@ class ReplicatedWrite : SubRequests {
  public:
   ReplicatedWrite(ReactorContext& reactor, const Operation& operation, const Replicas& replicas,
                   const WriteTerms& terms)
-      : SubRequests(reactor, operation), all_(replicas), terms_(terms), followers_(replicas) {}
+      : SubRequests(reactor, operation, terms.guard_seconds),
+        all_(replicas),
+        terms_(terms),
+        followers_(replicas) {}
 
   Coroutine Run();
   // The primary's answer, or the last failure. Null if no replica serves the key.

@@ -1,10 +1,11 @@
-#include "proxy/control/migration_record.h"
+#include "proxy/control/pool_record.h"
 
 #include <fmt/core.h>
 
 #include <algorithm>
 
 #include "balancer/hash.h"
+#include "proxy/config/migration_times.h"
 
 namespace carpool {
 namespace {
@@ -20,36 +21,37 @@ bool CanHold(const ServerMonitor& server) {
 
 }  // namespace
 
-std::string MigrationRecord::Key(const std::string& pool, uint64_t list) {
+std::string PoolRecord::Key(Kind kind, const std::string& pool, uint64_t list) {
+  if (kind == Kind::kInUse) return fmt::format("carpool:pool:list:{:x}", Hash(pool));
   return fmt::format("carpool:pool:from:{:x}", CombineHashes(Hash(pool), list));
 }
 
-int32_t MigrationRecord::Life(Duration migration_delay) {
-  const auto seconds = std::chrono::ceil<std::chrono::seconds>(migration_delay).count();
-  return static_cast<int32_t>(std::clamp<int64_t>(seconds, 3, 30));
+// The list in use outlives its writers, for a proxy that starts just as the others find them gone.
+int32_t PoolRecord::Ttl(const PoolConfig& pool) const {
+  return (kind_ == Kind::kInUse ? 2 : 1) * RecordSeconds(pool);
 }
 
-MigrationRecord::MigrationRecord(MonitorContext& context, std::string pool, uint64_t list,
-                                 std::vector<ServerMonitor*> servers)
-    : context_(context), pool_(std::move(pool)), list_(list) {
+PoolRecord::PoolRecord(MonitorContext& context, Kind kind, std::string pool, uint64_t list,
+                       std::vector<ServerMonitor*> servers)
+    : context_(context), kind_(kind), pool_(std::move(pool)), list_(list) {
   // So that proxies write over each other's, on servers that are unlikely to be neighbours.
   std::ranges::sort(servers, {}, [](const ServerMonitor* it) { return Hash(it->server().id); });
   for (const ServerMonitor* server : servers) holders_.emplace_back(*this, *server);
 }
 
-MigrationRecord::Holder::Holder(MigrationRecord& record, const ServerMonitor& server)
+PoolRecord::Holder::Holder(PoolRecord& record, const ServerMonitor& server)
     : monitor(server),
       connection(record.context_.loop, [this, &record](const ControlConnection::Result& result) {
         record.OnResult(*this, result);
       }) {}
 
-void MigrationRecord::Holder::Send(const Request& request, std::string value) {
+void PoolRecord::Holder::Send(const Request& request, std::string value) {
   const Topology::Server& server = monitor.server();
   connection.set_peer({server.host, server.security.secrets});
   connection.Begin(server.addresses, server.timeout, {request}, std::move(value));
 }
 
-bool MigrationRecord::Read(Duration migration_delay) {
+bool PoolRecord::Read(const PoolConfig& pool) {
   using enum Holder::State;
   if (is_read_) return true;
   bool asking = false;
@@ -57,20 +59,20 @@ bool MigrationRecord::Read(Duration migration_delay) {
   for (Holder& holder : holders_) {
     // A touch first, so that an ordinary start adds no miss to a server's figures for gets.
     if (holder.state == kUnasked && !holder.connection.busy() && CanHold(holder.monitor))
-      holder.Send({.command = Command::kTouch, .key = key_, .ttl = Life(migration_delay)});
+      holder.Send({.command = Command::kTouch, .key = key_, .ttl = Ttl(pool)});
     asking |= holder.connection.busy();
     may_answer |= holder.monitor.is_unknown();
   }
   // One that hangs must not hold up every start.
   is_read_ = !asking && (!may_answer || (any_answered_ && !patience_.armed()));
   // A flush or an outage only hides the item, so the last reading holds as long as that would have.
-  if (context_.loop.now() > found_at_ + std::chrono::seconds(Life(migration_delay)) &&
-      unconfirmed_ && is_read_)
+  if (context_.loop.now() > found_at_ + std::chrono::seconds(RecordSeconds(pool)) && unconfirmed_ &&
+      is_read_)
     found_.reset();
   return is_read_;
 }
 
-void MigrationRecord::ReadAgain() {
+void PoolRecord::ReadAgain() {
   is_read_ = false;
   unconfirmed_ = true;
   for (Holder& holder : holders_) {
@@ -80,7 +82,7 @@ void MigrationRecord::ReadAgain() {
   }
 }
 
-void MigrationRecord::OnResult(Holder& holder, const ControlConnection::Result& result) {
+void PoolRecord::OnResult(Holder& holder, const ControlConnection::Result& result) {
   using enum Holder::State;
   if (!is_read_) {
     context_.status_changed = true;
@@ -91,34 +93,35 @@ void MigrationRecord::OnResult(Holder& holder, const ControlConnection::Result& 
     holder.state = kAsked;
     if (result.error.empty()) {
       if (!std::exchange(any_answered_, true)) patience_.ArmAfter(kHolderPatience);
-      if (unconfirmed_ && progress_ >= std::pair(true, Migration::Phase::kHandedOver))
+      if (unconfirmed_ && rank_ >= std::tuple(true, Migration::Phase::kHandedOver, 0))
         found_.reset();
     }
-    Note(result.value);
+    if (!result.succeeded.empty()) Note(result.value, result.succeeded.begin()->second.flags);
   }
   holder.connection.HangUp();
 }
 
-void MigrationRecord::Note(const std::string& text) {
+void PoolRecord::Note(const std::string& text, int64_t valid_until) {
   std::optional<PoolHistories> histories = ReadHistories(text);
   if (!histories || !histories->contains(pool_)) return;
   PoolHistory& history = histories->at(pool_);
   history.IdentifyLists();
-  if (!history.migration) return;
-  const Migration& migration = *history.migration;
+  std::tuple rank(history.current.Id() == list_, Migration::Phase::kAnnounced, valid_until);
+  if (kind_ == Kind::kMigration) {
+    if (!history.migration) return;
+    std::get<1>(rank) = history.migration->phase;
+  }
   if (std::exchange(unconfirmed_, false)) found_.reset();
   found_at_ = context_.loop.now();
-  const std::pair progress(migration.new_id == list_, migration.phase);
-  if (found_ && progress <= progress_) return;
-  progress_ = progress;
+  if (found_ && rank <= rank_) return;
+  rank_ = rank;
   found_ = history;
 }
 
-void MigrationRecord::Write(const PoolHistory& history, Duration migration_delay) {
-  if (!history.migration) return;
+void PoolRecord::Write(const PoolHistory& history, const PoolConfig& pool) {
   is_read_ = true;
-  const Migration::Phase phase = history.migration->phase;
-  const int32_t life = Life(migration_delay);
+  const auto phase = history.migration ? std::optional(history.migration->phase) : std::nullopt;
+  const int32_t life = RecordSeconds(pool);
   const Instant now = context_.loop.now();
   size_t copies = 0;
   for (Holder& holder : holders_) {
@@ -130,7 +133,8 @@ void MigrationRecord::Write(const PoolHistory& history, Duration migration_delay
     const Request store{.command = Command::kSet,
                         .value_bytes = static_cast<uint32_t>(text.size()),
                         .key = key_,
-                        .ttl = life};
+                        .flags = static_cast<uint32_t>(context_.loop.engine().UnixSeconds() + life),
+                        .ttl = Ttl(pool)};
     holder.Send(store, std::move(text));
   }
 }

@@ -1,0 +1,115 @@
+// Learns from a pool's records where the other proxies keep its keys, and brings this one's history
+// in line with theirs. It writes those records too, for proxies that start later.
+#pragma once
+
+#include <set>
+
+#include "proxy/control/pool_record.h"
+
+namespace carpool {
+
+class OtherProxies {
+ public:
+  enum class Position : uint8_t {
+    kInStep,
+    kOnTheirList,  // until they have this proxy's list too, or have stopped
+    kOnOwnList,    // since theirs has a server that it cannot use; they may soon leave that
+    kLeftOut,      // of a migration that has such a server
+  };
+  struct News {
+    bool history_replaced = false;
+    std::optional<int64_t> announced_at;  // by the others, in Unix milliseconds
+  };
+
+  // `history` and `queued`, the list that waits for its turn, outlive it.
+  OtherProxies(MonitorContext& context, FindMonitor monitor_of, std::string pool,
+               PoolHistory& history, const std::optional<Membership>& queued)
+      : context_(context),
+        monitor_of_(std::move(monitor_of)),
+        pool_(std::move(pool)),
+        history_(history),
+        queued_(queued) {}
+
+  // The history has begun afresh. With `guessed`, from no more than this proxy's configuration.
+  void Reset(bool guessed);
+  // The migration that it started with has been dropped, or no longer holds up another.
+  void ForgetOutdated(bool may_join);
+  // Before each new topology, which may lack servers that the records are on.
+  void Plan(PoolConfig& pool);
+  // `topology` lasts until the next Plan().
+  News Review(const Topology& topology);
+  // The topology shows the history, so that it knows a home for every key.
+  void OnCaughtUp();
+  void OnUnsharedWrite(const std::string& key);
+  void OnCalledOff() { phase_ = Phase::kAnnounced; }
+
+  Position position() const { return position_; }
+  std::string_view Activity() const;
+  // Of their migration, by its record.
+  Migration::Phase phase() const { return phase_; }
+  bool knows_record() const { return knows_record_; }
+  // Whether they may have left behind the migration that this process started with.
+  bool outdated() const { return outdated_; }
+  bool MayBeAhead() const { return (record_ && !knows_record_) || outdated_; }
+  // Whether they may keep keys on a server that this proxy cannot use.
+  bool UseOtherServers() const { return elsewhere_.differs != nullptr; }
+  // Whether they may not be sending their writes to all of this proxy's servers.
+  bool MayUseOtherList() const { return (record_ && may_join_) || UseOtherServers(); }
+
+ private:
+  using Phase = Migration::Phase;
+  using Kind = PoolRecord::Kind;
+
+  const PoolConfig& config() const { return topology_->config.pools[index_]; }
+  std::vector<ServerMonitor*> MonitorsOf(const std::vector<ServerConfig>& servers) const;
+  std::vector<ServerConfig> KnownServers() const;
+  PoolRecord* NextRecord();  // null if no change waits
+  bool ReadListInUse();
+  void MeetMigration(const PoolHistory& found, bool may_join);
+  void MeetListInUse();
+  void AdoptListInUse(const PoolHistory& theirs);
+  void ReviewPosition();
+  std::optional<PoolHistory> TheirMigration(const PoolRecord* next) const;
+  void ReviewTheirList();
+  void ReviewOwnList();
+  // These take over the others' history, if this proxy knows its servers.
+  bool Follow(PoolHistory theirs);
+  bool Join(const PoolHistory& found);
+  void LeaveOut(const PoolHistory& theirs);
+  void Become(Position position);
+  void SetApart(const PoolHistory* theirs, bool refused);
+  void WriteRecords();
+
+  MonitorContext& context_;
+  Loop& loop_ = context_.loop;
+  FindMonitor monitor_of_;
+  std::string pool_;
+  PoolHistory& history_;
+  const std::optional<Membership>& queued_;
+  const Topology* topology_ = nullptr;
+  size_t index_ = 0;
+  News news_;
+  Position position_ = Position::kInStep;
+  Phase phase_ = Phase::kAnnounced;
+  std::optional<PoolRecord> record_;
+  std::optional<PoolRecord> next_record_;  // for proxies that start on the list that waits
+  std::optional<PoolRecord> their_list_;   // these two are one item
+  std::optional<PoolRecord> own_list_;
+  std::optional<PoolHistory> in_use_;  // as last read
+  int64_t in_use_until_ = 0;
+  Instant established_at_;  // from when it tells others of its own list
+  Instant heard_by_;        // when the others must have that list, if they are to get it
+  KeysElsewhere elsewhere_;
+  std::tuple<uint64_t, uint64_t, bool> set_apart_for_;  // their lists' ids, and whether refused
+  // Written on its own list alone. Null if nothing will be copied over them.
+  std::optional<std::set<std::string>> unshared_;
+  bool guessed_ = false;
+  bool knows_record_ = false;
+  bool may_join_ = true;  // until it has read its first record
+  bool outdated_ = false;
+  bool handed_over_here_ = false;  // by the migration that it is left out of, to its own list
+  Timer look_timer_{loop_, [this] { context_.status_changed = true; }};
+  Timer renewal_timer_{loop_, [this] { WriteRecords(); }};
+};
+
+}  // namespace carpool

@@ -258,7 +258,9 @@ Config Layout::Draw(World& world) const {
                   reactors, world.Pick({routine ? 1000 : 2, 1000, 1000}), routes);
   std::string listed;
   for (const auto& [server, is_in] : listed_) {
-    if (is_in) listed += fmt::format("'10.0.0.1:{}', ", kFirstServer + server);
+    if (is_in || drains)
+      listed +=
+          fmt::format("{{address: '10.0.0.1:{}', draining: {}}}, ", kFirstServer + server, !is_in);
   }
   text += absl::StrReplaceAll(pools, {{"@", settings}, {"#", "[" + listed + "]"}});
   if (world.trace) world.trace(text + "}}");

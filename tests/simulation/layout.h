@@ -36,12 +36,12 @@ class Layout {
   bool ejects = false;
   int proxies;
   int reactors;
-  // Instead of a storm there are restarts, freezes and resizes, one at a time, which must lose
-  // nothing.
+  // Instead of a storm there are restarts, freezes and resizes, which must lose nothing.
   bool routine;
   bool replicated = false;  // a routine run's pool
   // There is no storm, and the clients only get, fill what they miss, and delete.
   bool looks_aside = false;
+  bool drains = false;  // a server that leaves stays in the list, so that no proxy needs state
   bool udp;
   bool broadcasts;
   // What some of its servers may do.

@@ -32,6 +32,8 @@ class Proxy {
     shared_.control.Post(std::make_shared<const Config>(config));
   }
   void FreezeSomeThread(Duration span);
+  // A real one takes no client until then.
+  bool is_starting() const { return control_->is_surveying() || control_->may_be_behind(); }
   uint64_t Total(Counter counter) const { return shared_.Total(counter); }
   // Why the next restart or change of servers is not safe yet, or nothing.
   std::string Activity() const;

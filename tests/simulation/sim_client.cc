@@ -15,6 +15,7 @@ SimClient::SimClient(Network& network, HistoryRecorder& recorder, int proxy, uin
       thread_(network, 0, "customer " + std::to_string(id)) {}
 
 void SimClient::Act() {
+  if (paused) return;
   for (uint64_t count = world_.Pick({1, 1, 2, 6}); count > 0 && open_.size() < 12; --count) {
     // The rest of each key's room is for flushes and surveys.
     std::vector<uint32_t> keys;
@@ -227,6 +228,11 @@ void SimClient::Conclude(Result result) {
 }
 
 void SimClient::Conclude(history::Event& event, Result result) {
+  const Open& open = open_.front();
+  if (shard_is_out && result == Result::kAbsent && open.events.size() > 1) result = Result::kError;
+  // A gat that fails is a write that may have been made.
+  if (result == Result::kError && event.verb == Verb::kGet && !KeepsValue(open.request))
+    event.verb = Verb::kTouch;
   event.result = result;
   event.done = world_.nanos();
   if (!looks_aside || event.verb != Verb::kGet) return;

@@ -30,6 +30,8 @@ class SimClient final : Stream::Handler {
   bool looks_aside = false;  // it only gets, fills what it misses, and deletes
   bool counts = false;       // most of its writes to a counter are increments
   bool may_lose_connection = false;
+  bool shard_is_out = false;  // so a key that a get of several leaves out may have failed
+  bool paused = false;        // it does not act
 
  private:
   struct Open {

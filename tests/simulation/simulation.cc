@@ -118,9 +118,9 @@ class Run {
   }
 
   // Clients act in clusters, so that their commands race.
-  void Traffic(Duration span, int clusters) {
+  void Traffic(Duration span, int clusters, Duration rest = milliseconds(200)) {
     for (int i = 0; i < clusters; ++i) Cluster(world_.UpTo(span));
-    world_.RunFor(span + milliseconds(200));
+    world_.RunFor(span + rest);
   }
 
   void Cluster(Duration delay) {
@@ -142,6 +142,7 @@ class Run {
   void RoutineEvents() {
     layout_.terms.only_restarts = true;
     const bool counts = world_.OneIn(2);
+    layout_.drains = layout_.resizable() && world_.OneIn(2);
     for (SimClient& client : clients_) client.counts = counts;
     AwaitSafety();
     for (uint64_t events = 1 + world_.Below(4); events > 0; --events) {
@@ -152,24 +153,69 @@ class Run {
                                     lasts + world_.UpTo(milliseconds(300))})
         Cluster(moment);
       world_.RunFor(world_.UpTo(microseconds(1500)));
-      resizes ? ResizeAndPerhapsUndo() : FailOneServer(lasts);
+      resizes ? Resize(lasts) : FailOneServer(lasts);
       Traffic(resizes ? 4 * Layout::kMigrationDelay : lasts, resizes ? 8 : 2);
       AwaitSafety();
+      for (SimClient& client : clients_) client.shard_is_out = false;
     }
     if (layout_.terms.storm_begins != history::kNever) layout_.terms.storm_ends = world_.nanos();
   }
 
   void FailOneServer(Duration span) {
     const auto server = static_cast<int>(world_.Below(layout_.servers));
-    const bool restarts = !world_.OneIn(3);
+    const bool restarts = layout_.replicated && !world_.OneIn(3);
     Trace(fmt::format("FAULT server {} {} for {} ns", kFirstServer + server,
                       restarts ? "restarts" : "freezes", span.count()));
     layout_.terms.storm_begins = std::min(layout_.terms.storm_begins, world_.nanos());
     layout_.terms.only_restarts &= restarts;
     layout_.terms.server_faults.push_back(world_.nanos());
+    for (SimClient& client : clients_) client.shard_is_out = !layout_.replicated;
     if (!restarts) return servers_[server]->thread().Freeze(span);
     servers_[server].reset();
     world_.After(span, [this, server] { StartServer(server); });
+  }
+
+  // Something else may happen meanwhile, and last for `span`.
+  void Resize(Duration span) {
+    const uint64_t event = world_.Below(5);
+    if (event == 0 && layout_.drains) return ResizeByRollingRestart();
+    ResizeAndPerhapsUndo();
+    if (event < 2) return;
+    const Duration begins = world_.UpTo(4 * Layout::kMigrationDelay);
+    for (const Duration moment : {begins, begins + world_.UpTo(milliseconds(500)), begins + span})
+      Cluster(moment);
+    Traffic(begins, 4, /*rest=*/world_.UpTo(microseconds(1500)));
+    // The keys of a shard that is out for longer are given up.
+    if (event == 2) return FailOneServer(layout_.replicated ? span : span / 3);
+    RestartProxy(static_cast<int>(world_.Below(layout_.proxies)),
+                 /*forgets=*/layout_.drains && world_.OneIn(2));
+  }
+
+  void ResizeByRollingRestart() {
+    Trace("RESIZE");
+    layout_.Resize(world_);
+    for (int i = 0; i < layout_.proxies; ++i) {
+      RestartProxy(i, /*forgets=*/true);
+      Traffic(world_.UpTo(3 * Layout::kMigrationDelay), 3);
+    }
+  }
+
+  // It is killed when its clients have their answers, whatever it is copying.
+  void RestartProxy(int index, bool forgets) {
+    const auto await = [this](const auto& condition) {
+      for (int i = 0; i < 10'000 && !condition(); ++i) world_.RunFor(milliseconds(1));
+    };
+    for (size_t i = index; i < clients_.size(); i += layout_.proxies) {
+      clients_[i].paused = true;
+      await([&] { return !clients_[i].waiting(); });
+      clients_[i].HangUp();
+    }
+    Trace(fmt::format("FAULT proxy {} restarts {} state", 1 + index, forgets ? "without" : "with"));
+    proxies_[index].reset();
+    if (forgets) disks_[index].memberships.clear();
+    StartProxy(index);
+    await([&] { return !proxies_[index]->is_starting(); });
+    for (SimClient& client : clients_) client.paused = false;
   }
 
   void ResizeAndPerhapsUndo() {

@@ -144,8 +144,7 @@ OperationPtr ReplicatedWrite::SwapFor(const Operation& look, const Operation& la
   if (look.outcome.status == Status::kMiss) return Spawn(DeleteIfCas(request().key, 0));
   if (!look.has_token() || latest.outcome.status == Status::kError)
     return Spawn(DeleteRequest(request().key));
-  const bool withheld = latest.attempt.flushing || (stands_in_ && !HasOwnValue()) ||
-                        (IsGuard(look) && !MayFillGaps());
+  const bool withheld = latest.attempt.flushing || (IsGuard(look) && !MayFillGaps());
   OperationPtr swap = decision_->ok() && !withheld
                           ? SpawnCopy(reactor(), look, latest)
                           : Spawn(DeleteIfCas(request().key, look.outcome.cas));

@@ -142,8 +142,21 @@ bool ReplicaReads::AskTheRest(OpenRead& open, const Answers& answers) {
     }
   }
   if (open.attempts.size() > asked_before) return true;
-  if (!waits) Answer(open, *answers.miss, false);
+  if (waits) return false;
+  if (LacksOldHomes(open)) answers.miss->copy->SetFailure(Failure::kUnavailable);
+  Answer(open, *answers.miss, false);
   return false;
+}
+
+// A miss on a new home says nothing of a key that has yet to be copied there.
+bool ReplicaReads::LacksOldHomes(const OpenRead& open) const {
+  const auto is_out = [&](const Route* home) {
+    return !home->AvailabilityOf(*open.read).up() ||
+           std::ranges::any_of(open.attempts, [&](const Attempt& it) {
+             return &replicas_[it.replica] == home && it.copy->failed();
+           });
+  };
+  return !old_homes_.empty() && std::ranges::all_of(old_homes_, is_out);
 }
 
 bool ReplicaReads::Hedge(OpenRead& open) {

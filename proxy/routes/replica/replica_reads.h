@@ -18,11 +18,12 @@ class ReplicaReads final : Continuation {
   // Finishes the read.
   using OnRead = std::function<void(Operation& read, Result result)>;
 
-  // With `asks_all`, one replica's miss is not the answer.
-  ReplicaReads(RouteContext& context, const ReplicaChoice& replicas, bool asks_all,
-               double hedge_percent, OnRead on_read)
+  // With `asks_all`, one replica's miss is not the answer. `old_homes` is as in WriteTerms.
+  ReplicaReads(RouteContext& context, const ReplicaChoice& replicas, const Replicas& old_homes,
+               bool asks_all, double hedge_percent, OnRead on_read)
       : context_(context),
         replicas_(replicas),
+        old_homes_(old_homes),
         asks_all_(asks_all),
         hedges_per_read_(hedge_percent / 100),
         on_read_(std::move(on_read)) {}
@@ -60,12 +61,14 @@ class ReplicaReads final : Continuation {
   bool TakeHit(OpenRead& open, const Answers& answers);
   bool AskTheRest(OpenRead& open, const Answers& answers);
   bool Hedge(OpenRead& open);
+  bool LacksOldHomes(const OpenRead& open) const;
   void Answer(OpenRead& open, const Attempt& attempt, bool missed_before);
   void CheckOverdue();
 
   RouteContext& context_;
   Loop& loop_ = context_.reactor.loop;
   const ReplicaChoice& replicas_;
+  const Replicas& old_homes_;
   bool asks_all_;
   double hedges_per_read_;
   OnRead on_read_;

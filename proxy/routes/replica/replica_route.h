@@ -44,7 +44,11 @@ class ReplicaRoute final : public ParentRoute, Continuation {
   std::vector<std::unique_ptr<Route>> wrappers_;
   ReplicaChoice replicas_;
   ReplicaReads reads_{
-      context_, replicas_, !cache_aside_, config_.replicated ? config_.hedge_percent : 0,
+      context_,
+      replicas_,
+      old_homes_,
+      !cache_aside_,
+      config_.replicated ? config_.hedge_percent : 0,
       [this](Operation& read, ReplicaReads::Result result) { OnRead(read, result); }};
 };
 

@@ -46,11 +46,17 @@ bool AwaitsDelete(const SubRequests& requests, const Route& holder, const Operat
                   const Operations& looks) {
   const bool just_returned = holder.AvailabilityOf(source).up_since >
                              requests.reactor().loop.now() - std::chrono::seconds(kNoticeSeconds);
+  // A replica that has had the delete, and has this value all the same, has got it since.
+  const auto follows = [&](bool Operation::Attempt::* tombstone) {
+    return std::ranges::any_of(looks, [&](const OperationPtr& it) {
+      return it->attempt.*tombstone && (it.get() == &source || AreAlike(*it, source));
+    });
+  };
   return std::ranges::any_of(looks, [&](const OperationPtr& it) {
     if (!it->attempt.marked || it->failed() || Holds(*it)) return false;
     // The source may have the tombstone of an earlier delete.
-    return (just_returned && !source.attempt.marked) ||
-           (it->attempt.just_missed && !source.attempt.just_missed);
+    return (just_returned && !follows(&Operation::Attempt::marked)) ||
+           (it->attempt.just_missed && !follows(&Operation::Attempt::just_missed));
   });
 }
 

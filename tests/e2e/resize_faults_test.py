@@ -75,7 +75,8 @@ def test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_freezes(lab, kin
         writer.send(write + "\r\n")
     assert [writer.line()[:12] for writer in writers] == [b"SERVER_ERROR"] * len(writes)
     assert client.ask("incr k6 1").startswith(b"SERVER_ERROR")
-    assert client.ask("incr k0 1") == b"7"
+    assert client.ask("get k7").startswith(b"SERVER_ERROR")
+    assert client.ask("incr k0 1") == b"7" and client.get("k0") == b"7"
 
 
 def test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_keys(lab):

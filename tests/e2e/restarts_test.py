@@ -122,6 +122,22 @@ def test_a_copy_does_not_outlive_a_removal_that_has_reached_one_replica(lab, com
     assert [lab.client(server).get("k") for server in servers] == [None, None]
 
 
+@pytest.mark.parametrize("restarted", [None, 0, 1])
+def test_a_key_that_its_tombstone_keeps_from_the_primary_stays_on_the_others(lab, restarted):
+    servers = lab.memcacheds(3)
+    client = lab.client(lab.replicated(servers, "--norefill"))
+    client.ask("delete k")
+    client.set("k", b"1")
+    primary = next(it for it in servers if is_primary(it, client, "k"))
+    others = [lab.client(it) for it in servers if it is not primary]
+    if restarted is not None:
+        others[restarted].ask("flush_all")
+    client.set("k", b"1")
+    lab.client(primary).ask("delete k")
+    assert client.ask("incr k 1") == b"2"
+    assert [other.get("k") for other in others] == [b"2", b"2"]
+
+
 def test_a_replica_that_is_flushed_directly_is_refilled(lab):
     servers = lab.memcacheds(2)
     values = numbered("k")

@@ -101,6 +101,25 @@ TEST_F(BypassedTest, ACopyToThePrimarySettlesTheCount) {
 }
 
 // The primary has decided an incr, and the follower has decided writes of another proxy.
+TEST_F(ReplicaRouteTest, ALostCasIsNoSuccessBesideAWriteThatBypassedThePrimary) {
+  for (const bool bypassed : {false, true}) {
+    Send({.command = Command::kCas, .cas = 4});
+    bool decided = false;
+    while (FakeRoute* asked = FirstAsked()) {
+      const Request& request = asked->front().request;
+      if (asked == &first_) {
+        std::exchange(decided, true) ? first_.Miss() : first_.Ok(5);
+      } else if (IsStore(request.command)) {
+        second_.Exists();
+      } else {
+        second_.front().attempt.bypasses = {.cas = 20, .unsettled = bypassed};
+        second_.Hit("70", 19);
+      }
+    }
+    EXPECT_EQ(reply() == kUnavailable, bypassed) << reply();
+  }
+}
+
 class OutdatedPrimaryTest : public ReplicaRouteTest {
  protected:
   static constexpr Bypasses kUnsettled{.cas = 20, .unsettled = true};

@@ -228,6 +228,8 @@ BUGS = {
         "control/rebalancer_migration.cc", "? HandOverTime(", "&& !BUG ? HandOverTime("),
     "a direct flush goes unnoticed": (
         "control/survey.cc", "< flushes &&", "< flushes && !BUG &&"),
+    "a read misses on a new home while the old one is out": (
+        "routes/replica/replica_reads.cc", "if (LacksOldHomes(", "if (!BUG && LacksOldHomes("),
     "a fill by key passes a delete": (
         "routes/lease/key_scope.cc", "&& look_->outcome.meta.Has('X')",
         "&& !BUG && look_->outcome.meta.Has('X')"),

@@ -179,7 +179,8 @@ class Run {
   void Resize(Duration span) {
     const uint64_t event = world_.Below(5);
     if (event == 0 && layout_.drains) return ResizeByRollingRestart();
-    ResizeAndPerhapsUndo();
+    // A proxy that restarts may not know of an addition that is being undone, and refuses its keys.
+    ResizeByReload(/*undoes=*/(event < 3 || layout_.drains) && world_.OneIn(3));
     if (event < 2) return;
     const Duration begins = world_.UpTo(4 * Layout::kMigrationDelay);
     for (const Duration moment : {begins, begins + world_.UpTo(milliseconds(500)), begins + span})
@@ -218,7 +219,7 @@ class Run {
     for (SimClient& client : clients_) client.paused = false;
   }
 
-  void ResizeAndPerhapsUndo() {
+  void ResizeByReload(bool undoes) {
     const Duration lag = world_.UpTo(Layout::kMigrationDelay);
     const auto announce = [this, lag] {
       Trace("RESIZE");
@@ -228,7 +229,7 @@ class Run {
     };
     const size_t server = layout_.Resize(world_);
     announce();
-    if (!world_.OneIn(3)) return;
+    if (!undoes) return;
     world_.After(milliseconds(100) + world_.UpTo(2 * Layout::kMigrationDelay),
                  [this, server, announce] {
                    layout_.Resize(world_, server);

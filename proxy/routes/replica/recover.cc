@@ -92,6 +92,15 @@ Coroutine ReplicatedWrite::FindForked() {
   forked_ = check->attempt.marked || (vanished_ && check->attempt.marked_earlier);
 }
 
+// For a cas that is lost. If it has compared an outdated value, another may have succeeded too.
+Coroutine ReplicatedWrite::FindOtherDecider(const Replicas& followers) {
+  Operations looks;
+  co_await SendToEach(followers, Look(field::kSize), nullptr, looks, nullptr,
+                      Marking::kThenBypasses);
+  met_bypass_ = std::ranges::any_of(
+      looks, [](const OperationPtr& it) { return it->attempt.bypasses.unsettled; });
+}
+
 // For a primary that has nothing to bring the followers in line with. Leaves no followers if it
 // has dealt with them.
 Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone) {
@@ -104,6 +113,7 @@ Coroutine ReplicatedWrite::DoWithoutPrimary(const Replicas& followers, bool gone
   bool saved = false;
   if (lost || bypassed) co_await Salvage(*this, *decision_, all_, followers, saved);
   if (!saved && MindsBypasses()) co_await FindForked();
+  if (!saved && lost && IsClientsCas()) co_await FindOtherDecider(followers);
   if (saved) {
     forked_ = false;
     Restored restored;

@@ -20,7 +20,7 @@ Coroutine ReplicatedWrite::Repair() {
   if (unrepaired && decision_->ok() && ChangesValue()) co_await Invalidate(followers_);
   if (std::exchange(erased_, false) && !orphaned_) co_await StopCopyToPrimary(followers);
   if (orphaned_) followers_ = followers;
-  if (forked_ && MindsBypasses()) decision_->SetFailure(Failure::kUnavailable);
+  if (MindsBypasses() ? forked_ : met_bypass_) decision_->SetFailure(Failure::kUnavailable);
 }
 
 bool ReplicatedWrite::IsOwn(const Operation& look) const {

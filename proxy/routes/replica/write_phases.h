@@ -94,6 +94,7 @@ class ReplicatedWrite : SubRequests {
   Coroutine GiveUp(const Replicas& followers);
   Coroutine FindErased();
   Coroutine FindForked();
+  Coroutine FindOtherDecider(const Replicas& followers);
   Coroutine DoWithoutPrimary(const Replicas& followers, bool gone);
   Coroutine StopCopyToPrimary(const Replicas& followers);
 
@@ -108,6 +109,10 @@ class ReplicatedWrite : SubRequests {
   }
   bool reserves() const { return terms_.restores && write().context.token != nullptr; }
   bool IsClientsAdd() const { return Adds() && request().flags != kGuardFlags; }
+  bool IsClientsCas() const {
+    return HasOwnValue() && request().meta.Has('C') && purpose() == Purpose::kClient &&
+           !request().guard_is_optional;
+  }
   bool Builds() const {
     return request().command == Command::kMetaArithmetic || Extends(request());
   }
@@ -147,8 +152,7 @@ class ReplicatedWrite : SubRequests {
   bool located_ = false;
   bool held_ = false;  // by some replica, when they were asked
   // The primary decides only because the key could not be copied to the usual one, which may be for
-  // a delete that has yet to reach it. So a replica that lacks the key gets no copy, and none gets
-  // one of a value that is partly older than this write.
+  // a delete that has yet to reach it. So a replica that lacks the key gets no copy.
   bool stands_in_ = false;
 
   OperationPtr decision_;

@@ -8,6 +8,11 @@
 #include "proxy/runtime/log.h"
 
 namespace carpool {
+namespace {
+
+constexpr Duration kPollRetry = std::chrono::milliseconds(250);
+
+}  // namespace
 
 ServerMonitor::ServerMonitor(MonitorContext& context, const std::string& id)
     : Task(context.loop, Phase::kUpstreams),
@@ -282,7 +287,9 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
     notes_.OnSurveyed(traits());
     NoteWhetherItFlushes(traits().takes_flush && !refused_last_flush_);
   }
-  // A failed poll is no evidence: only traffic takes a server out.
+  // A failed poll is no evidence: only traffic takes a server out. But a migration would give it
+  // up.
+  if (!error.empty() && health_.up()) poll_timer_.ArmAfter(std::min(server_.poll, kPollRetry));
   if (stage_ != Stage::kProbing) return;
   if (!error.empty()) return OnProbeFailed(error);
   if (owed_.owes_flush() && owed_.refuses_flush() &&

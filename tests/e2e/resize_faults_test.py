@@ -76,6 +76,7 @@ def test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_freezes(lab, kin
     assert [writer.line()[:12] for writer in writers] == [b"SERVER_ERROR"] * len(writes)
     assert client.ask("incr k6 1").startswith(b"SERVER_ERROR")
     assert client.ask("get k7").startswith(b"SERVER_ERROR")
+    assert client.ask("delete k8").startswith(b"SERVER_ERROR")
     assert client.ask("incr k0 1") == b"7" and client.get("k0") == b"7"
 
 
@@ -91,6 +92,16 @@ def test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_keys(lab):
     application.work()
     lab.reconfigure(proxy, pool([stays]))
     application.work_until_safe()
+
+
+def test_a_server_that_has_missed_a_poll_is_soon_asked_again(lab):
+    """Or a migration would give it up while it answers."""
+    relay = lab.relay(lab.memcached())
+    proxy = lab.configured(pool([relay], "1h"), "--stats_poll=1h")
+    relay.cut()
+    before = len(relay.connections)
+    lab.reconfigure(proxy, pool([relay], "2h"))
+    wait_for(lambda: len(relay.connections) > before + 10, "more polls")
 
 
 @pytest.mark.parametrize("swept", [False, True])

@@ -45,8 +45,7 @@ Coroutine ReplicatedWrite::Decide() {
 
 bool ReplicatedWrite::CannotTrustMiss() const {
   const auto is_missed = [this](Route* it) { return std::ranges::count(missed_, it) > 0; };
-  return terms_.old_homes != nullptr && purpose() == Purpose::kClient &&
-         !IsUnconditional(request()) && !KeepsValue(request()) &&
+  return terms_.old_homes != nullptr && purpose() == Purpose::kClient && !KeepsValue(request()) &&
          std::ranges::all_of(Serving(*terms_.old_homes), is_missed);
 }
 

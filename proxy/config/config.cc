@@ -47,7 +47,7 @@ std::string DescribePool(const PoolConfig& pool) {
 std::string PlacedAs(const ServerConfig& server, Distribution distribution) {
   if (!server.name.empty()) return server.name;
   if (distribution != Distribution::kKetama && distribution != Distribution::kModula)
-    return server.id();
+    return server.address();
   if (server.port == kMemcachedPort) return server.host;
   return server.host + ":" + (server.port == 0 ? "" : std::to_string(server.port));
 }

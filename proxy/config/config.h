@@ -99,13 +99,6 @@ struct Migration {
   std::set<std::string> dead;  // old servers whose keys are handed over at once
 };
 
-// Those that other proxies keep on a server which this process cannot use. The control thread adds
-// this too.
-struct KeysElsewhere {
-  std::function<bool(std::string_view key, uint64_t key_hash)> differs;  // null if there are none
-  bool refused = false;  // since the others are moving them
-};
-
 inline constexpr size_t kMaxPoolServers = 4096;
 
 struct PoolConfig {  // NOLINT(clang-analyzer-optin.performance.Padding): grouped for the reader
@@ -138,7 +131,8 @@ struct PoolConfig {  // NOLINT(clang-analyzer-optin.performance.Padding): groupe
   std::optional<bool> migrate;
   Duration migration_delay = std::chrono::seconds(30);
   std::optional<Migration> migration;
-  KeysElsewhere elsewhere;
+  // While other proxies carry out one that this process cannot join: whether a key is part of it.
+  std::function<bool(std::string_view key, uint64_t key_hash)> moves_elsewhere;
 
   std::string warm_from;
 

@@ -33,6 +33,9 @@ inline Duration HandOverTime(const PoolConfig& pool) {
   return std::max(pool.migration_delay, pool.replicated ? Duration() : guards);
 }
 
+// Of the record that tells a proxy, as it starts, that others are running.
+inline constexpr Duration kHeartbeatPause = std::chrono::seconds(1);
+
 // Undoing a change takes three delays, so no record lasts until that is made again.
 inline int32_t RecordSeconds(const PoolConfig& pool) {
   const auto seconds = std::chrono::ceil<std::chrono::seconds>(pool.migration_delay).count();

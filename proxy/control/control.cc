@@ -84,6 +84,7 @@ bool Control::Step() {
   for (const std::string& server : std::exchange(context_.flushed, {})) AllowCopies(server);
   ReviewPools();
   PassOnDeferredDeletes();
+  PassOnUnlistedDeletes();
   NoteCatchingUp();
   // An ack promises that the owed delete is stored, and that the table keeps reactors from the key.
   if (!context_.journal->Commit() && !journal_timer_.armed())
@@ -143,11 +144,6 @@ void Control::Handle(const RestoreKeys& answer) {
 void Control::Handle(const LostCopy& lost) {
   if (const auto pool = rebalancers_.find(lost.pool); pool != rebalancers_.end())
     pool->second.OnLostCopy(lost.key);
-}
-
-void Control::Handle(const UnsharedWrite& write) {
-  if (const auto pool = rebalancers_.find(write.pool); pool != rebalancers_.end())
-    pool->second.OnUnsharedWrite(write.key);
 }
 
 void Control::Handle(const Outage& outage) { MonitorOf(outage.server).OnOutage(outage); }
@@ -217,7 +213,8 @@ std::set<std::string> Control::HostNames(const Config& config) const {
   std::set<std::string> names;
   const auto add = [&](const std::vector<ServerConfig>& servers) {
     for (const ServerConfig& server : servers) {
-      if (server.port != 0 && !Address::FromIp(server.host, server.port)) names.insert(server.host);
+      if (!server.unlisted && server.port != 0 && !Address::FromIp(server.host, server.port))
+        names.insert(server.host);
     }
   };
   for (const PoolConfig& pool : config.pools) add(pool.servers);
@@ -278,7 +275,11 @@ Config Control::PlanMigrations() {
   const auto is_gone = [&](const auto& entry) { return !names.contains(entry.first); };
   std::erase_if(rebalancers_, is_gone);
   std::erase_if(histories_, is_gone);
-  const std::string text = WriteHistories(histories_);
+  // The next process would begin to migrate from such a list, while the others still use it.
+  PoolHistories own = histories_;
+  std::erase_if(own,
+                [this](const auto& it) { return rebalancers_.at(it.first).is_on_their_list(); });
+  const std::string text = WriteHistories(own);
   if (std::exchange(saved_histories_, text) != text) context_.journal->SaveMemberships(text);
   return planned;
 }
@@ -311,6 +312,22 @@ void Control::PassOnDeferredDeletes() {
         MonitorOf(topology_->servers[home.index].id).Owe(key);
     }
     deferred.Discard();
+    context_.status_changed = true;
+  }
+}
+
+// What was owed to a server that this process could not use holds, should it ever be told of that.
+void Control::PassOnUnlistedDeletes() {
+  const auto is_left_out = [](const auto& entry) { return entry.second.is_left_out(); };
+  for (auto it = monitors_.lower_bound(std::string(kUnlistedPrefix));
+       it != monitors_.end() && it->first.starts_with(kUnlistedPrefix); ++it) {
+    OwedDeletes& owed = it->second.owed();
+    if (it->second.assigned() || owed.clear() || std::ranges::any_of(rebalancers_, is_left_out))
+      continue;
+    ServerMonitor& server = MonitorOf(it->first.substr(kUnlistedPrefix.size()));
+    if (owed.owes_flush()) server.Inherit({server.server().id, ""});
+    for (const std::string& key : owed.Keys()) server.Inherit({server.server().id, key});
+    owed.Discard();
     context_.status_changed = true;
   }
 }

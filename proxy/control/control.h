@@ -35,7 +35,6 @@ class Control {
  private:
   void Handle(const RestoreKeys& answer);
   void Handle(const LostCopy& lost);
-  void Handle(const UnsharedWrite& write);
   void Handle(const Outage& outage);
   void Handle(const Overflow& overflow);
   void Handle(const OwedDelete& owed);
@@ -59,6 +58,7 @@ class Control {
   void NoteCatchingUp();
   void ReviewPools();
   void PassOnDeferredDeletes();
+  void PassOnUnlistedDeletes();
   std::set<std::string> HostNames(const Config& config) const;
   void Reassign(const Topology* previous);
   void FlushRemovedReplicas(const Topology& previous);

@@ -11,14 +11,18 @@ namespace carpool {
 namespace {
 
 constexpr std::string_view kHeading = "carpool pools 1 ";
+// The last field of a server's line, unless that is 0.
+constexpr int kAllAddresses = 1;
+constexpr int kUnlisted = 2;
 
 void WriteList(std::ostream& out, const PlacementScheme& scheme,
                const std::vector<ServerConfig>& servers) {
   out << Name(scheme.distribution) << ' ' << Name(scheme.hash) << ' '
       << std::quoted(scheme.hash_tag) << ' ' << servers.size() << '\n';
   for (const ServerConfig& it : servers) {
+    const int kind = it.unlisted ? kUnlisted : static_cast<int>(it.all_addresses);
     out << std::quoted(it.host) << ' ' << it.port << ' ' << it.weight << ' ' << std::quoted(it.name)
-        << ' ' << std::quoted(it.found_as) << ' ' << it.all_addresses << '\n';
+        << ' ' << std::quoted(it.found_as) << ' ' << kind << '\n';
   }
 }
 
@@ -37,8 +41,11 @@ void ReadList(std::istream& in, PlacementScheme& scheme, std::vector<ServerConfi
   size_t count = 0;
   for (in >> std::quoted(scheme.hash_tag) >> count; in && count > 0; --count) {
     ServerConfig& it = servers.emplace_back();
+    int kind = 0;
     in >> std::quoted(it.host) >> it.port >> it.weight >> std::quoted(it.name) >>
-        std::quoted(it.found_as) >> it.all_addresses;
+        std::quoted(it.found_as) >> kind;
+    it.all_addresses = kind == kAllAddresses;
+    it.unlisted = kind == kUnlisted;
   }
 }
 
@@ -62,6 +69,10 @@ uint64_t Membership::Id() const {
 
 bool Membership::unresolved() const {
   return std::ranges::any_of(servers, &ServerConfig::all_addresses);
+}
+
+bool Membership::has_unlisted() const {
+  return std::ranges::any_of(servers, &ServerConfig::unlisted);
 }
 
 void PoolHistory::IdentifyLists() {
@@ -92,7 +103,7 @@ std::function<bool(std::string_view, uint64_t)> KeysThatDiffer(
     for (const ServerConfig& server : list.servers) {
       if (server.weight < 1 || server.weight > kMaxWeight) return all_keys;
       members.push_back({PlacedAs(server, list.scheme.distribution), server.weight});
-      homes.ids.push_back(server.id());
+      homes.ids.push_back(server.address());
     }
     homes.placement = std::make_shared<Placement>(members, list.scheme);
   }

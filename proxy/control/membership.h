@@ -15,6 +15,7 @@ struct Membership {
   uint64_t Id() const;
   // Whether a name with dns+ stands for servers that are not known yet.
   bool unresolved() const;
+  bool has_unlisted() const;
 
   bool replicated = false;
   PlacementScheme scheme;

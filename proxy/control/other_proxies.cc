@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <cctype>
 
 #include "proxy/config/migration_times.h"
 #include "proxy/runtime/log.h"
@@ -10,28 +11,51 @@
 namespace carpool {
 namespace {
 
+bool IsPlain(const std::string& host) {
+  return !host.empty() && host.size() < 256 &&
+         std::ranges::all_of(
+             host,
+             [](unsigned char it) {
+               return std::isalnum(it) != 0 ||
+                      std::string_view("._-:/%").find(it) != std::string_view::npos;
+             });
+}
+
 // A record may only choose among the servers that this process has been told of. Otherwise any
-// client could make it connect to a host of its choice, and log in there.
-bool ChooseAmong(const std::vector<ServerConfig>& known, std::vector<ServerConfig>& recorded) {
-  if (recorded.empty() || recorded.size() > known.size()) return false;
+// client could make it connect to a host of its choice, and log in there. Any other is taken as
+// unlisted, if `may_lack` or the record has it so.
+bool ChooseAmong(const std::vector<ServerConfig>& known, std::vector<ServerConfig>& recorded,
+                 bool may_lack = false) {
+  if (recorded.empty() || recorded.size() > kMaxPoolServers) return false;
   for (ServerConfig& server : recorded) {
     const auto same = std::ranges::find(known, server.id(), &ServerConfig::id);
-    if (same == known.end() || server.weight < 1 || server.weight > kMaxWeight) return false;
-    server = {.host = same->host,
-              .port = same->port,
+    const bool lacks = same == known.end() || same->unlisted;
+    if (server.weight < 1 || server.weight > kMaxWeight ||
+        (lacks && (!(may_lack || server.unlisted) || !IsPlain(server.host))))
+      return false;
+    server = {.host = lacks ? server.host : same->host,
+              .port = lacks ? server.port : same->port,
               .weight = server.weight,
               .name = server.name,
-              .zone = same->zone,
-              .found_as = same->found_as};
+              .zone = lacks ? "" : same->zone,
+              .found_as = lacks ? "" : same->found_as,
+              .unlisted = lacks};
   }
   return true;
+}
+
+bool Overlap(const std::vector<ServerConfig>& own, const PoolHistory& theirs) {
+  return std::ranges::any_of(own, [&](const ServerConfig& it) {
+    return std::ranges::count(theirs.current.servers, it.id(), &ServerConfig::id) > 0 ||
+           (theirs.migration &&
+            std::ranges::count(theirs.migration->old_servers, it.id(), &ServerConfig::id) > 0);
+  });
 }
 
 }  // namespace
 
 void OtherProxies::Reset(bool guessed) {
   position_ = Position::kInStep;
-  unshared_.reset();
   guessed_ = guessed;
 }
 
@@ -45,7 +69,7 @@ void OtherProxies::Plan(PoolConfig& pool) {
   their_list_.reset();
   own_list_.reset();
   renewal_timer_.Cancel();
-  pool.elsewhere = elsewhere_;
+  pool.moves_elsewhere = moves_elsewhere_;
 }
 
 OtherProxies::News OtherProxies::Review(const Topology& topology) {
@@ -58,31 +82,31 @@ OtherProxies::News OtherProxies::Review(const Topology& topology) {
     knows_record_ = false;
     phase_ = Phase::kAnnounced;
   }
-  const bool knows_list = (!guessed_ && position_ == Position::kInStep) || ReadListInUse();
+  const bool knows_list = (!may_join_ && position_ == Position::kInStep) || ReadListInUse();
   if (!record_->Read(config()) || !knows_list) return {};
   if (!std::exchange(knows_record_, true) && position_ == Position::kInStep) {
     const bool may_join = std::exchange(may_join_, false);
     // Nobody carries on the one that it was stopped in, so they may be any number of changes ahead.
     outdated_ = may_join && queued_ && !record_->found();
     if (record_->found()) MeetMigration(*record_->found(), may_join);
-    if (std::exchange(guessed_, false) && !history_.migration && position_ == Position::kInStep)
-      MeetListInUse();
-  } else if (position_ != Position::kInStep) {
-    ReviewPosition();
+    if (may_join) MeetListInUse();
   }
+  if (position_ != Position::kInStep && !news_.history_replaced) ReviewPosition();
   if (!news_.history_replaced) WriteRecords();
   return std::exchange(news_, {});
 }
 
 std::string_view OtherProxies::Activity() const {
-  switch (position_) {
-    case Position::kInStep: break;
-    case Position::kOnTheirList: return "waiting for other proxies to get its list, or to stop";
-    case Position::kOnOwnList: return "other proxies may be using a server that is not listed here";
-    case Position::kLeftOut:
-      return "other proxies are moving its keys, and this one cannot join them";
-  }
-  return {};
+  if (position_ == Position::kInStep) return {};
+  return position_ == Position::kLeftOut
+             ? "other proxies are moving its keys, and this one cannot join them"
+             : "waiting for other proxies to get its list, or to stop";
+}
+
+// A lone proxy that restarts on a shorter list must not answer with errors for its own record.
+bool OtherProxies::MayBeAhead() const {
+  return (record_ && !knows_record_) || outdated_ ||
+         (position_ == Position::kOnTheirList && !is_renewed_ && history_.current.has_unlisted());
 }
 
 std::vector<ServerMonitor*> OtherProxies::MonitorsOf(
@@ -112,16 +136,29 @@ PoolRecord* OtherProxies::NextRecord() {
 }
 
 bool OtherProxies::ReadListInUse() {
-  if (!their_list_)
+  if (!their_list_) {
     their_list_.emplace(context_, Kind::kInUse, pool_, history_.current.Id(),
                         MonitorsOf(config().servers));
+    asked_at_ = loop_.now();
+  }
   if (!their_list_->Read(config())) return false;
   const std::optional<PoolHistory>& found = their_list_->found();
-  if (found && found->current.replicated == config().replicated) {
-    in_use_ = found;
-    in_use_until_ = their_list_->valid_until();
-  }
+  // With no address in common, they reach the same servers in another way.
+  if (!found || found->current.replicated != config().replicated ||
+      !Overlap(KnownServers(), *found))
+    return true;
+  if (!in_use_) first_read_at_ = loop_.now();
+  is_renewed_ |= in_use_ && in_use_until_ != their_list_->valid_until();
+  in_use_ = found;
+  in_use_until_ = their_list_->valid_until();
   return true;
+}
+
+// Proxies that have shown themselves get the benefit of a longer doubt.
+bool OtherProxies::HaveStopped() const {
+  return (loop_.engine().UnixSeconds() > in_use_until_ ||
+          (!is_renewed_ && asked_at_ >= first_read_at_ + 2 * kHeartbeatPause)) &&
+         std::ranges::any_of(MonitorsOf(config().servers), &ServerMonitor::reachable);
 }
 
 void OtherProxies::MeetMigration(const PoolHistory& found, bool may_join) {
@@ -138,91 +175,93 @@ void OtherProxies::MeetMigration(const PoolHistory& found, bool may_join) {
   }
 }
 
-// A proxy that has been started for a moment, and finds no others, leaves nothing behind.
 void OtherProxies::MeetListInUse() {
+  // A proxy that has been started for a moment, and finds no others, leaves nothing behind.
   if (!in_use_) established_at_ = loop_.now() + std::chrono::seconds(RecordSeconds(config()));
-  if (!in_use_ || in_use_->RestsOn(history_.current) || phase_ == Phase::kSweeping) return;
-  heard_by_ = loop_.now() + config().migration_delay + 2 * ReviewPause(config());
-  unshared_.emplace();
-  Become(Position::kOnOwnList);
-  AdoptListInUse(*in_use_);
-}
-
-void OtherProxies::AdoptListInUse(const PoolHistory& theirs) {
-  const bool moves = !theirs.RestsOn(theirs.current);
-  // So far they go by this proxy's list, and it may be about to hear of theirs.
-  if (moves && theirs.migration->phase == Phase::kAnnounced &&
-      theirs.migration->old_id == history_.current.Id())
+  if (!std::exchange(guessed_, false) || !in_use_ || history_.migration ||
+      position_ != Position::kInStep || phase_ == Phase::kSweeping)
     return;
-  if (moves ? Join(theirs) : Follow(theirs)) return;
-  if (!UseOtherServers()) {
-    LogWarning(fmt::format(
-        "pool {}: other proxies have been using a server that is not listed here, so they may have "
-        "other values for its keys; list it as draining",
-        pool_));
-  }
-  SetApart(&theirs, /*refused=*/false);
+  if (!in_use_->RestsOn(history_.current)) Become(Position::kOnTheirList);
 }
 
 // Meanwhile a change of its own waits, since that would sweep servers which the others are using.
 void OtherProxies::ReviewPosition() {
   PoolRecord* const next = NextRecord();
   if (next != nullptr && !next->Read(config())) return;
-  const std::optional<PoolHistory> theirs = TheirMigration(next);
-  if (theirs && (handed_over_here_ || !Join(*theirs))) LeaveOut(*theirs);
-  if (!theirs && position_ == Position::kLeftOut) Become(Position::kInStep);
-  if (position_ == Position::kOnTheirList) ReviewTheirList();
-  if (position_ == Position::kOnOwnList) ReviewOwnList();
-  if (position_ == Position::kInStep || look_timer_.armed()) return;
-  look_timer_.ArmAfter(ReviewPause(config()));
-  for (std::optional<PoolRecord>* each : {&record_, &next_record_, &their_list_}) {
-    if (*each) (*each)->ReadAgain();
+  if (const std::optional<PoolHistory> theirs = TheirMigration(next)) {
+    if (handed_over_here_ || !Join(*theirs)) LeaveOut(*theirs);
+  } else if (position_ == Position::kLeftOut && handed_over_here_) {
+    Become(Position::kInStep);
+  } else {
+    ReviewTheirList();
   }
+  if (position_ != Position::kInStep) LookAgainSoon();
 }
 
 std::optional<PoolHistory> OtherProxies::TheirMigration(const PoolRecord* next) const {
   if (next != nullptr && next->found()) return next->found();
-  if (position_ != Position::kOnTheirList) return record_ ? record_->found() : std::nullopt;
-  // The other record may be only on servers that this proxy has yet to use.
-  const bool leads_here =
-      in_use_ && in_use_->migration && queued_ && in_use_->migration->new_id == queued_->Id();
-  return leads_here ? in_use_ : std::nullopt;
+  if (position_ == Position::kLeftOut && record_->found()) return record_->found();
+  if (!in_use_ || !in_use_->migration || in_use_->RestsOn(in_use_->current) ||
+      (HaveStopped() && position_ == Position::kLeftOut))
+    return {};
+  // So far they go by this proxy's list, and it may be about to hear of theirs.
+  const Migration& migration = *in_use_->migration;
+  const bool may_hear = migration.phase == Phase::kAnnounced &&
+                        migration.old_id == history_.current.Id() &&
+                        !(queued_ && migration.new_id == queued_->Id());
+  return may_hear ? std::nullopt : in_use_;
 }
 
 void OtherProxies::ReviewTheirList() {
-  if (!queued_ || !in_use_) return Become(Position::kInStep);
-  if (in_use_->RestsOn(*queued_)) {
+  const Membership& own = queued_ ? *queued_ : history_.current;
+  const bool rests = in_use_ && in_use_->RestsOn(in_use_->current);
+  const bool is_own = rests && in_use_->RestsOn(own);
+  const bool have_stopped = !in_use_ || HaveStopped();
+  if (rests && !is_own && (position_ == Position::kOnTheirList || !have_stopped))
+    Follow(in_use_->current);
+  if (news_.history_replaced || (!is_own && !have_stopped)) return;
+  // A tool moves no keys. It deletes where the next proxy will look, if it can.
+  const bool is_tool = topology_->config.is_tool;
+  if (is_tool && !is_own && queued_ && !history_.current.has_unlisted()) return;
+  if (queued_ && (is_own || is_tool)) {
     history_.current = *queued_;
     news_.history_replaced = true;
-    return Become(Position::kInStep);
   }
-  const bool have_left = in_use_->migration && in_use_->migration->phase < Phase::kSweeping
-                             ? in_use_->migration->old_id != history_.current.Id()
-                             : !in_use_->RestsOn(history_.current);
-  const bool have_stopped =
-      loop_.engine().UnixSeconds() > in_use_until_ &&
-      std::ranges::any_of(MonitorsOf(config().servers), &ServerMonitor::reachable);
-  if ((have_left || have_stopped) && !topology_->config.is_tool) Become(Position::kInStep);
-}
-
-void OtherProxies::ReviewOwnList() {
-  if (in_use_ && !in_use_->RestsOn(history_.current) && loop_.now() < heard_by_ &&
-      loop_.engine().UnixSeconds() <= in_use_until_)
-    return AdoptListInUse(*in_use_);
-  unshared_.reset();
   Become(Position::kInStep);
 }
 
-bool OtherProxies::Follow(PoolHistory theirs) {
-  if (!ChooseAmong(KnownServers(), theirs.current.servers)) return false;
+void OtherProxies::LookAgainSoon() {
+  if (look_timer_.armed()) return;
+  look_timer_.ArmAfter(std::min(ReviewPause(config()), kHeartbeatPause / (is_renewed_ ? 1 : 4)));
+  asked_at_ = loop_.now();
+  their_list_->ReadAgain();
+  if (next_record_) next_record_->ReadAgain();
+  if (position_ == Position::kLeftOut) record_->ReadAgain();
+}
+
+void OtherProxies::Follow(Membership theirs) {
+  if (!ChooseAmong(KnownServers(), theirs.servers, /*may_lack=*/true))
+    return Become(Position::kInStep);
+  Become(Position::kOnTheirList);
+  const auto count_unlisted = [](const Membership& list) {
+    return std::ranges::count_if(list.servers, &ServerConfig::unlisted);
+  };
+  if (theirs.Id() == history_.current.Id() &&
+      count_unlisted(theirs) == count_unlisted(history_.current))
+    return;
   LogInfo(fmt::format(
       "pool {}: other proxies have been using another list, which this one keeps to until they "
       "have its own or have stopped",
       pool_));
-  history_.current = theirs.current;
+  for (const ServerConfig& server : theirs.servers) {
+    if (!server.unlisted) continue;
+    LogWarning(fmt::format(
+        "pool {}: server {} is on that list but not on this one, so it counts as dead; list it as "
+        "draining",
+        pool_, server.address()));
+  }
+  history_.current = std::move(theirs);
   news_.history_replaced = true;
-  Become(Position::kOnTheirList);
-  return true;
 }
 
 // A list that this process has kept from before is out of date, whether or not it can join.
@@ -232,7 +271,8 @@ bool OtherProxies::Join(const PoolHistory& found) {
   news_.history_replaced |= std::exchange(history_.migration, {}).has_value();
   std::optional<Migration>& migration = theirs.migration;
   if (!migration || theirs.current.replicated != config().replicated ||
-      !ChooseAmong(known, migration->old_servers) || !ChooseAmong(known, theirs.current.servers))
+      !ChooseAmong(known, migration->old_servers) || !ChooseAmong(known, theirs.current.servers) ||
+      theirs.current.has_unlisted())
     return false;
   LogInfo(
       fmt::format("pool {}: other proxies are moving its keys, and this one joins them", pool_));
@@ -253,6 +293,18 @@ void OtherProxies::LeaveOut(const PoolHistory& theirs) {
                     "here, so this one refuses those keys meanwhile; list it as draining",
                     pool_));
   }
+  if (position_ == Position::kOnTheirList && queued_) {
+    history_.current = *queued_;
+    news_.history_replaced = true;
+  }
+  // Its writes to such a shard have failed, and the others are about to copy the old values.
+  for (ServerConfig server : theirs.migration->old_servers) {
+    server.unlisted = true;
+    if (config().replicated || monitor_of_(server.id()).owed().clear()) continue;
+    OwedDeletes& failed = monitor_of_(server.id()).owed();
+    monitor_of_(std::string(kDeferredPrefix) + pool_).owed().Inherit(failed);
+    failed.Discard();
+  }
   // Once they have all handed over to its own list, nothing is copied any more.
   const Duration lag = FollowTime(config()) + 2 * ReviewPause(config()) + ClockTolerance(config());
   const bool all_know =
@@ -260,45 +312,31 @@ void OtherProxies::LeaveOut(const PoolHistory& theirs) {
   handed_over_here_ |=
       theirs.migration->phase >= (all_know ? Phase::kHandedOver : Phase::kSweeping);
   handed_over_here_ &= theirs.migration->new_id == history_.current.Id();
-  SetApart(handed_over_here_ ? nullptr : &theirs, /*refused=*/true);
+  RefuseMovingKeys(handed_over_here_ ? nullptr : &theirs);
   Become(Position::kLeftOut);
 }
 
 void OtherProxies::Become(Position position) {
   context_.plan_changed |= std::exchange(position_, position) != position;
   handed_over_here_ &= position == Position::kLeftOut;
-  if (position == Position::kOnOwnList || !unshared_) return;
-  for (const std::string& key : std::exchange(*unshared_, {})) OnUnsharedWrite(key);
-}
-
-// If the others go on to move the key, they may copy an older value over it.
-void OtherProxies::OnUnsharedWrite(const std::string& key) {
-  if (!unshared_) return;
-  if (position_ != Position::kOnOwnList) {
-    ServerMonitor& deferred = monitor_of_(std::string(kDeferredPrefix) + pool_);
-    key.empty() ? deferred.OweFlush() : deferred.Owe(key);
-  } else if (unshared_->size() <= context_.max_owed_keys || key.empty()) {
-    unshared_->insert(key);
-  }
 }
 
 void OtherProxies::OnCaughtUp() {
-  if (position_ == Position::kInStep || position_ == Position::kOnTheirList)
-    SetApart(nullptr, /*refused=*/false);
+  if (position_ != Position::kLeftOut) RefuseMovingKeys(nullptr);
 }
 
-// The keys that they keep or move elsewhere than this proxy does.
-void OtherProxies::SetApart(const PoolHistory* theirs, bool refused) {
+void OtherProxies::RefuseMovingKeys(const PoolHistory* theirs) {
   std::vector<Membership> lists;
-  decltype(set_apart_for_) cause;
-  if (theirs != nullptr) {
-    lists = {history_.current, theirs->current};
-    if (const std::optional<Migration>& migration = theirs->migration)
-      lists.push_back({theirs->current.replicated, migration->old_scheme, migration->old_servers});
-    cause = {lists[1].Id(), lists.back().Id(), refused};
+  std::pair<uint64_t, uint64_t> ids;
+  if (theirs != nullptr && theirs->migration) {
+    const Migration& migration = *theirs->migration;
+    ids = {migration.old_id, migration.new_id};
+    lists = {history_.current,
+             theirs->current,
+             {theirs->current.replicated, migration.old_scheme, migration.old_servers}};
   }
-  if (std::exchange(set_apart_for_, cause) == cause) return;
-  elsewhere_ = {lists.empty() ? nullptr : KeysThatDiffer(lists), refused};
+  if (std::exchange(refused_for_, ids) == ids) return;
+  moves_elsewhere_ = lists.empty() ? nullptr : KeysThatDiffer(lists);
   context_.plan_changed = true;
 }
 
@@ -314,14 +352,12 @@ void OtherProxies::WriteRecords() {
     if (PoolRecord* next = NextRecord()) next->Write(history_, config());
   }
   if (topology_->config.is_tool) return;
-  if (!renewal_timer_.armed())
-    renewal_timer_.ArmAfter(Duration(std::chrono::seconds(RecordSeconds(config()))) / 8);
-  if (loop_.now() < established_at_) return;
+  if (loop_.now() < established_at_) return renewal_timer_.ArmAt(established_at_);
   const bool is_early = migration && migration->phase < Phase::kHandedOver;
   if (!own_list_)
     own_list_.emplace(context_, Kind::kInUse, pool_, history_.current.Id(),
                       MonitorsOf(is_early ? migration->old_servers : history_.current.servers));
-  own_list_->Write(history_, config());
+  renewal_timer_.ArmAt(own_list_->Write(history_, config()));
 }
 
 }  // namespace carpool

@@ -2,8 +2,6 @@
 // in line with theirs. It writes those records too, for proxies that start later.
 #pragma once
 
-#include <set>
-
 #include "proxy/control/pool_record.h"
 
 namespace carpool {
@@ -13,8 +11,7 @@ class OtherProxies {
   enum class Position : uint8_t {
     kInStep,
     kOnTheirList,  // until they have this proxy's list too, or have stopped
-    kOnOwnList,    // since theirs has a server that it cannot use; they may soon leave that
-    kLeftOut,      // of a migration that has such a server
+    kLeftOut,      // of a migration with a server that this proxy has not been told of
   };
   struct News {
     bool history_replaced = false;
@@ -40,7 +37,6 @@ class OtherProxies {
   News Review(const Topology& topology);
   // The topology shows the history, so that it knows a home for every key.
   void OnCaughtUp();
-  void OnUnsharedWrite(const std::string& key);
   void OnCalledOff() { phase_ = Phase::kAnnounced; }
 
   Position position() const { return position_; }
@@ -50,9 +46,9 @@ class OtherProxies {
   bool knows_record() const { return knows_record_; }
   // Whether they may have left behind the migration that this process started with.
   bool outdated() const { return outdated_; }
-  bool MayBeAhead() const { return (record_ && !knows_record_) || outdated_; }
+  bool MayBeAhead() const;
   // Whether they may keep keys on a server that this proxy cannot use.
-  bool UseOtherServers() const { return elsewhere_.differs != nullptr; }
+  bool UseOtherServers() const { return moves_elsewhere_ != nullptr; }
   // Whether they may not be sending their writes to all of this proxy's servers.
   bool MayUseOtherList() const { return (record_ && may_join_) || UseOtherServers(); }
 
@@ -67,17 +63,17 @@ class OtherProxies {
   bool ReadListInUse();
   void MeetMigration(const PoolHistory& found, bool may_join);
   void MeetListInUse();
-  void AdoptListInUse(const PoolHistory& theirs);
+  bool HaveStopped() const;
   void ReviewPosition();
   std::optional<PoolHistory> TheirMigration(const PoolRecord* next) const;
   void ReviewTheirList();
-  void ReviewOwnList();
-  // These take over the others' history, if this proxy knows its servers.
-  bool Follow(PoolHistory theirs);
+  void LookAgainSoon();
+  // These take over the others' history, if they can.
+  void Follow(Membership theirs);
   bool Join(const PoolHistory& found);
   void LeaveOut(const PoolHistory& theirs);
   void Become(Position position);
-  void SetApart(const PoolHistory* theirs, bool refused);
+  void RefuseMovingKeys(const PoolHistory* theirs);
   void WriteRecords();
 
   MonitorContext& context_;
@@ -97,12 +93,13 @@ class OtherProxies {
   std::optional<PoolRecord> own_list_;
   std::optional<PoolHistory> in_use_;  // as last read
   int64_t in_use_until_ = 0;
+  bool is_renewed_ = false;  // since it was first read
+  Instant first_read_at_;
+  Instant asked_at_;        // for the last reading
   Instant established_at_;  // from when it tells others of its own list
-  Instant heard_by_;        // when the others must have that list, if they are to get it
-  KeysElsewhere elsewhere_;
-  std::tuple<uint64_t, uint64_t, bool> set_apart_for_;  // their lists' ids, and whether refused
-  // Written on its own list alone. Null if nothing will be copied over them.
-  std::optional<std::set<std::string>> unshared_;
+  // While it is left out: the ids of the other proxies' two lists, and the keys that move.
+  std::pair<uint64_t, uint64_t> refused_for_;
+  decltype(PoolConfig::moves_elsewhere) moves_elsewhere_;
   bool guessed_ = false;
   bool knows_record_ = false;
   bool may_join_ = true;  // until it has read its first record

@@ -84,6 +84,8 @@ void PoolRecord::ReadAgain() {
 
 void PoolRecord::OnResult(Holder& holder, const ControlConnection::Result& result) {
   using enum Holder::State;
+  // A heartbeat keeps its connection.
+  if (kind_ == Kind::kInUse && renew_at_ != Instant() && result.error.empty()) return;
   if (!is_read_) {
     context_.status_changed = true;
     if (holder.state == kUnasked && !result.succeeded.empty()) {
@@ -118,17 +120,20 @@ void PoolRecord::Note(const std::string& text, int64_t valid_until) {
   found_ = history;
 }
 
-void PoolRecord::Write(const PoolHistory& history, const PoolConfig& pool) {
+Instant PoolRecord::Write(const PoolHistory& history, const PoolConfig& pool) {
   is_read_ = true;
   const auto phase = history.migration ? std::optional(history.migration->phase) : std::nullopt;
   const int32_t life = RecordSeconds(pool);
   const Instant now = context_.loop.now();
+  Duration pause = Duration(std::chrono::seconds(life)) / 4;
+  if (kind_ == Kind::kInUse) pause = std::min(pause, kHeartbeatPause);
+  const bool renews = now >= renew_at_;
+  if (renews) renew_at_ = now + pause;
   size_t copies = 0;
   for (Holder& holder : holders_) {
     if (!CanHold(holder.monitor) || ++copies > kCopies || holder.connection.busy()) continue;
     const std::pair news(phase, holder.monitor.incarnation());
-    if (std::exchange(holder.written, news) == news && now < holder.renew_at) continue;
-    holder.renew_at = now + Duration(std::chrono::seconds(life)) / 4;
+    if (std::exchange(holder.written, news) == news && !renews) continue;
     std::string text = WriteHistories({{pool_, history}});
     const Request store{.command = Command::kSet,
                         .value_bytes = static_cast<uint32_t>(text.size()),
@@ -137,6 +142,7 @@ void PoolRecord::Write(const PoolHistory& history, const PoolConfig& pool) {
                         .ttl = Ttl(pool)};
     holder.Send(store, std::move(text));
   }
+  return renew_at_;
 }
 
 }  // namespace carpool

@@ -37,8 +37,8 @@ class PoolRecord {
   const std::optional<PoolHistory>& found() const { return found_; }
   // In Unix seconds. If it has not been renewed by then, its writers have stopped.
   int64_t valid_until() const { return std::get<2>(rank_); }
-  // To be called often, since the item soon expires.
-  void Write(const PoolHistory& history, const PoolConfig& pool);
+  // The item soon expires, so this returns when it is to be called again.
+  Instant Write(const PoolHistory& history, const PoolConfig& pool);
 
  private:
   struct Holder {
@@ -50,7 +50,6 @@ class PoolRecord {
     const ServerMonitor& monitor;
     State state = State::kUnasked;
     std::pair<std::optional<Migration::Phase>, uint64_t> written;  // and to which incarnation
-    Instant renew_at;
     ControlConnection connection;
   };
 
@@ -68,6 +67,7 @@ class PoolRecord {
   bool any_answered_ = false;
   bool unconfirmed_ = false;  // `found_` is from an earlier reading
   Instant found_at_;
+  Instant renew_at_;
   Timer patience_{context_.loop, [this] { context_.status_changed = true; }};
   std::optional<PoolHistory> found_;
   // Of that: whether it is of this proxy's list, its phase, and valid_until().

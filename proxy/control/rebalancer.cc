@@ -174,7 +174,7 @@ bool Rebalancer::IsRoutedTo(const Topology& topology, size_t pool, std::string_v
 
 PoolStatus Rebalancer::Status() const {
   PoolStatus status{.keys_done = context_.keys_done,
-                    .left_out = others_.position() == OtherProxies::Position::kLeftOut};
+                    .left_out = is_left_out() || history_.current.has_unlisted()};
   const auto note = [&](const std::string& text) {
     if (status.activity.empty()) status.activity = text;
   };

@@ -26,9 +26,12 @@ class Rebalancer {
   // The server has been told to delete the key, and other replicas may have a newer value.
   void OnReplayed(const ReplayedDelete& replayed);
   void OnLostCopy(const std::string& key);
-  void OnUnsharedWrite(const std::string& key) { others_.OnUnsharedWrite(key); }
 
   PoolStatus Status() const;
+  bool is_left_out() const { return others_.position() == OtherProxies::Position::kLeftOut; }
+  bool is_on_their_list() const {
+    return others_.position() == OtherProxies::Position::kOnTheirList;
+  }
   bool IsRefilling(const std::string& server) const;
   // Whether it has yet to learn from the servers whether other proxies are moving keys, and how far
   // they are.

@@ -77,9 +77,14 @@ void Rebalancer::JoinAnnouncement(int64_t entered_at) {
 }
 
 bool Rebalancer::MayBeBehind() const {
-  return others_.MayBeAhead() ||
-         (history_.migration && history_.migration->phase < Phase::kHandedOver &&
-          !progress_.knows_marks && !progress_.was_called_off);
+  if (others_.MayBeAhead()) return true;
+  const std::optional<Migration>& migration = history_.migration;
+  if (!migration || migration->phase >= Phase::kHandedOver || progress_.was_called_off)
+    return false;
+  // The keys of an unlisted shard have a home in a moment.
+  return !progress_.knows_marks ||
+         (migration->phase == Phase::kAnnounced && migration->dead.empty() &&
+          std::ranges::any_of(migration->old_servers, &ServerConfig::unlisted));
 }
 
 // The marks may yet show that the others have finished it.

@@ -97,7 +97,8 @@ class ServerMonitor final : Task {
   // Whether its process is gone, or it has been out of reach for that long.
   bool IsDead(Duration silence) const {
     return !reachable() && !is_unknown() &&
-           (survey_.refused() || context_.loop.now() >= reached_at_ + silence);
+           (survey_.refused() || server_.id.starts_with(kUnlistedPrefix) ||
+            context_.loop.now() >= reached_at_ + silence);
   }
   bool is_owed() const { return !owed_.clear(); }
   // It changes whenever the server may have lost its keys.

@@ -18,6 +18,7 @@ constexpr uint64_t kCasTags = 4095;
 
 std::vector<Address> AddressesOf(const ServerConfig& server, const DnsCache& dns) {
   std::vector<Address> addresses;
+  if (server.unlisted) return addresses;
   for (const std::string& ip : dns.Ips(server.host)) {
     const auto address =
         server.port == 0 ? Address::FromPath(ip) : Address::FromIp(ip, server.port);
@@ -115,7 +116,8 @@ class Builder {
 
   size_t AddServer(const ServerConfig& server, const PoolConfig& pool) {
     const ServerConfig entry{.host = server.found_as.empty() ? server.host : server.found_as,
-                             .port = server.port};
+                             .port = server.port,
+                             .unlisted = server.unlisted};
     const auto [known, added] = index_.try_emplace(server.id(), topology_.servers.size());
     if (added) {
       topology_.servers.push_back({.id = server.id(),

@@ -120,7 +120,7 @@ struct PoolStatus {
   std::string activity;  // why a restart or another change is not safe yet; empty if it is
   uint64_t keys_left = 0;
   uint64_t keys_done = 0;  // by refills and migrations, since the start
-  bool left_out = false;   // it has started during a migration that it could not join
+  bool left_out = false;   // other proxies use a server that this one has not been told of
 
   bool operator==(const PoolStatus&) const = default;
 };

@@ -55,12 +55,6 @@ struct LostCopy {
   std::string key;
 };
 
-// A write has gone by this proxy's list alone, while other proxies keep its key elsewhere.
-struct UnsharedWrite {
-  std::string pool;
-  std::string key;  // empty for flush_all
-};
-
 // Finish what has been received, then end.
 struct Stop {
   std::function<void(Accepted)> hand_over;  // if clients go to a successor
@@ -130,8 +124,8 @@ struct TrimMemory {};
 
 using ReactorMessage = std::variant<Accepted, OwedDeleteAck, RestoreKeys, Stop>;
 using ControlMessage =
-    std::variant<RestoreKeys, LostCopy, UnsharedWrite, Outage, Overflow, OwedDelete, DoubtSettled,
-                 ReplayWaiter, TrimMemory, Resolved, InheritedDebts, JournalChange, Warning,
+    std::variant<RestoreKeys, LostCopy, Outage, Overflow, OwedDelete, DoubtSettled, ReplayWaiter,
+                 TrimMemory, Resolved, InheritedDebts, JournalChange, Warning,
                  std::shared_ptr<const Config>, Stop>;
 
 struct SharedState {

@@ -37,7 +37,7 @@ RouteGraph ExpandRoutes(const Config& config) {
       spec = Share(GutterSpec({.route = spec}, {pool.gutter}, pool.gutter_ttl_seconds));
     if (!pool.warm_from.empty())
       spec = Share(WarmUpSpec({.route = spec}, {pool.warm_from}, pool.name));
-    if (pool.elsewhere.differs) spec = Share(LeftOutSpec({.route = spec}, pool));
+    if (pool.moves_elsewhere) spec = Share(LeftOutSpec({.route = spec}, pool));
     graph.pools[pool.name] = spec;
   }
   for (const ListenerConfig& listener : config.listeners) graph.roots.push_back(RootOf(listener));

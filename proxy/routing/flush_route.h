@@ -47,15 +47,10 @@ class FlushRoute final : public ParentRoute {
     if (!copies.empty())
       operation.TakeOutcome(decisive == copies.end() ? *copies.front() : **decisive);
     operation.attempt.partial = partial;
-    if (!Defer(operation)) operation.Finish();
-  }
-
-  bool Defer(Operation& flush) const {
-    const Config& config = context_.topology.config;
-    return !spec_.defers_for.empty() && flush.request.command == Command::kFlushAll &&
-           !flush.refused() &&
-           context_.state.unconfirmed.Defer(config.pools[config.PoolIndex(spec_.defers_for)],
-                                            flush);
+    if (!spec_.defers_for.empty() && operation.request.command == Command::kFlushAll &&
+        !operation.refused())
+      co_return context_.state.unconfirmed.Defer(spec_.defers_for, operation);
+    operation.Finish();
   }
 
   Coroutine Announce(const Operation& flush, int32_t seconds) {

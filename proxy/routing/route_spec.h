@@ -37,7 +37,7 @@ struct RouteSpec {
   bool orders_deletes = false;
   // It copies keys between its children in any direction, so flush_all is announced first.
   bool restores = false;
-  // The pool that other proxies would refill after a flush_all, so that it is deferred.
+  // The pool that other proxies would refill after a flush_all, so that it fails and is deferred.
   std::string defers_for;
   // Takes its servers and children, but those that only hear broadcasts. Null is the first of them.
   std::function<std::unique_ptr<Route>(RouteContext& context, Routes children)> build;

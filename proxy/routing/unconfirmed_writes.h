@@ -24,16 +24,10 @@ class UnconfirmedWrites {
     reactor_.control.Post(std::move(owed));
   }
 
-  // The pool's servers get the write's delete once other proxies have moved the keys. If they have
-  // begun to, this takes the write and fails it, and returns true.
-  bool Defer(const PoolConfig& pool, Operation& operation) {
-    if (!pool.elsewhere.refused) {
-      reactor_.control.Post(UnsharedWrite{pool.name, std::string(operation.request.key)});
-      return false;
-    }
+  // Fails the write. The pool's servers get its delete once other proxies have moved the keys.
+  void Defer(const std::string& pool, Operation& operation) {
     operation.SetFailure(Failure::kUnavailable);
-    Owe({.server = std::string(kDeferredPrefix) + pool.name}, operation);
-    return true;
+    Owe({.server = std::string(kDeferredPrefix) + pool}, operation);
   }
 
   void OnAck(uint64_t number) { held_.extract(number).mapped()->Finish(); }

@@ -142,7 +142,7 @@ std::string DurationText(Duration duration) {
   return nanos == 0 ? "0s" : fmt::format("{}us", nanos / 1e3);
 }
 
-std::string ServerConfig::id() const {
+std::string ServerConfig::address() const {
   if (port == 0) return host;
   return (IsIpv6(host) ? "[" + host + "]" : host) + ":" + std::to_string(port);
 }

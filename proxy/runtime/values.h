@@ -23,6 +23,8 @@ inline constexpr std::chrono::hours kLongestPeriod(24);
 
 inline constexpr uint16_t kMemcachedPort = 11211;
 
+inline constexpr std::string_view kUnlistedPrefix = "unlisted/";
+
 struct ServerConfig {
   std::string host;            // a name, a numeric address, or a path
   uint16_t port = 0;           // 0 for a path
@@ -34,9 +36,12 @@ struct ServerConfig {
   std::string found_as;  // the name with dns+ that it is one address of
   // It followed a space and no weight, so it may have been meant as a server or a port.
   bool name_is_doubtful = false;
+  // Only another proxy's record names it, so it keeps its keys but is never connected to.
+  bool unlisted = false;
 
-  // host:port or the path. Health and owed deletes are kept under it.
-  std::string id() const;
+  std::string address() const;  // host:port or the path
+  // Health and owed deletes are kept under it.
+  std::string id() const { return unlisted ? std::string(kUnlistedPrefix) + address() : address(); }
 };
 
 inline std::string Lower(std::string_view text) { return absl::AsciiStrToLower(std::string(text)); }

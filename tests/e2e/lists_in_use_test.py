@@ -128,15 +128,30 @@ def test_invalidate_deletes_where_they_read(lab):
 
 
 @KINDS
-@pytest.mark.parametrize("then", ["they shrink too", "it is told of that server"])
-def test_its_writes_on_a_shorter_list_do_not_give_way_to_old_values(lab, kind, then):
+def test_a_proxy_on_the_list_that_they_are_leaving_is_left_out(lab, kind):
+    running = Running(lab, kind)
+    listed = [*running.servers, lab.memcached()]
+    running.relist(running.proxy, listed, "1h")
+    late = running.start(running.servers)
+    listings = [relay.hold_request(b"metadump") for relay in running.servers]
+    running.relist(running.proxy, listed, "150ms")
+    wait_for(lambda: any(it.caught.is_set() for it in listings), "the copy")
+    running.relist(running.proxy, listed, "1h")
+    late.await_log("refuses those keys")
+    assert invalidate(late) != 0
+
+
+@pytest.mark.parametrize("kind, then", [("servers", "they shrink too"), ("servers", "it is listed"),
+                                        ("replicas", "it is listed")])
+def test_the_writes_that_an_unlisted_server_misses_leave_no_old_value(lab, kind, then):
     running = Running(lab, kind)
     stays, leaves = running.servers
-    deleted, stored = written = sorted(lab.client(leaves).get_many(KEYS))[:2]
+    deleted, stored = sorted(lab.client(leaves).get_many(KEYS))[:2]
     early = running.start([stays])
     client = lab.client(early)
-    client.ask(f"delete {deleted}")
-    assert client.set(stored, b"new") == b"STORED" and client.get(stored) == b"new"
+    replies = [client.ask(f"delete {deleted}"), client.set(stored, b"new")]
+    assert {reply.startswith(b"SERVER_ERROR") for reply in replies} == {kind == "servers"}
+    assert invalidate(early) != 0
     listed = [stays]
     if then == "they shrink too":
         running.relist(running.proxy, listed, "1h")
@@ -144,34 +159,44 @@ def test_its_writes_on_a_shorter_list_do_not_give_way_to_old_values(lab, kind, t
     else:
         listed.append({"address": leaves, "draining": True})
         running.relist(early, listed, "1h")
-        early.await_log("keeps to")
+        wait_for(lambda: lab.client(leaves).get(deleted) is None, "its deletes")
         running.relist(running.proxy, listed, "1h")
         early.await_log("this one joins them")
     for proxy in early, running.proxy:
         running.relist(proxy, listed, "1s")
     for proxy in early, running.proxy:
         proxy.await_safety()
-    assert client.get_many(KEYS) == dict.fromkeys({*KEYS} - {*written}, b"0")
-
-
-def test_its_flush_on_a_shorter_list_is_made_again_when_they_have_shrunk_too(lab):
-    running = Running(lab)
-    listed = running.servers[:1]
-    early = running.start(listed)
-    assert lab.client(early).ask("flush_all") == b"OK"
-    running.relist(running.proxy, listed, "1h")
-    early.await_log("refuses those keys")
-    running.relist(running.proxy, listed, "150ms")
-    early.await_log("flushing server")
-    wait_for(lambda: lab.client(early).set("new", b"1") == b"STORED", "the server")
-    assert lab.client(early).get_many(KEYS) == {}
+    kept = dict.fromkeys({*KEYS} - {deleted, stored}, b"0")
+    assert client.get_many(KEYS) == kept | ({stored: b"new"} if kind == "replicas" else {})
 
 
 @KINDS
-def test_a_restart_on_a_shorter_list_gives_no_error_and_costs_no_write(lab, kind):
-    running = Running(lab, kind)
-    restarted = running.start(running.servers[:1])
-    application = Application(lab, restarted)
-    assert "not listed here" in restarted.http("/safe")[1]
+def test_a_rolling_restart_that_replaces_a_server_undrained_leaves_no_old_value(lab, kind):
+    running, joins = Running(lab, kind), lab.memcached()
+    stays, leaves = running.servers
+    lab.client(joins).set_many(dict.fromkeys(KEYS, b"left over"))
+    asked = leaves.hold_request(b"touch carpool:pool:list")
+    proxies = [running.start([stays, joins], "4s") for _ in range(2)]
+    clients = [lab.client(proxy) for proxy in proxies]
+    for key in KEYS:
+        clients[0].set(key, b"1")
+    running.application.clients[0].set_many(dict.fromkeys(KEYS, b"2"))
+    kept = lab.client(stays).get_many(KEYS)
     running.stop()
-    application.work_until_safe()
+    for proxy in proxies:
+        proxy.await_safety()
+    assert set(kept.values()) == {b"2"} and not asked.caught.is_set()
+    assert [client.get_many(KEYS) for client in clients] == [kept, kept]
+    assert not any("refuses" in proxy.log() for proxy in proxies)
+
+
+@KINDS
+def test_a_lone_proxy_that_restarts_on_a_shorter_list_finds_its_record_left_behind(lab, kind):
+    running = Running(lab, kind)
+    running.proxy.kill()
+    restarted = running.start(running.servers[:1])
+    restarted.await_log("keys begin to move")
+    kept = lab.client(running.servers[0]).get_many(KEYS)
+    client = lab.client(restarted)
+    assert kept and client.get_many(KEYS) == kept
+    wait_for(lambda: all(client.set(key, b"new") == b"STORED" for key in KEYS), "a home for all")

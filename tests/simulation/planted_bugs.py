@@ -172,7 +172,7 @@ BUGS = {
         "routes/replica/repair.cc", "swaps[i]->attempt.bypasses.cas >",
         "(BUG ? 0 : swaps[i]->attempt.bypasses.cas) >"),
     "a lost incr gives out its number": (
-        "routes/replica/repair.cc", "if (forked_ &&", "if (!BUG && forked_ &&"),
+        "routes/replica/repair.cc", "? forked_ :", "? forked_ && !BUG :"),
     "a replica that has just missed a delete stands in": (
         "routes/replica/restore.cc", "(it->attempt.just_missed &&",
         "(!BUG && it->attempt.just_missed &&"),
@@ -189,9 +189,9 @@ BUGS = {
         "control/rebalancer_migration.cc", "if (news.announced_at)",
         "if (!BUG && news.announced_at)"),
     "a proxy that cannot join writes the keys that move": (
-        "routes/left_out_route.cc", "if (!pool_.elsewhere", "if (BUG || !pool_.elsewhere"),
+        "routes/left_out_route.cc", "if (!pool_.moves", "if (BUG || !pool_.moves"),
     "a proxy that cannot join forgets the writes that it refuses": (
-        "routes/left_out_route.cc", "if (outdates &&", "if (!BUG && outdates &&"),
+        "routes/left_out_route.cc", "if (KeepsValue(", "if (BUG || KeepsValue("),
     "a proxy that cannot join begins a change of its own": (
         "control/rebalancer_migration.cc", "&& in_step &&", "&& (BUG || in_step) &&"),
     "the flush of a replica that rejoins spreads to the others": (
@@ -215,13 +215,15 @@ BUGS = {
         "control/control.cc", "|| pool->second.MayMissHomes()",
         "|| (!BUG && pool->second.MayMissHomes())"),
     "a proxy starts on a list that no other has": (
-        "control/other_proxies.cc", "if (!in_use_ || in_use_->RestsOn(",
-        "if (BUG || !in_use_ || in_use_->RestsOn("),
+        "control/other_proxies.cc", "if (!in_use_->RestsOn(history_",
+        "if (!BUG && !in_use_->RestsOn(history_"),
     "a proxy takes those that have the old list for gone": (
-        "control/other_proxies.cc", "(have_left || have_stopped)",
-        "(BUG || have_left || have_stopped)"),
-    "a proxy on a shorter list forgets its writes": (
-        "control/other_proxies.cc", "unshared_->insert(key);", "if (!BUG) unshared_->insert(key);"),
+        "control/other_proxies.cc", "have_stopped = !in_use_", "have_stopped = BUG || !in_use_"),
+    "a proxy that is left out forgets its writes to an unlisted shard": (
+        "control/other_proxies.cc", "if (config().replicated || monitor_of_",
+        "if (BUG || config().replicated || monitor_of_"),
+    "a server that has been unlisted is owed nothing": (
+        "control/control.cc", "if (it->second.assigned() ||", "if (BUG || it->second.assigned() ||"),
     "a shard that missed its sweep serves what was left on it": (
         "control/server_monitor.cc", "if (!owed_.sweep())", "if (BUG || !owed_.sweep())"),
     "a migration ends before its guards do": (
@@ -264,6 +266,7 @@ MIDWAY = "tests/e2e/late_proxies_test.py::test_a_proxy_that_starts_midway_agrees
 MISSED_WRITE = "tests/e2e/bypass_test.py::test_nothing_is_built_on_what_the_primary_has_missed"
 LISTS_IN_USE = "tests/e2e/lists_in_use_test.py::"
 THEIR_LIST = LISTS_IN_USE + "test_it_keeps_to_their_list_until_they_have_its_own[servers]"
+UNLISTED_WRITES = LISTS_IN_USE + "test_the_writes_that_an_unlisted_server_misses_leave_no_old_value"
 RESIZE_FAULTS = "tests/e2e/resize_faults_test.py::"
 REFUSED_WRITES = "tests/e2e/left_out_test.py::test_the_writes_that_it_refuses_leave_no_old_value"
 
@@ -311,8 +314,8 @@ SCRIPTED = {
         "tests/e2e/left_out_test.py::test_no_record_makes_it_reach_that_server",
     "a proxy starts on a list that no other has": THEIR_LIST,
     "a proxy takes those that have the old list for gone": THEIR_LIST,
-    "a proxy on a shorter list forgets its writes":
-        LISTS_IN_USE + "test_its_writes_on_a_shorter_list_do_not_give_way_to_old_values",
+    "a proxy that is left out forgets its writes to an unlisted shard": UNLISTED_WRITES,
+    "a server that has been unlisted is owed nothing": UNLISTED_WRITES,
     "a shard that missed its sweep serves what was left on it":
         RESIZE_FAULTS + "test_a_shard_that_misses_a_migration_is_swept_before_it_serves[None]",
     "a migration ends before its guards do":

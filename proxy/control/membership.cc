@@ -1,6 +1,7 @@
 #include "proxy/control/membership.h"
 
 #include <algorithm>
+#include <cctype>
 #include <cmath>
 #include <iomanip>
 #include <sstream>
@@ -49,7 +50,37 @@ void ReadList(std::istream& in, PlacementScheme& scheme, std::vector<ServerConfi
   }
 }
 
+bool IsPlain(const std::string& host) {
+  return !host.empty() && host.size() < 256 &&
+         std::ranges::all_of(
+             host,
+             [](unsigned char it) {
+               return std::isalnum(it) != 0 ||
+                      std::string_view("._-:/%").find(it) != std::string_view::npos;
+             });
+}
+
 }  // namespace
+
+bool ChooseAmong(const std::vector<ServerConfig>& known, std::vector<ServerConfig>& recorded,
+                 bool may_lack) {
+  if (recorded.empty() || recorded.size() > kMaxPoolServers) return false;
+  for (ServerConfig& server : recorded) {
+    const auto same = std::ranges::find(known, server.id(), &ServerConfig::id);
+    const bool lacks = same == known.end() || same->unlisted;
+    if (server.weight < 1 || server.weight > kMaxWeight ||
+        (lacks && (!(may_lack || server.unlisted) || !IsPlain(server.host))))
+      return false;
+    server = {.host = lacks ? server.host : same->host,
+              .port = lacks ? server.port : same->port,
+              .weight = server.weight,
+              .name = server.name,
+              .zone = lacks ? "" : same->zone,
+              .found_as = lacks ? "" : same->found_as,
+              .unlisted = lacks};
+  }
+  return true;
+}
 
 uint64_t Membership::Id() const {
   std::vector<ServerConfig> list;
@@ -80,6 +111,14 @@ void PoolHistory::IdentifyLists() {
   migration->old_id =
       Membership{current.replicated, migration->old_scheme, migration->old_servers}.Id();
   migration->new_id = current.Id();
+}
+
+bool PoolHistory::NamesAnyOf(const std::vector<ServerConfig>& servers) const {
+  return std::ranges::any_of(servers, [this](const ServerConfig& it) {
+    return std::ranges::count(current.servers, it.id(), &ServerConfig::id) > 0 ||
+           (migration &&
+            std::ranges::count(migration->old_servers, it.id(), &ServerConfig::id) > 0);
+  });
 }
 
 bool PoolHistory::RestsOn(const Membership& list) const {

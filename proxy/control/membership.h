@@ -22,6 +22,12 @@ struct Membership {
   std::vector<ServerConfig> servers;
 };
 
+// A record may only choose among the servers that this process has been told of. Otherwise any
+// client could make it connect to a host of its choice, and log in there. Any other is taken as
+// unlisted, if `may_lack` or the record has it so.
+bool ChooseAmong(const std::vector<ServerConfig>& known, std::vector<ServerConfig>& recorded,
+                 bool may_lack = false);
+
 // Tells the keys that the lists do not all put on the same one server. They may be any client's.
 std::function<bool(std::string_view key, uint64_t key_hash)> KeysThatDiffer(
     const std::vector<Membership>& lists);
@@ -29,6 +35,7 @@ std::function<bool(std::string_view key, uint64_t key_hash)> KeysThatDiffer(
 struct PoolHistory {
   // Gives the migration the ids of its two lists.
   void IdentifyLists();
+  bool NamesAnyOf(const std::vector<ServerConfig>& servers) const;
   // Whether requests go by this list alone.
   bool RestsOn(const Membership& list) const;
 

@@ -3,56 +3,11 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <cctype>
 
 #include "proxy/config/migration_times.h"
 #include "proxy/runtime/log.h"
 
 namespace carpool {
-namespace {
-
-bool IsPlain(const std::string& host) {
-  return !host.empty() && host.size() < 256 &&
-         std::ranges::all_of(
-             host,
-             [](unsigned char it) {
-               return std::isalnum(it) != 0 ||
-                      std::string_view("._-:/%").find(it) != std::string_view::npos;
-             });
-}
-
-// A record may only choose among the servers that this process has been told of. Otherwise any
-// client could make it connect to a host of its choice, and log in there. Any other is taken as
-// unlisted, if `may_lack` or the record has it so.
-bool ChooseAmong(const std::vector<ServerConfig>& known, std::vector<ServerConfig>& recorded,
-                 bool may_lack = false) {
-  if (recorded.empty() || recorded.size() > kMaxPoolServers) return false;
-  for (ServerConfig& server : recorded) {
-    const auto same = std::ranges::find(known, server.id(), &ServerConfig::id);
-    const bool lacks = same == known.end() || same->unlisted;
-    if (server.weight < 1 || server.weight > kMaxWeight ||
-        (lacks && (!(may_lack || server.unlisted) || !IsPlain(server.host))))
-      return false;
-    server = {.host = lacks ? server.host : same->host,
-              .port = lacks ? server.port : same->port,
-              .weight = server.weight,
-              .name = server.name,
-              .zone = lacks ? "" : same->zone,
-              .found_as = lacks ? "" : same->found_as,
-              .unlisted = lacks};
-  }
-  return true;
-}
-
-bool Overlap(const std::vector<ServerConfig>& own, const PoolHistory& theirs) {
-  return std::ranges::any_of(own, [&](const ServerConfig& it) {
-    return std::ranges::count(theirs.current.servers, it.id(), &ServerConfig::id) > 0 ||
-           (theirs.migration &&
-            std::ranges::count(theirs.migration->old_servers, it.id(), &ServerConfig::id) > 0);
-  });
-}
-
-}  // namespace
 
 void OtherProxies::Reset(bool guessed) {
   position_ = Position::kInStep;
@@ -77,8 +32,8 @@ OtherProxies::News OtherProxies::Review(const Topology& topology) {
   index_ = topology.config.PoolIndex(pool_);
   if (!config().migrates() || history_.current.unresolved()) return {};
   if (!record_) {
-    record_.emplace(context_, Kind::kMigration, pool_, history_.current.Id(),
-                    MonitorsOf(history_.current.servers));
+    record_ = std::make_unique<PoolRecord>(context_, Kind::kMigration, pool_, history_.current.Id(),
+                                           MonitorsOf(history_.current.servers));
     knows_record_ = false;
     phase_ = Phase::kAnnounced;
   }
@@ -130,22 +85,22 @@ std::vector<ServerConfig> OtherProxies::KnownServers() const {
 PoolRecord* OtherProxies::NextRecord() {
   if (!queued_) return nullptr;
   if (!next_record_)
-    next_record_.emplace(context_, Kind::kMigration, pool_, queued_->Id(),
-                         MonitorsOf(queued_->servers));
-  return &*next_record_;
+    next_record_ = std::make_unique<PoolRecord>(context_, Kind::kMigration, pool_, queued_->Id(),
+                                                MonitorsOf(queued_->servers));
+  return next_record_.get();
 }
 
 bool OtherProxies::ReadListInUse() {
   if (!their_list_) {
-    their_list_.emplace(context_, Kind::kInUse, pool_, history_.current.Id(),
-                        MonitorsOf(config().servers));
+    their_list_ = std::make_unique<PoolRecord>(context_, Kind::kInUse, pool_, history_.current.Id(),
+                                               MonitorsOf(config().servers));
     asked_at_ = loop_.now();
   }
   if (!their_list_->Read(config())) return false;
   const std::optional<PoolHistory>& found = their_list_->found();
   // With no address in common, they reach the same servers in another way.
   if (!found || found->current.replicated != config().replicated ||
-      !Overlap(KnownServers(), *found))
+      !found->NamesAnyOf(KnownServers()))
     return true;
   if (!in_use_) first_read_at_ = loop_.now();
   is_renewed_ |= in_use_ && in_use_until_ != their_list_->valid_until();
@@ -208,7 +163,7 @@ std::optional<PoolHistory> OtherProxies::TheirMigration(const PoolRecord* next) 
   const Migration& migration = *in_use_->migration;
   const bool may_hear = migration.phase == Phase::kAnnounced &&
                         migration.old_id == history_.current.Id() &&
-                        !(queued_ && migration.new_id == queued_->Id());
+                        (!queued_ || migration.new_id != queued_->Id());
   return may_hear ? std::nullopt : in_use_;
 }
 
@@ -355,8 +310,9 @@ void OtherProxies::WriteRecords() {
   if (loop_.now() < established_at_) return renewal_timer_.ArmAt(established_at_);
   const bool is_early = migration && migration->phase < Phase::kHandedOver;
   if (!own_list_)
-    own_list_.emplace(context_, Kind::kInUse, pool_, history_.current.Id(),
-                      MonitorsOf(is_early ? migration->old_servers : history_.current.servers));
+    own_list_ = std::make_unique<PoolRecord>(
+        context_, Kind::kInUse, pool_, history_.current.Id(),
+        MonitorsOf(is_early ? migration->old_servers : history_.current.servers));
   renewal_timer_.ArmAt(own_list_->Write(history_, config()));
 }
 

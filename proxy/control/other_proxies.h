@@ -87,10 +87,10 @@ class OtherProxies {
   News news_;
   Position position_ = Position::kInStep;
   Phase phase_ = Phase::kAnnounced;
-  std::optional<PoolRecord> record_;
-  std::optional<PoolRecord> next_record_;  // for proxies that start on the list that waits
-  std::optional<PoolRecord> their_list_;   // these two are one item
-  std::optional<PoolRecord> own_list_;
+  std::unique_ptr<PoolRecord> record_;
+  std::unique_ptr<PoolRecord> next_record_;  // for proxies that start on the list that waits
+  std::unique_ptr<PoolRecord> their_list_;   // these two are one item
+  std::unique_ptr<PoolRecord> own_list_;
   std::optional<PoolHistory> in_use_;  // as last read
   int64_t in_use_until_ = 0;
   bool is_renewed_ = false;  // since it was first read

@@ -28,7 +28,7 @@ class Running:
         for relay in self.servers:
             key = wait_for(lambda: store.search(b"".join(relay.renewals)), "the record")[1].decode()
             direct = self._lab.client(relay)
-            wait_for(lambda: ttl / 2 < int(direct.ask(f"mg {key} t").partition(b"t")[2] or 0) <= ttl,
+            wait_for(lambda: ttl / 2 < int(direct.ask(f"mg {key} t")[4:] or 0) <= ttl,
                      "it to be stored")
 
     def await_two_looks(self):

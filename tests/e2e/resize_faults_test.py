@@ -35,7 +35,7 @@ def freeze(lab, proxy, server):
 
 
 def await_standstill(old):
-    """An old server has the pool's record until the hand-over, which takes less than one renewal."""
+    """An old server has the pool's record until the hand-over, which is due within a renewal."""
     before = len(old.renewals)
     wait_for(lambda: len(old.renewals) >= before + 5, "more renewals than there are phases")
 

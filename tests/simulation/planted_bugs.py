@@ -139,7 +139,7 @@ BUGS = {
     "an incr that bypasses the primary leaves no mark": (
         "routes/replica/salvage.cc", "if (!base) co_return;", "if (BUG || !base) co_return;"),
     "a record chooses any server": (
-        "control/other_proxies.cc", "if (recorded.empty() ||",
+        "control/membership.cc", "if (recorded.empty() ||",
         "if (BUG) return true;\n  if (recorded.empty() ||"),
     "a proxy does not hear that a change is called off": (
         "control/rebalancer_migration.cc", "is_called_off_ |= job.finished();",
@@ -223,7 +223,8 @@ BUGS = {
         "control/other_proxies.cc", "if (config().replicated || monitor_of_",
         "if (BUG || config().replicated || monitor_of_"),
     "a server that has been unlisted is owed nothing": (
-        "control/control.cc", "if (it->second.assigned() ||", "if (BUG || it->second.assigned() ||"),
+        "control/control.cc", "if (it->second.assigned() ||",
+        "if (BUG || it->second.assigned() ||"),
     "a shard that missed its sweep serves what was left on it": (
         "control/server_monitor.cc", "if (!owed_.sweep())", "if (BUG || !owed_.sweep())"),
     "a migration ends before its guards do": (

@@ -33,7 +33,9 @@ class Proxy {
   }
   void FreezeSomeThread(Duration span);
   // A real one takes no client until then.
-  bool is_starting() const { return control_->is_surveying() || control_->may_be_behind(); }
+  bool is_starting() const {
+    return control_ && (control_->is_surveying() || control_->may_be_behind());
+  }
   uint64_t Total(Counter counter) const { return shared_.Total(counter); }
   // Why the next restart or change of servers is not safe yet, or nothing.
   std::string Activity() const;

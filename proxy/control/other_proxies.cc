@@ -9,9 +9,18 @@
 
 namespace carpool {
 
-void OtherProxies::Reset(bool guessed) {
+void OtherProxies::Reset() {
   position_ = Position::kInStep;
-  guessed_ = guessed;
+  started_ahead_ = false;
+}
+
+bool OtherProxies::MayBeginChange() {
+  if (std::exchange(started_ahead_, false) && position_ == Position::kInStep) {
+    position_ = Position::kOnTheirList;
+    in_use_.reset();
+    is_patient_ = false;
+  }
+  return position_ == Position::kInStep;
 }
 
 void OtherProxies::ForgetOutdated(bool may_join) {
@@ -24,6 +33,7 @@ void OtherProxies::Plan(PoolConfig& pool) {
   their_list_.reset();
   own_list_.reset();
   renewal_timer_.Cancel();
+  started_ahead_ &= queued_.has_value();
   pool.moves_elsewhere = moves_elsewhere_;
 }
 
@@ -37,15 +47,15 @@ OtherProxies::News OtherProxies::Review(const Topology& topology) {
     knows_record_ = false;
     phase_ = Phase::kAnnounced;
   }
-  const bool knows_list = (!may_join_ && position_ == Position::kInStep) || ReadListInUse();
+  const bool knows_list = (!looks_for_list_ && position_ == Position::kInStep) || ReadListInUse();
   if (!record_->Read(config()) || !knows_list) return {};
   if (!std::exchange(knows_record_, true) && position_ == Position::kInStep) {
     const bool may_join = std::exchange(may_join_, false);
     // Nobody carries on the one that it was stopped in, so they may be any number of changes ahead.
     outdated_ = may_join && queued_ && !record_->found();
     if (record_->found()) MeetMigration(*record_->found(), may_join);
-    if (may_join) MeetListInUse();
   }
+  if (looks_for_list_) MeetListInUse();
   if (position_ != Position::kInStep && !news_.history_replaced) ReviewPosition();
   if (!news_.history_replaced) WriteRecords();
   return std::exchange(news_, {});
@@ -58,10 +68,14 @@ std::string_view OtherProxies::Activity() const {
              : "waiting for other proxies to get its list, or to stop";
 }
 
-// A lone proxy that restarts on a shorter list must not answer with errors for its own record.
 bool OtherProxies::MayBeAhead() const {
-  return (record_ && !knows_record_) || outdated_ ||
-         (position_ == Position::kOnTheirList && !is_renewed_ && history_.current.has_unlisted());
+  const bool most_hang =
+      record_ && looks_for_list_ && reachable_ > 0 &&
+      std::ranges::count_if(MonitorsOf(config().servers), &ServerMonitor::hangs) >
+          std::ssize(config().servers) / 2;
+  // A lone proxy that restarts on a shorter list must not answer with errors for its own record.
+  return (record_ && !knows_record_) || outdated_ || most_hang ||
+         (position_ == Position::kOnTheirList && !is_patient_ && history_.current.has_unlisted());
 }
 
 std::vector<ServerMonitor*> OtherProxies::MonitorsOf(
@@ -90,30 +104,41 @@ PoolRecord* OtherProxies::NextRecord() {
   return next_record_.get();
 }
 
+size_t OtherProxies::CountReachable() const {
+  return std::ranges::count_if(MonitorsOf(config().servers), &ServerMonitor::reachable);
+}
+
 bool OtherProxies::ReadListInUse() {
-  if (!their_list_) {
+  const bool reaches_more = CountReachable() > reachable_;
+  reachable_ = CountReachable();
+  if (!their_list_ || (looks_for_list_ && knows_record_ && reaches_more))
     their_list_ = std::make_unique<PoolRecord>(context_, Kind::kInUse, pool_, history_.current.Id(),
                                                MonitorsOf(config().servers));
-    asked_at_ = loop_.now();
-  }
   if (!their_list_->Read(config())) return false;
+  // An outage hides their heartbeat, and they need time to find the servers again.
+  if (in_use_ && !their_list_->answered()) {
+    is_patient_ = true;
+    silence_ = {};
+  }
   const std::optional<PoolHistory>& found = their_list_->found();
   // With no address in common, they reach the same servers in another way.
   if (!found || found->current.replicated != config().replicated ||
       !found->NamesAnyOf(KnownServers()))
     return true;
-  if (!in_use_) first_read_at_ = loop_.now();
-  is_renewed_ |= in_use_ && in_use_until_ != their_list_->valid_until();
+  if (!in_use_ || heartbeat_ != their_list_->written_at()) {
+    heartbeat_ = their_list_->written_at();
+    is_patient_ |= in_use_.has_value();
+    silence_ = {};
+  }
   in_use_ = found;
-  in_use_until_ = their_list_->valid_until();
   return true;
 }
 
-// Proxies that have shown themselves get the benefit of a longer doubt.
+// By the looks that it has had, and not by the clock, since this process may have been frozen.
 bool OtherProxies::HaveStopped() const {
-  return (loop_.engine().UnixSeconds() > in_use_until_ ||
-          (!is_renewed_ && asked_at_ >= first_read_at_ + 2 * kHeartbeatPause)) &&
-         std::ranges::any_of(MonitorsOf(config().servers), &ServerMonitor::reachable);
+  const Duration patience =
+      std::max<Duration>(std::chrono::seconds(RecordSeconds(config())), 5 * kHeartbeatPause);
+  return silence_ > (is_patient_ ? patience : 2 * kHeartbeatPause);
 }
 
 void OtherProxies::MeetMigration(const PoolHistory& found, bool may_join) {
@@ -132,11 +157,18 @@ void OtherProxies::MeetMigration(const PoolHistory& found, bool may_join) {
 
 void OtherProxies::MeetListInUse() {
   // A proxy that has been started for a moment, and finds no others, leaves nothing behind.
-  if (!in_use_) established_at_ = loop_.now() + std::chrono::seconds(RecordSeconds(config()));
-  if (!std::exchange(guessed_, false) || !in_use_ || history_.migration ||
-      position_ != Position::kInStep || phase_ == Phase::kSweeping)
-    return;
-  if (!in_use_->RestsOn(history_.current)) Become(Position::kOnTheirList);
+  if (established_at_ == Instant())
+    established_at_ = loop_.now() + std::chrono::seconds(in_use_ ? 0 : RecordSeconds(config()));
+  const bool is_idle =
+      !history_.migration && position_ == Position::kInStep && phase_ != Phase::kSweeping;
+  // The record may be on the servers that are out.
+  const size_t out = config().servers.size() - reachable_;
+  const bool is_early = loop_.now() < established_at_;
+  looks_for_list_ = is_idle && !in_use_ && out > (is_early ? 0 : reachable_);
+  if (looks_for_list_ && is_early) look_timer_.ArmAt(established_at_);
+  if (!in_use_ || !is_idle || in_use_->RestsOn(history_.current)) return;
+  look_timer_.Cancel();
+  Become(Position::kOnTheirList);
 }
 
 // Meanwhile a change of its own waits, since that would sweep servers which the others are using.
@@ -163,6 +195,7 @@ std::optional<PoolHistory> OtherProxies::TheirMigration(const PoolRecord* next) 
   const Migration& migration = *in_use_->migration;
   const bool may_hear = migration.phase == Phase::kAnnounced &&
                         migration.old_id == history_.current.Id() &&
+                        std::ranges::none_of(migration.old_servers, &ServerConfig::unlisted) &&
                         (!queued_ || migration.new_id != queued_->Id());
   return may_hear ? std::nullopt : in_use_;
 }
@@ -187,8 +220,9 @@ void OtherProxies::ReviewTheirList() {
 
 void OtherProxies::LookAgainSoon() {
   if (look_timer_.armed()) return;
-  look_timer_.ArmAfter(std::min(ReviewPause(config()), kHeartbeatPause / (is_renewed_ ? 1 : 4)));
-  asked_at_ = loop_.now();
+  const Duration pause = std::min(ReviewPause(config()), kHeartbeatPause / (is_patient_ ? 1 : 4));
+  look_timer_.ArmAfter(pause);
+  silence_ += pause;
   their_list_->ReadAgain();
   if (next_record_) next_record_->ReadAgain();
   if (position_ == Position::kLeftOut) record_->ReadAgain();
@@ -208,13 +242,6 @@ void OtherProxies::Follow(Membership theirs) {
       "pool {}: other proxies have been using another list, which this one keeps to until they "
       "have its own or have stopped",
       pool_));
-  for (const ServerConfig& server : theirs.servers) {
-    if (!server.unlisted) continue;
-    LogWarning(fmt::format(
-        "pool {}: server {} is on that list but not on this one, so it counts as dead; list it as "
-        "draining",
-        pool_, server.address()));
-  }
   history_.current = std::move(theirs);
   news_.history_replaced = true;
 }
@@ -233,6 +260,7 @@ bool OtherProxies::Join(const PoolHistory& found) {
       fmt::format("pool {}: other proxies are moving its keys, and this one joins them", pool_));
   phase_ = std::exchange(migration->phase, Phase::kAnnounced);
   history_ = theirs;
+  started_ahead_ = true;
   news_.history_replaced = true;
   if (phase_ == Phase::kAnnounced) news_.announced_at = theirs.phase_entered_at;
   Become(Position::kInStep);
@@ -298,8 +326,9 @@ void OtherProxies::RefuseMovingKeys(const PoolHistory* theirs) {
 void OtherProxies::WriteRecords() {
   const std::optional<Migration>& migration = history_.migration;
   // Until it has caught up, it would take the records back.
-  if (!record_ || !knows_record_ || outdated_ || position_ != Position::kInStep ||
-      !topology_->pools[index_].routed || (migration && migration->phase < phase_))
+  if (!record_ || !knows_record_ || looks_for_list_ || outdated_ ||
+      position_ != Position::kInStep || !topology_->pools[index_].routed ||
+      (migration && migration->phase < phase_))
     return;
   if (migration) {
     established_at_ = {};

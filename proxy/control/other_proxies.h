@@ -27,8 +27,10 @@ class OtherProxies {
         history_(history),
         queued_(queued) {}
 
-  // The history has begun afresh. With `guessed`, from no more than this proxy's configuration.
-  void Reset(bool guessed);
+  // The history has begun afresh, with no migration.
+  void Reset();
+  // Whether a change of its own may begin. One that it started with waits for the others again.
+  bool MayBeginChange();
   // The migration that it started with has been dropped, or no longer holds up another.
   void ForgetOutdated(bool may_join);
   // Before each new topology, which may lack servers that the records are on.
@@ -64,6 +66,7 @@ class OtherProxies {
   void MeetMigration(const PoolHistory& found, bool may_join);
   void MeetListInUse();
   bool HaveStopped() const;
+  size_t CountReachable() const;
   void ReviewPosition();
   std::optional<PoolHistory> TheirMigration(const PoolRecord* next) const;
   void ReviewTheirList();
@@ -92,15 +95,16 @@ class OtherProxies {
   std::unique_ptr<PoolRecord> their_list_;   // these two are one item
   std::unique_ptr<PoolRecord> own_list_;
   std::optional<PoolHistory> in_use_;  // as last read
-  int64_t in_use_until_ = 0;
-  bool is_renewed_ = false;  // since it was first read
-  Instant first_read_at_;
-  Instant asked_at_;        // for the last reading
-  Instant established_at_;  // from when it tells others of its own list
+  int64_t heartbeat_ = 0;              // when that was written
+  Duration silence_{};                 // for which it has watched that stay the same
+  bool is_patient_ = false;            // since it has seen them alive, or could not have
+  size_t reachable_ = 0;               // of its servers, at the last reading
+  Instant established_at_;             // from when it tells others of its own list
   // While it is left out: the ids of the other proxies' two lists, and the keys that move.
   std::pair<uint64_t, uint64_t> refused_for_;
   decltype(PoolConfig::moves_elsewhere) moves_elsewhere_;
-  bool guessed_ = false;
+  bool looks_for_list_ = true;  // until it has found one, or knows that there is none
+  bool started_ahead_ = false;  // on a list that is to follow the migration that it has joined
   bool knows_record_ = false;
   bool may_join_ = true;  // until it has read its first record
   bool outdated_ = false;

@@ -73,7 +73,7 @@ bool PoolRecord::Read(const PoolConfig& pool) {
 }
 
 void PoolRecord::ReadAgain() {
-  is_read_ = false;
+  is_read_ = any_answered_ = false;
   unconfirmed_ = true;
   for (Holder& holder : holders_) {
     holder.state = Holder::State::kAsked;
@@ -103,29 +103,31 @@ void PoolRecord::OnResult(Holder& holder, const ControlConnection::Result& resul
   holder.connection.HangUp();
 }
 
-void PoolRecord::Note(const std::string& text, int64_t valid_until) {
+void PoolRecord::Note(const std::string& text, int64_t written_at) {
   std::optional<PoolHistories> histories = ReadHistories(text);
   if (!histories || !histories->contains(pool_)) return;
   PoolHistory& history = histories->at(pool_);
   history.IdentifyLists();
-  std::tuple rank(history.current.Id() == list_, Migration::Phase::kAnnounced, valid_until);
+  const bool is_own = history.current.Id() == list_;
+  // The newest counts, since a server that has left keeps an old one. Clocks differ by a second.
+  std::tuple rank(false, Migration::Phase::kAnnounced, 2 * written_at + (is_own ? 3 : 0));
   if (kind_ == Kind::kMigration) {
     if (!history.migration) return;
-    std::get<1>(rank) = history.migration->phase;
+    rank = {is_own, history.migration->phase, 0};
   }
   if (std::exchange(unconfirmed_, false)) found_.reset();
   found_at_ = context_.loop.now();
   if (found_ && rank <= rank_) return;
   rank_ = rank;
+  written_at_ = written_at;
   found_ = history;
 }
 
 Instant PoolRecord::Write(const PoolHistory& history, const PoolConfig& pool) {
   is_read_ = true;
   const auto phase = history.migration ? std::optional(history.migration->phase) : std::nullopt;
-  const int32_t life = RecordSeconds(pool);
   const Instant now = context_.loop.now();
-  Duration pause = Duration(std::chrono::seconds(life)) / 4;
+  Duration pause = Duration(std::chrono::seconds(RecordSeconds(pool))) / 4;
   if (kind_ == Kind::kInUse) pause = std::min(pause, kHeartbeatPause);
   const bool renews = now >= renew_at_;
   if (renews) renew_at_ = now + pause;
@@ -138,7 +140,7 @@ Instant PoolRecord::Write(const PoolHistory& history, const PoolConfig& pool) {
     const Request store{.command = Command::kSet,
                         .value_bytes = static_cast<uint32_t>(text.size()),
                         .key = key_,
-                        .flags = static_cast<uint32_t>(context_.loop.engine().UnixSeconds() + life),
+                        .flags = static_cast<uint32_t>(context_.loop.engine().UnixSeconds()),
                         .ttl = Ttl(pool)};
     holder.Send(store, std::move(text));
   }

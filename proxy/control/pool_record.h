@@ -35,8 +35,10 @@ class PoolRecord {
   void ReadAgain();
   // The furthest that any of them has. Any client could have stored it.
   const std::optional<PoolHistory>& found() const { return found_; }
-  // In Unix seconds. If it has not been renewed by then, its writers have stopped.
-  int64_t valid_until() const { return std::get<2>(rank_); }
+  // The Unix time when that was written.
+  int64_t written_at() const { return written_at_; }
+  // Whether any server has answered the last reading.
+  bool answered() const { return any_answered_; }
   // The item soon expires, so this returns when it is to be called again.
   Instant Write(const PoolHistory& history, const PoolConfig& pool);
 
@@ -55,7 +57,7 @@ class PoolRecord {
 
   int32_t Ttl(const PoolConfig& pool) const;
   void OnResult(Holder& holder, const ControlConnection::Result& result);
-  void Note(const std::string& text, int64_t valid_until);
+  void Note(const std::string& text, int64_t written_at);
 
   MonitorContext& context_;
   Kind kind_;
@@ -70,7 +72,8 @@ class PoolRecord {
   Instant renew_at_;
   Timer patience_{context_.loop, [this] { context_.status_changed = true; }};
   std::optional<PoolHistory> found_;
-  // Of that: whether it is of this proxy's list, its phase, and valid_until().
+  int64_t written_at_ = 0;
+  // Of that: for a migration, whether it is to this proxy's list, and its phase; otherwise its age.
   std::tuple<bool, Migration::Phase, int64_t> rank_;
 };
 

@@ -55,7 +55,10 @@ class Rebalancer {
     // The new homes were all ready when it first looked, so other proxies may be using them
     // already.
     bool came_late = true;
-    bool was_called_off = false;  // by some proxy, since the announcement last ended
+    bool may_copy = false;
+    bool is_copied = false;                // by the marks of all the old homes
+    std::optional<Instant> called_off_at;  // when it first saw the mark
+    bool was_called_off = false;           // by some proxy, since the announcement last ended
   };
 
   // A server that leaves is taken for dead after this, and its keys are not copied.

@@ -28,7 +28,7 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
   const bool differs = !wanted.unresolved() && wanted.Id() != current.Id();
   if (is_new || !pool.migrates() || current.replicated != wanted.replicated ||
       current.unresolved()) {
-    others_.Reset(/*guessed=*/pool.migrates() && (is_new || current.unresolved()));
+    others_.Reset();
     current = wanted;
     migration.reset();
   } else if (differs && migration && (is_called_off_ || MayAbandon())) {
@@ -37,8 +37,8 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
     others_.ForgetOutdated(/*may_join=*/true);
   }
   if (!differs || !migration) others_.ForgetOutdated(/*may_join=*/false);
-  const bool in_step = others_.position() == OtherProxies::Position::kInStep;
-  if (!migration && in_step && !wanted.unresolved() && wanted.Id() != current.Id()) {
+  if (!migration && !wanted.unresolved() && wanted.Id() != current.Id() &&
+      others_.MayBeginChange()) {
     LogInfo(fmt::format("pool {}: its servers have changed, and keys begin to move", pool.name));
     BeginMigration({.old_servers = current.servers, .old_scheme = current.scheme});
     current = wanted;
@@ -191,15 +191,20 @@ bool Rebalancer::ReviewCallingOff(Migration& migration) {
     unreachable_ = history_.current.servers.front().id();
   const bool calls_off =
       queued_ && progress_.knows_marks && (!unreachable_.empty() || progress_.was_called_off);
-  is_called_off_ = calls_off && std::ranges::none_of(old, &ServerMonitor::reachable);
+  bool is_marked = false;
   for (ServerMonitor* server : old) {
     const ScanJob& job = Job(*server,
                              {.mark = migration.Mark("off"),
                               .mark_ttl_seconds = RecordSeconds(config()),
                               .mark_lapses = true},
                              calls_off ? ScanJob::Sources(std::in_place) : std::nullopt);
-    is_called_off_ |= job.finished();
+    is_marked |= job.finished();
   }
+  // Another proxy may finish the copy before it sees the mark, and hand over. Then all must.
+  std::optional<Instant>& since = progress_.called_off_at;
+  since = is_marked ? std::optional(since.value_or(loop_.now())) : std::nullopt;
+  is_called_off_ = since ? loop_.now() >= *since + 3 * ReviewPause(config()) && !progress_.is_copied
+                         : calls_off && std::ranges::none_of(old, &ServerMonitor::reachable);
   if (!is_called_off_) return false;
   progress_.was_called_off = true;
   progress_.swept.clear();
@@ -219,11 +224,12 @@ void Rebalancer::ReviewCopying(Migration& migration, bool elapsed) {
   const Duration wait = (layout().routed ? 1 : 20) * config().migration_delay +
                         2 * ReviewPause(config()) + 2 * ClockTolerance(config());
   const bool may_copy = migration.phase == Phase::kCopying && filled && unreachable_.empty() &&
-                        !topology_->config.is_tool && (elapsed || !layout().routed) &&
-                        loop_.now() >= phase_began_ + wait;
+                        !progress_.called_off_at && !topology_->config.is_tool &&
+                        (elapsed || !layout().routed) && loop_.now() >= phase_began_ + wait;
   bool known = true;
   // The marks do not cover the keys that this proxy has had to delete from the new homes.
-  const bool copied = CopyFromOldHomes(migration, may_copy, known) &&
+  progress_.is_copied = CopyFromOldHomes(migration, may_copy, known);
+  const bool copied = progress_.is_copied &&
                       ((filled && !HasKeysToCopyAgain()) || loop_.now() >= progress_.follow_at);
   const bool settled = SweepOldHomes(migration, /*may_run=*/false);
   known &= std::ranges::none_of(jobs_, [&](const auto& job) {

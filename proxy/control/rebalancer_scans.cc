@@ -103,6 +103,13 @@ bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
 bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool& known) {
   bool any = may_run;
   bool all = true;
+  // Other proxies do not know of the keys that it is to copy again,
+  // so it takes the locks that hold their hand-over up.
+  const bool holds = config().replicated && migration.phase == Phase::kCopying &&
+                     std::ranges::any_of(jobs_, [](const auto& job) {
+                       return job.second.state() == ScanJob::State::kDone && !job.second.finished();
+                     });
+  progress_.may_copy = may_run;
   for (ServerMonitor* server : MonitorsOf(migration.old_servers)) {
     const auto wants = [this, id = server->server().id](std::string_view key) {
       return Moves(key, &id, nullptr) && !IsGivenUp(monitor_of_(NewHome(key)));
@@ -113,8 +120,9 @@ bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool
              .mark = migration.Mark("copied"),
              .mark_ttl_seconds = kStepMarkSeconds,
              .outdated_marks = {SettledMark(migration.old_id), RecordKey(migration.old_id)},
-             .wants = wants},
-            Itself(*server, may_run, !config().replicated && layout().routed));
+             .wants = wants,
+             .is_held = [this] { return !progress_.may_copy; }},
+            Itself(*server, may_run || holds, !config().replicated && layout().routed));
     known &= !server->is_unknown();
     const std::string& id = server->server().id;
     Instant& reached = progress_.last_reached.try_emplace(id, loop_.now()).first->second;

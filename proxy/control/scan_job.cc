@@ -97,6 +97,7 @@ void ScanJob::Step() {
     if (now < progressed_at_ + 2 * std::chrono::seconds(kLongMarkSeconds))
       std::ranges::copy_if(retries_, std::back_inserter(keys_), plan_.wants);
     retries_.clear();
+    context_.monitors.status_changed |= keys_left() == 0;
   }
   const bool lists = state_ == State::kRunning && List();
   if (connection_.busy()) return;
@@ -104,7 +105,8 @@ void ScanJob::Step() {
     keys_.assign(added_.begin(), added_.end());
     added_.clear();
   }
-  if (state_ == State::kRunning && !lists && keys_left() == 0) return Finish(/*flushes=*/false);
+  if (state_ == State::kRunning && !lists && keys_left() == 0 && !plan_.is_held())
+    return Finish(/*flushes=*/false);
   if (!keys_.empty() && in_flight_ == 0) Process();
   if (state_ != State::kRunning && !connection_.busy()) connection_.HangUp();
   Instant next = std::min(check_at_, lists ? now + kJobPause : Instant::max());

@@ -37,6 +37,7 @@ class ScanJob {
     bool may_flush = false;                   // that server instead, if it does not list its keys
     bool refills = false;                     // so it needs every source, and leaves marks on them
     std::function<bool(std::string_view key)> wants;
+    std::function<bool()> is_held = [] { return false; };  // it keeps its lock, and does not finish
   };
   struct Source {
     ServerMonitor* monitor;

@@ -100,6 +100,7 @@ class ServerMonitor final : Task {
            (survey_.refused() || server_.id.starts_with(kUnlistedPrefix) ||
             context_.loop.now() >= reached_at_ + silence);
   }
+  bool hangs() const { return !reachable() && !server_.addresses.empty() && !survey_.refused(); }
   bool is_owed() const { return !owed_.clear(); }
   // It changes whenever the server may have lost its keys.
   uint64_t incarnation() const { return incarnation_; }

@@ -56,6 +56,11 @@ void ServerNotes::Update() {
     notes.emplace_back(server_.in_use || !caught_up_ ? "is draining"
                                                      : "has drained, and may be switched off");
   }
+  if (server_.id.starts_with(kUnlistedPrefix)) {
+    notes.emplace_back(
+        "is down, since only other proxies list it; list it as draining, or rename the pool if "
+        "theirs is another");
+  }
   if (slow_) notes.emplace_back("is slow beside the other replicas, so reads avoid it");
   if (!overflow_note_.empty()) notes.push_back(overflow_note_);
   for (const std::string& note : notes) {

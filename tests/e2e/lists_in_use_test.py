@@ -37,16 +37,13 @@ class Running:
             look.await_catch()
             look.release()
 
-    def start(self, servers, delay="1h"):
-        return self._lab.configured(pool(servers, delay, self._kind), *FLAGS, at_once=True)
+    def start(self, servers, delay="1h", *flags):
+        return self._lab.configured(pool(servers, delay, self._kind), *FLAGS, *flags, at_once=True)
 
     def relist(self, proxy, servers, delay):
         self._lab.reconfigure(proxy, pool(servers, delay, self._kind))
 
     def stop(self):
-        """Its record then lapses in seconds."""
-        self.relist(self.proxy, self.servers, "150ms")
-        self.await_renewal()
         self.proxy.stop()
         del self.application.proxies[0], self.application.clients[0]
 
@@ -81,13 +78,59 @@ def test_a_rolling_restart_moves_the_keys_once_the_last_old_proxy_has_stopped(la
     listed = [stays, lab.memcached(), {"address": drains, "draining": True}]
     application = running.application
     for _ in range(2):
-        application.add(running.start(listed, "4s"))
+        application.add(running.start(listed, "2s"))
         application.work()
     assert not any("has drained" in proxy.log() for proxy in application.proxies)
     running.stop()
     application.work_until_safe()
     drains.cut()
     application.work()
+
+
+def test_an_outage_is_not_taken_for_their_end(lab):
+    running = Running(lab)
+    early = running.start([*running.servers, lab.memcached()], "150ms", "--stats_poll=50ms")
+    running.await_two_looks()
+    for relay in running.servers:
+        relay.cut()
+    uptime = early.stats()["uptime"]
+    wait_for(lambda: early.stats()["uptime"] > uptime + 6, "longer than it waits for a heartbeat")
+    for relay in running.servers:
+        relay.mend()
+    running.await_two_looks()
+    assert "keys begin to move" not in early.log()
+
+
+def test_a_proxy_that_cannot_reach_the_record_as_it_starts_looks_again(lab):
+    running = Running(lab)
+    for relay in running.servers:
+        relay.refuse_connections()
+    early = running.start([*running.servers, lab.memcached()])
+    for relay in running.servers:
+        relay.mend()
+    early.await_log("keeps to")
+
+
+def test_a_proxy_that_has_stored_an_outdated_list_keeps_to_theirs(lab):
+    running = Running(lab)
+    listed, state = [*running.servers, lab.memcached()], f"--state_dir={lab.folder}/state"
+    lab.configured(pool(listed, migrate=False), state).stop()
+    running.application.add(running.start(listed, "1h", state))
+    running.application.work()
+
+
+def test_a_second_rollout_waits_for_the_proxies_of_the_first(lab):
+    running = Running(lab)
+    first = [*running.servers, lab.memcached()]
+    running.relist(running.proxy, first, "1h")
+    running.proxy.await_log("is ready for new keys")
+    early = running.start([*first, lab.memcached()])
+    early.await_log("this one joins them")
+    running.relist(early, [*first, lab.memcached()], "1s")
+    running.relist(running.proxy, first, "1s")
+    early.await_log("keys have moved")
+    running.await_two_looks()
+    assert "keys begin to move" not in early.log()
 
 
 def test_a_proxy_on_the_same_list_has_nothing_to_wait_for(lab):
@@ -176,7 +219,7 @@ def test_a_rolling_restart_that_replaces_a_server_undrained_leaves_no_old_value(
     stays, leaves = running.servers
     lab.client(joins).set_many(dict.fromkeys(KEYS, b"left over"))
     asked = leaves.hold_request(b"touch carpool:pool:list")
-    proxies = [running.start([stays, joins], "4s") for _ in range(2)]
+    proxies = [running.start([stays, joins], "2s") for _ in range(2)]
     clients = [lab.client(proxy) for proxy in proxies]
     for key in KEYS:
         clients[0].set(key, b"1")
@@ -200,3 +243,6 @@ def test_a_lone_proxy_that_restarts_on_a_shorter_list_finds_its_record_left_behi
     client = lab.client(restarted)
     assert kept and client.get_many(KEYS) == kept
     wait_for(lambda: all(client.set(key, b"new") == b"STORED" for key in KEYS), "a home for all")
+    restarted.kill()
+    rolled_back = running.start(running.servers)
+    assert b"0" not in lab.client(rolled_back).get_many(KEYS).values()

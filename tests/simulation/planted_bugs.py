@@ -142,8 +142,8 @@ BUGS = {
         "control/membership.cc", "if (recorded.empty() ||",
         "if (BUG) return true;\n  if (recorded.empty() ||"),
     "a proxy does not hear that a change is called off": (
-        "control/rebalancer_migration.cc", "is_called_off_ |= job.finished();",
-        "is_called_off_ |= job.finished() && (!BUG || !unreachable_.empty());"),
+        "control/rebalancer_migration.cc", "is_marked |= job.finished();",
+        "is_marked |= job.finished() && (!BUG || !unreachable_.empty());"),
     "no record tells of a list that waits its turn": (
         "control/other_proxies.cc", "if (!queued_) return nullptr;",
         "if (BUG || !queued_) return nullptr;"),
@@ -193,7 +193,8 @@ BUGS = {
     "a proxy that cannot join forgets the writes that it refuses": (
         "routes/left_out_route.cc", "if (KeepsValue(", "if (BUG || KeepsValue("),
     "a proxy that cannot join begins a change of its own": (
-        "control/rebalancer_migration.cc", "&& in_step &&", "&& (BUG || in_step) &&"),
+        "control/rebalancer_migration.cc", "others_.MayBeginChange()",
+        "(BUG || others_.MayBeginChange())"),
     "the flush of a replica that rejoins spreads to the others": (
         "control/control_replicas.cc", "if (pool.migration &&", "if (!BUG && pool.migration &&"),
     "a miss on a new home counts when the old one has failed": (
@@ -215,8 +216,7 @@ BUGS = {
         "control/control.cc", "|| pool->second.MayMissHomes()",
         "|| (!BUG && pool->second.MayMissHomes())"),
     "a proxy starts on a list that no other has": (
-        "control/other_proxies.cc", "if (!in_use_->RestsOn(history_",
-        "if (!BUG && !in_use_->RestsOn(history_"),
+        "control/other_proxies.cc", "|| !is_idle ||", "|| BUG || !is_idle ||"),
     "a proxy takes those that have the old list for gone": (
         "control/other_proxies.cc", "have_stopped = !in_use_", "have_stopped = BUG || !in_use_"),
     "a proxy that is left out forgets its writes to an unlisted shard": (

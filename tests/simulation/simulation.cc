@@ -106,8 +106,9 @@ class Run {
     world_.RunFor(kRecovery);
     std::erase_if(stranded_, [this](int server) {
       return std::ranges::none_of(proxies_, [&](const std::unique_ptr<Proxy>& proxy) {
-        return proxy &&
-               proxy->Activity().ends_with(fmt::format(":{} is down", kFirstServer + server));
+        const std::string id = fmt::format("10.0.0.1:{}", kFirstServer + server);
+        return proxy && (proxy->Activity().ends_with(id + " is down") ||
+                         proxy->Activity().find("to reach " + id) != std::string::npos);
       });
     });
   }

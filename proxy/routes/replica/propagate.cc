@@ -86,6 +86,8 @@ Coroutine ReplicatedWrite::SwapOverLooks(bool& in_line) {
     check->request.cas = DecidedAt();
     check->context.marking = Marking::kStored;
   }
+  // A primary that is a route may drop the key meanwhile, and be given a follower's old value.
+  if (primary_->AvailabilityOf(write()).homes > 1) co_await group;
   Send(group, *primary_, *check);
   co_await group;
   NoteRemovals(swaps);

@@ -178,7 +178,8 @@ Coroutine ReplicaRoute::RefillKey(Operation& operation) {
   const Replicas replicas = replicas_.Ranked(operation);
   // A replica's own refill begins again when it returns. A shard has nothing but this copy.
   restored.complete = config_.replicated || requests.Serving(replicas).size() == replicas.size();
-  if (restored.complete) co_await Refill(requests, replicas, restored);
+  if (restored.complete)
+    co_await Refill(requests, replicas, restored, /*moves=*/!config_.replicated);
   if (!restored.complete) operation.SetFailure(Failure::kUnavailable);
   operation.Finish();
 }

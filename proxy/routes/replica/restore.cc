@@ -168,8 +168,11 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas,
     co_await MarkSource(requests, *result.holder, *source, copies);
   result.complete &= copies || !has_value;
   result.raced = !copies && has_value && MayCopy(looks);
-  if (source != nullptr && AwaitsDelete(requests, *result.holder, *source, looks))
+  if (source != nullptr && AwaitsDelete(requests, *result.holder, *source, looks)) {
     result.holder = nullptr;
+    // A write may be on its way from the source to a replica that would vouch for it.
+    result.raced |= Differ(*source, looks);
+  }
   // Clocks move in whole seconds, and a copy must not outlive its source.
   if (copies && source->outcome.ttl > 0) --source->outcome.ttl;
   co_await requests.GiveWay();
@@ -216,11 +219,11 @@ Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result
   co_await CopyOverGuards(requests, answering, lacking, copying, answers, result);
 }
 
-Coroutine Refill(const SubRequests& requests, Replicas ranked, Restored& result) {
+Coroutine Refill(const SubRequests& requests, Replicas ranked, Restored& result, bool moves) {
   const Replicas replicas = requests.Serving(ranked);
   Replicas lacking;
   std::ranges::copy_if(replicas, std::back_inserter(lacking), [&](const Route* it) {
-    return !it->AvailabilityOf(requests.write()).complete;
+    return moves ? it == ranked.back() : !it->AvailabilityOf(requests.write()).complete;
   });
   if (!lacking.empty() && lacking.size() < replicas.size()) {
     Operations looks;

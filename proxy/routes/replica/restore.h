@@ -29,6 +29,7 @@ Coroutine Restore(const SubRequests& requests, Replicas ranked, Restored& result
 
 // The same in bulk, for a key that the replicas which are being refilled are likely to lack. They
 // get their guards at once, which spares a look at every replica.
-Coroutine Refill(const SubRequests& requests, Replicas ranked, Restored& result);
+// If it `moves`, that is its new shard: a guard that the old one missed would cost it the key.
+Coroutine Refill(const SubRequests& requests, Replicas ranked, Restored& result, bool moves);
 
 }  // namespace carpool

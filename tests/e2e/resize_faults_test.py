@@ -34,10 +34,10 @@ def freeze(lab, proxy, server):
     proxy.await_down(server, lambda: client.talk(f"gets {' '.join(KEYS[:50])}\r\n"))
 
 
-def await_standstill(old):
+def await_standstill(old, renewals=5):
     """An old server has the pool's record until the hand-over, which is due within a renewal."""
     before = len(old.renewals)
-    wait_for(lambda: len(old.renewals) >= before + 5, "more renewals than there are phases")
+    wait_for(lambda: len(old.renewals) >= before + renewals, "the migration to stand still")
 
 
 def test_a_slow_old_server_is_waited_for_while_keys_are_copied(lab):
@@ -178,6 +178,48 @@ def test_a_key_whose_write_its_new_shard_has_missed_is_copied_again(lab):
     lab.reconfigure(proxy, pool([old, new], "1s"))
     proxy.await_safety()
     assert client.get_many(KEYS) == dict.fromkeys(KEYS, b"new")
+
+
+def test_a_change_is_not_called_off_as_its_copy_ends(lab):
+    old, joins = lab.relay(lab.memcached()), lab.relay(lab.memcached())
+    copier = lab.configured(pool([old]), *FLAGS, "--stats_poll=1h")
+    other = lab.configured(pool([old]), *FLAGS, "--stats_poll=50ms")
+    lab.reconfigure(other, pool([old, joins], "1h"))
+    end = old.hold_request(b"set carpool:pool:copied")
+    lab.reconfigure(copier, pool([old, joins]))
+    end.await_catch()
+    lab.reconfigure(copier, pool([old, joins], "1h"))
+    lab.reconfigure(other, pool([old], "1h"))
+    call = old.hold_request(b"delete carpool:pool:off")
+    joins.cut()
+    call.await_catch()
+    call.release()
+    end.release()
+    for proxy in copier, other:
+        wait_for(lambda: "to hand over" in proxy.http("/safe")[1], "the hand-over")
+
+
+def test_a_key_that_one_proxy_has_yet_to_copy_again_holds_up_the_others(lab):
+    stays, drains = relays = [lab.relay(server) for server in lab.memcacheds(2)]
+    writer, other = (lab.configured(pool(relays, kind="replicas", memory_poll="1h"), *FLAGS,
+                                    "--stats_poll=1h") for _ in range(2))
+    client = lab.client(writer)
+    client.ask("delete k")
+    stays.cut()
+    assert client.set("k", b"held") == b"STORED"
+    stays.mend()
+    writer.await_up(stays)
+    listed = [stays, {"address": drains, "draining": True}]
+    for proxy in writer, other:
+        lab.reconfigure(proxy, pool(listed, "1s", "replicas"))
+    wait_for(lambda: "copying" in other.http("/safe")[1], "the copy")
+    await_standstill(drains, renewals=12)
+    tombstone = re.search(rb"carpool:deleted:\w+", b"".join(drains.requests))[0].decode()
+    for relay in relays:
+        lab.client(relay).ask(f"delete {tombstone}")
+    for proxy in writer, other:
+        proxy.await_safety()
+    assert client.get("k") == b"held"
 
 
 def test_a_replica_drains_only_when_another_has_been_refilled(lab):

@@ -17,6 +17,18 @@ TEST_F(ReplicaRouteTest, ASetIsDecidedAndThenSwappedOverWhatTheOtherHeld) {
   EXPECT_EQ(reply(), "ok");
 }
 
+TEST_F(ReplicaRouteTest, APrimaryThatIsARouteIsCheckedOnlyAfterTheSwap) {
+  first_.availability.homes = 2;
+  Set();
+  first_.Ok(5);
+  second_.Answer({.status = Status::kNotStored});
+  second_.Hit("old", 9);
+  ASSERT_EQ(first_.asked(), "");
+  second_.Ok();
+  first_.Hit("new", 5);
+  EXPECT_EQ(reply(), "ok");
+}
+
 TEST_F(ReplicaRouteTest, ASetDoesNotDeleteWhatTheOtherHasGotSinceItMissed) {
   Set();
   first_.Ok(5);

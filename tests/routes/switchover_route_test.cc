@@ -52,6 +52,16 @@ TEST_F(SwitchoverRouteTest, AWriteByTheOldPrimaryIsCountedWhileItLasts) {
   AnswerCount(0, 0);
 }
 
+TEST_F(SwitchoverRouteTest, TheCopySendsNoGuardToAnOldShardThatHasJustReturned) {
+  BuildIn(Migration::Phase::kCopying);
+  first_.availability.complete = false;
+  Send(Probe("k"), {}, Purpose::kRestore);
+  while (FakeRoute* asked = FirstAsked()) {
+    EXPECT_FALSE(asked == &first_ && IsStore(asked->front().request.command));
+    asked->Miss();
+  }
+}
+
 TEST_F(SwitchoverRouteTest, AProxyThatLagsSwitchesAsSoonAsAnotherHas) {
   BuildIn(Migration::Phase::kCopying);
   Set();

@@ -233,6 +233,14 @@ BUGS = {
         "control/survey.cc", "< flushes &&", "< flushes && !BUG &&"),
     "a read misses on a new home while the old one is out": (
         "routes/replica/replica_reads.cc", "if (LacksOldHomes(", "if (!BUG && LacksOldHomes("),
+    "a change is called off as another proxy hands over": (
+        "control/rebalancer_migration.cc", "is_called_off_ = since ? ",
+        "is_called_off_ = since ? BUG || "),
+    "keys that one proxy must copy again hold no other up": (
+        "control/rebalancer_scans.cc", "may_run || holds", "may_run || (holds && !BUG)"),
+    "an outage is taken for the other proxies' end": (
+        "control/other_proxies.cc", "&& !their_list_->answered()",
+        "&& !BUG && !their_list_->answered()"),
     "a fill by key passes a delete": (
         "routes/lease/key_scope.cc", "&& look_->outcome.meta.Has('X')",
         "&& !BUG && look_->outcome.meta.Has('X')"),
@@ -321,6 +329,12 @@ SCRIPTED = {
         RESIZE_FAULTS + "test_a_shard_that_misses_a_migration_is_swept_before_it_serves[None]",
     "a migration ends before its guards do":
         RESIZE_FAULTS + "test_the_guards_of_a_proxy_that_dies_as_it_copies_are_never_read",
+    "a change is called off as another proxy hands over":
+        RESIZE_FAULTS + "test_a_change_is_not_called_off_as_its_copy_ends",
+    "keys that one proxy must copy again hold no other up":
+        RESIZE_FAULTS + "test_a_key_that_one_proxy_has_yet_to_copy_again_holds_up_the_others",
+    "an outage is taken for the other proxies' end":
+        LISTS_IN_USE + "test_an_outage_is_not_taken_for_their_end",
     "a direct flush goes unnoticed":
         "tests/e2e/restarts_test.py::test_a_replica_that_is_flushed_directly_is_refilled",
     "a proxy that was off starts on the old list":

@@ -121,7 +121,10 @@ bool Rebalancer::CopyFromOldHomes(const Migration& migration, bool may_run, bool
              .mark_ttl_seconds = kStepMarkSeconds,
              .outdated_marks = {SettledMark(migration.old_id), RecordKey(migration.old_id)},
              .wants = wants,
-             .is_held = [this] { return !progress_.may_copy; }},
+             .is_held =
+                 [this] {
+                   return !progress_.may_copy || (!config().replicated && HasKeysToCopyAgain());
+                 }},
             Itself(*server, may_run || holds, !config().replicated && layout().routed));
     known &= !server->is_unknown();
     const std::string& id = server->server().id;
@@ -188,7 +191,9 @@ bool Rebalancer::HasKeysToCopyAgain() const {
     return monitor_of_(id).is_owed() && !IsGivenUp(monitor_of_(id));
   };
   return std::ranges::any_of(progress_.gaining, is_owed) ||
-         std::ranges::any_of(jobs_, [](const auto& job) { return job.second.keys_left() > 0; });
+         std::ranges::any_of(jobs_, [](const auto& job) {
+           return job.second.state() != ScanJob::State::kUnknown && job.second.keys_left() > 0;
+         });
 }
 
 void Rebalancer::CopyAgain(const std::string& key) {

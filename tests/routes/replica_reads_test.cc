@@ -105,6 +105,12 @@ TEST_F(RefillTest, AKeyTakesAGuardOneLookAtEachReplicaAndASwap) {
   EXPECT_EQ(reply(), "ok");
 }
 
+TEST_F(RefillTest, AKeyWhoseSourceTimesOutIsTriedAgain) {
+  ASSERT_NO_FATAL_FAILURE(AnswerLooks([this] { second_.Fail(Failure::kTimeout); }));
+  while (FakeRoute* asked = FirstAsked()) asked->Miss();
+  EXPECT_EQ(reply(), kUnavailable);
+}
+
 TEST_F(RefillTest, GivesWayToClientsButNotForGood) {
   using namespace std::chrono_literals;
   reactor_.peak_busy_clients = 1;

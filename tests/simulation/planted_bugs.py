@@ -235,7 +235,7 @@ BUGS = {
         "routes/replica/replica_reads.cc", "if (LacksOldHomes(", "if (!BUG && LacksOldHomes("),
     "a change is called off as another proxy hands over": (
         "control/rebalancer_migration.cc", "is_called_off_ = since ? ",
-        "is_called_off_ = since ? BUG || "),
+        "is_called_off_ = since && BUG ? true : since ? "),
     "keys that one proxy must copy again hold no other up": (
         "control/rebalancer_scans.cc", "may_run || holds", "may_run || (holds && !BUG)"),
     "an outage is taken for the other proxies' end": (

@@ -249,6 +249,7 @@ class Run {
         activity = proxy->Activity();
         calm = 0;
       }
+      if (waited % 100 == 99 && !stranded_.empty()) RestartStrandedServers();
       if (waited > 1500) return world_.Fail("it is never safe: " + activity);
     }
   }

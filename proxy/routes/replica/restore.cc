@@ -230,7 +230,8 @@ Coroutine Refill(const SubRequests& requests, Replicas ranked, Restored& result,
     co_await CopyOverGuards(requests, replicas, lacking, Copying::kInBulk, looks, result);
     const auto is_error = [](const auto& it) { return it->outcome.status == Status::kError; };
     if (std::ranges::none_of(looks, is_error)) co_return;
-    result = {};
+    // One that has timed out is not asked again, and may be the only one with the key.
+    result = {.complete = std::ranges::none_of(looks, &Operation::failed)};
   }
   co_await Restore(requests, ranked, result, Copying::kInBulk);
 }

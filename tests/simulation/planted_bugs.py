@@ -128,7 +128,8 @@ BUGS = {
     "the next process forgets the marks of late writes": (
         "control/late_writes.cc", "if (!ParseExact(", "if (BUG || !ParseExact("),
     "a proxy that starts midway does not join the migration": (
-        "control/other_proxies.cc", "else if (may_join ", "else if (!BUG && may_join "),
+        "control/other_proxies.cc", "if (!migration || theirs",
+        "if (BUG || !migration || theirs"),
     "a proxy that was off does not learn that the sweep has begun": (
         "control/other_proxies.cc", "if (!found.migration)", "if (BUG || !found.migration)"),
     "a proxy carries on a migration that the others have left behind": (

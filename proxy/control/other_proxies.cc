@@ -104,16 +104,13 @@ PoolRecord* OtherProxies::NextRecord() {
   return next_record_.get();
 }
 
-size_t OtherProxies::CountReachable() const {
-  return std::ranges::count_if(MonitorsOf(config().servers), &ServerMonitor::reachable);
-}
-
 bool OtherProxies::ReadListInUse() {
-  const bool reaches_more = CountReachable() > reachable_;
-  reachable_ = CountReachable();
+  const std::vector<ServerMonitor*> servers = MonitorsOf(config().servers);
+  const size_t reachable = std::ranges::count_if(servers, &ServerMonitor::reachable);
+  const bool reaches_more = std::exchange(reachable_, reachable) < reachable;
   if (!their_list_ || (looks_for_list_ && knows_record_ && reaches_more))
-    their_list_ = std::make_unique<PoolRecord>(context_, Kind::kInUse, pool_, history_.current.Id(),
-                                               MonitorsOf(config().servers));
+    their_list_ =
+        std::make_unique<PoolRecord>(context_, Kind::kInUse, pool_, history_.current.Id(), servers);
   if (!their_list_->Read(config())) return false;
   // An outage hides their heartbeat, and they need time to find the servers again.
   if (in_use_ && !their_list_->answered()) {

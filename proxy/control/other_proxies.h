@@ -66,7 +66,6 @@ class OtherProxies {
   void MeetMigration(const PoolHistory& found, bool may_join);
   void MeetListInUse();
   bool HaveStopped() const;
-  size_t CountReachable() const;
   void ReviewPosition();
   std::optional<PoolHistory> TheirMigration(const PoolRecord* next) const;
   void ReviewTheirList();

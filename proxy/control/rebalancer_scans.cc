@@ -33,7 +33,6 @@ void Rebalancer::FindGainers(const Migration& migration) {
   if (!config().replicated)
     progress_.old_placement = std::make_shared<Placement>(members, migration.old_scheme);
   progress_.knows_gainers = true;
-  progress_.gaining.clear();
   const bool by_slots = !config().replicated && migration.old_scheme == config().scheme &&
                         config().scheme.distribution == Distribution::kRendezvous;
   for (const ServerConfig& server : history_.current.servers) {

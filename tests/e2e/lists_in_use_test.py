@@ -43,6 +43,13 @@ class Running:
     def relist(self, proxy, servers, delay):
         self._lab.reconfigure(proxy, pool(servers, delay, self._kind))
 
+    def announce_growth(self):
+        """Returns the new list."""
+        listed = [*self.servers, self._lab.memcached()]
+        self.relist(self.proxy, listed, "1h")
+        self.proxy.await_log("is ready for new keys")
+        return listed
+
     def stop(self):
         self.proxy.stop()
         del self.application.proxies[0], self.application.clients[0]
@@ -121,9 +128,7 @@ def test_a_proxy_that_has_stored_an_outdated_list_keeps_to_theirs(lab):
 
 def test_a_second_rollout_waits_for_the_proxies_of_the_first(lab):
     running = Running(lab)
-    first = [*running.servers, lab.memcached()]
-    running.relist(running.proxy, first, "1h")
-    running.proxy.await_log("is ready for new keys")
+    first = running.announce_growth()
     early = running.start([*first, lab.memcached()])
     early.await_log("this one joins them")
     running.relist(early, [*first, lab.memcached()], "1s")
@@ -150,9 +155,7 @@ def test_it_stops_waiting_when_it_is_given_their_list(lab):
 
 def test_a_proxy_that_has_yet_to_hear_of_their_change_loses_no_write(lab):
     running = Running(lab)
-    listed = [*running.servers, lab.memcached()]
-    running.relist(running.proxy, listed, "1h")
-    running.proxy.await_log("is ready for new keys")
+    listed = running.announce_growth()
     late = running.start(running.servers)
     running.application.add(late)
     for _ in range(5):

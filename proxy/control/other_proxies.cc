@@ -183,9 +183,14 @@ void OtherProxies::ReviewPosition() {
 }
 
 std::optional<PoolHistory> OtherProxies::TheirMigration(const PoolRecord* next) const {
-  if (next != nullptr && next->found()) return next->found();
+  // The records outlast a migration that this proxy has finished, and it must not join that again.
+  const auto is_ahead = [this](const std::optional<PoolHistory>& it) {
+    return it && (position_ != Position::kOnTheirList || !queued_ ||
+                  it->current.Id() != history_.current.Id());
+  };
+  if (next != nullptr && is_ahead(next->found())) return next->found();
   if (position_ == Position::kLeftOut && record_->found()) return record_->found();
-  if (!in_use_ || !in_use_->migration || in_use_->RestsOn(in_use_->current) ||
+  if (!in_use_ || !is_ahead(in_use_) || !in_use_->migration || in_use_->RestsOn(in_use_->current) ||
       (HaveStopped() && position_ == Position::kLeftOut))
     return {};
   // So far they go by this proxy's list, and it may be about to hear of theirs.

@@ -136,6 +136,9 @@ def test_a_second_rollout_waits_for_the_proxies_of_the_first(lab):
     early.await_log("keys have moved")
     running.await_two_looks()
     assert "keys begin to move" not in early.log()
+    running.stop()
+    early.await_log("keys begin to move")
+    assert early.log().count("this one joins them") == 1
 
 
 def test_a_proxy_on_the_same_list_has_nothing_to_wait_for(lab):

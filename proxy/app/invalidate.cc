@@ -24,7 +24,7 @@ namespace {
 // Turns lines into deletes, and their replies into echoes.
 class KeyFeed {
  public:
-  KeyFeed(const std::vector<RouteConfig>& routes, bool echo) : routes_(routes), echo_(echo) {}
+  KeyFeed(const Config& config, bool echo) : config_(config), echo_(echo) {}
 
   void OnInput(std::string_view bytes) {
     for (const char byte : bytes) {
@@ -46,8 +46,9 @@ class KeyFeed {
     if (line.find_first_of(std::string_view(" \0", 2)) != std::string::npos) {
       return Reject("has a space or a NUL; the input is one key to a line, in UTF-8");
     }
-    if (std::ranges::none_of(
-            routes_, [&](const RouteConfig& route) { return line.starts_with(route.prefix); })) {
+    if (std::ranges::none_of(config_.listeners.front().routes, [&](const RouteConfig& route) {
+          return line.starts_with(route.prefix);
+        })) {
       return Reject("matches no route");
     }
     Line request;
@@ -76,7 +77,7 @@ class KeyFeed {
     LogError(fmt::format("line {} {}", lines_, cause));
   }
 
-  const std::vector<RouteConfig>& routes_;
+  const Config& config_;
   bool echo_;
   std::string line_;
   size_t lines_ = 0;
@@ -87,6 +88,7 @@ class KeyFeed {
 Config ForInvalidation(Config config) {
   config.threads = 1;
   config.security = {};
+  config.is_tool = true;
   // The proxy that shares this file holds the folder itself.
   if (!config.state_dir.empty()) config.state_dir += "/invalidate";
   for (PoolConfig& pool : config.pools) {
@@ -96,25 +98,55 @@ Config ForInvalidation(Config config) {
   return config;
 }
 
-bool IsHangUp(int signals) {
-  signalfd_siginfo signal{};
-  return read(signals, &signal, sizeof(signal)) > 0 && signal.ssi_signo == SIGHUP;
-}
+// Follows the file as a proxy does, or its deletes would miss keys that have moved.
+class Reloader {
+ public:
+  Reloader(ConfigWatch& watch, Process& process, Config& config, int signals)
+      : watch_(watch), process_(process), config_(config), signals_(signals) {}
 
-absl::Status Deliver(KeyFeed& feed, int proxy, int signals) {
+  // Waits for one of those descriptors, or a moment. Returns false if a signal asks it to stop.
+  bool Await(std::span<pollfd> watched) {
+    std::vector<pollfd> all(watched.begin(), watched.end());
+    all.push_back({.fd = signals_, .events = POLLIN});
+    poll(all.data(), all.size(), watch_.has_files() ? kWatchPause.count() : -1);
+    std::copy_n(all.begin(), watched.size(), watched.begin());
+    signalfd_siginfo signal{};
+    const bool signalled = all.back().revents != 0 && read(signals_, &signal, sizeof(signal)) > 0;
+    if (signalled && signal.ssi_signo != SIGHUP) return false;
+    if (watch_.has_files() && (signalled || Instant::clock::now() >= look_at_)) Look(signalled);
+    return true;
+  }
+
+ private:
+  static constexpr std::chrono::milliseconds kWatchPause{250};
+
+  void Look(bool forced) {
+    look_at_ = Instant::clock::now() + kWatchPause;
+    std::optional<Config> next = watch_.Look(forced);
+    if (!next) return;
+    config_ = ForInvalidation(*std::move(next));
+    process_.Reconfigure(config_);
+  }
+
+  ConfigWatch& watch_;
+  Process& process_;
+  Config& config_;
+  int signals_;
+  Instant look_at_;
+};
+
+absl::Status Deliver(KeyFeed& feed, int proxy, Reloader& reloader) {
   std::array<char, 16384> bytes{};
   bool reading = true;
   while (reading || !feed.idle()) {
-    std::array<pollfd, 3> watched{{
-        {.fd = signals, .events = POLLIN},
+    std::array<pollfd, 2> watched{{
         {.fd = proxy,
          .events = static_cast<int16_t>(feed.unsent.empty() ? POLLIN : POLLIN | POLLOUT)},
         {.fd = reading && feed.unsent.empty() ? STDIN_FILENO : -1, .events = POLLIN},
     }};
-    poll(watched.data(), watched.size(), -1);
-    if (watched[0].revents != 0 && !IsHangUp(signals))
+    if (!reloader.Await(watched))
       return absl::CancelledError("stopped before the input was delivered");
-    if (watched[2].revents != 0) {
+    if (watched[1].revents != 0) {
       const ssize_t count = read(STDIN_FILENO, bytes.data(), bytes.size());
       if (count < 0) return absl::ErrnoToStatus(errno, "cannot read standard input");
       feed.OnInput({bytes.data(), static_cast<size_t>(count)});
@@ -132,7 +164,7 @@ absl::Status Deliver(KeyFeed& feed, int proxy, int signals) {
 
 }  // namespace
 
-absl::Status Invalidate(Config config, const sigset_t& signals, bool echo) {
+absl::Status Invalidate(Config config, ConfigWatch& watch, const sigset_t& signals, bool echo) {
   if (!config.listeners_are_alike()) {
     return absl::InvalidArgumentError(
         "the listeners have different routes; say with --listen whose keys these are");
@@ -150,14 +182,13 @@ absl::Status Invalidate(Config config, const sigset_t& signals, bool echo) {
     return absl::ErrnoToStatus(errno, "cannot start");
   }
   process.Adopt(ends[1]);
-  KeyFeed feed(config.listeners.front().routes, echo);
-  if (absl::Status status = Deliver(feed, ends[0], signal_queue); !status.ok()) return status;
+  Reloader reloader(watch, process, config, signal_queue);
+  KeyFeed feed(config, echo);
+  if (absl::Status status = Deliver(feed, ends[0], reloader); !status.ok()) return status;
 
   process.AwaitReplay([&] { replayed.Notify(); });
-  std::array<pollfd, 2> watched{
-      {{.fd = replayed.descriptor(), .events = POLLIN}, {.fd = signal_queue, .events = POLLIN}}};
-  while (poll(watched.data(), watched.size(), -1) <= 0 || watched[0].revents == 0) {
-    if (watched[1].revents != 0 && !IsHangUp(signal_queue))
+  for (pollfd watched{.fd = replayed.descriptor(), .events = POLLIN}; watched.revents == 0;) {
+    if (!reloader.Await({&watched, 1}))
       return absl::CancelledError("stopped while some servers are still owed deletes");
   }
   if (feed.rejected() == 0) return absl::OkStatus();

@@ -7,12 +7,12 @@
 #include <csignal>
 
 #include "absl/status/status.h"
-#include "proxy/config/config.h"
+#include "proxy/app/config_watch.h"
 
 namespace carpool {
 
 // Returns when the input has ended and every delete is delivered, or on one of `signals`, which are
 // blocked. With `echo` it prints each key that it has taken charge of.
-absl::Status Invalidate(Config config, const sigset_t& signals, bool echo);
+absl::Status Invalidate(Config config, ConfigWatch& watch, const sigset_t& signals, bool echo);
 
 }  // namespace carpool

@@ -58,7 +58,7 @@ absl::Status Run(const absl::StatusOr<CommandLine>& line, std::vector<std::strin
   }
   if (line->check || line->convert) return absl::OkStatus();
   if (const auto& key = line->key_to_route) return PrintRoute(*config, *key);
-  if (line->invalidate) return Invalidate(*config, BlockSignals(), line->echo);
+  if (line->invalidate) return Invalidate(*config, watch, BlockSignals(), line->echo);
   return Serve(*config, watch, line->takeover, Successor(std::move(arguments)));
 }
 

@@ -33,13 +33,19 @@ inline Duration HandOverTime(const PoolConfig& pool) {
   return std::max(pool.migration_delay, pool.replicated ? Duration() : guards);
 }
 
-// Of the record that tells a proxy, as it starts, that others are running.
+// Of the record that tells a proxy that others are running, and on which list.
 inline constexpr Duration kHeartbeatPause = std::chrono::seconds(1);
 
 // Undoing a change takes three delays, so no record lasts until that is made again.
 inline int32_t RecordSeconds(const PoolConfig& pool) {
   const auto seconds = std::chrono::ceil<std::chrono::seconds>(pool.migration_delay).count();
   return static_cast<int32_t>(std::clamp<int64_t>(seconds, 3, 30));
+}
+
+// A proxy that is only tried out leaves nothing behind. One that stays is in time to object to any
+// change that is announced after its start.
+inline Duration FirstHeartbeatAfter(const PoolConfig& pool) {
+  return std::chrono::seconds(std::max(RecordSeconds(pool) - 4, 3));
 }
 
 }  // namespace carpool

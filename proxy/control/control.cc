@@ -34,13 +34,24 @@ constexpr Duration kStopPatience = milliseconds(1000);
 // Servers that have left the configuration with owed deletes, which hold if they come back.
 constexpr size_t kMaxAbsentServers = 1024;
 
+// Those whose id begins so, each with the rest of it.
+std::vector<std::pair<std::string, ServerMonitor*>> WithPrefix(
+    std::map<std::string, ServerMonitor>& monitors, std::string_view prefix) {
+  std::vector<std::pair<std::string, ServerMonitor*>> found;
+  for (auto it = monitors.lower_bound(std::string(prefix));
+       it != monitors.end() && it->first.starts_with(prefix); ++it)
+    found.emplace_back(it->first.substr(prefix.size()), &it->second);
+  return found;
+}
+
 }  // namespace
 
 Control::Control(Engine& engine, SharedState& shared, Resolver& resolver,
                  const std::shared_ptr<Journal>& journal)
     : shared_(shared),
       loop_(engine),
-      context_{loop_, journal, std::bind_front(&Control::ReplicasBeside, this)},
+      context_{loop_, journal, std::bind_front(&Control::ReplicasBeside, this),
+               std::bind_front(&Control::OldKeysOn, this)},
       dns_(resolver),
       last_full_refresh_(loop_.now()),
       names_deadline_(loop_, [] {}),
@@ -294,11 +305,29 @@ void Control::ReviewPools() {
   while (std::exchange(context_.plan_changed, false)) Rebuild();
 }
 
+KeyTest Control::OldKeysOn(const std::string& server, const std::set<std::string>& sweeps) const {
+  std::vector<std::pair<size_t, KeyTest>> gains;
+  for (const std::string& text : sweeps) {
+    std::optional<PoolHistories> histories = ReadHistories(text);
+    if (!histories) return nullptr;
+    for (auto& [name, history] : *histories) {
+      const size_t pool = topology_->config.PoolIndex(name);
+      if (pool == topology_->pools.size()) return nullptr;
+      history.DropMigration();
+      gains.emplace_back(pool, KeysNotOn(server, history.current));
+    }
+  }
+  return [gains, topology = topology_](std::string_view key) {
+    return std::ranges::any_of(gains, [&](const auto& it) {
+      return IsRoutedTo(*topology, it.first, key) && it.second(key);
+    });
+  };
+}
+
 void Control::PassOnDeferredDeletes() {
-  for (auto it = monitors_.lower_bound(std::string(kDeferredPrefix));
-       it != monitors_.end() && it->first.starts_with(kDeferredPrefix); ++it) {
-    OwedDeletes& deferred = it->second.owed();
-    const auto pool = rebalancers_.find(it->first.substr(kDeferredPrefix.size()));
+  for (const auto& [name, monitor] : WithPrefix(monitors_, kDeferredPrefix)) {
+    OwedDeletes& deferred = monitor->owed();
+    const auto pool = rebalancers_.find(name);
     if (deferred.clear() || pool == rebalancers_.end() || pool->second.MayMissHomes()) continue;
     const auto homes = [&](std::optional<std::string_view> key) {
       return RouteWalk(*topology_, *topology_->graph->pools.at(pool->first), key).servers;
@@ -319,12 +348,11 @@ void Control::PassOnDeferredDeletes() {
 // What was owed to a server that this process could not use holds, should it ever be told of that.
 void Control::PassOnUnlistedDeletes() {
   const auto is_left_out = [](const auto& entry) { return entry.second.is_left_out(); };
-  for (auto it = monitors_.lower_bound(std::string(kUnlistedPrefix));
-       it != monitors_.end() && it->first.starts_with(kUnlistedPrefix); ++it) {
-    OwedDeletes& owed = it->second.owed();
-    if (it->second.assigned() || owed.clear() || std::ranges::any_of(rebalancers_, is_left_out))
+  for (const auto& [id, unlisted] : WithPrefix(monitors_, kUnlistedPrefix)) {
+    OwedDeletes& owed = unlisted->owed();
+    if (unlisted->assigned() || owed.clear() || std::ranges::any_of(rebalancers_, is_left_out))
       continue;
-    ServerMonitor& server = MonitorOf(it->first.substr(kUnlistedPrefix.size()));
+    ServerMonitor& server = MonitorOf(id);
     if (owed.owes_flush()) server.Inherit({server.server().id, ""});
     for (const std::string& key : owed.Keys()) server.Inherit({server.server().id, key});
     owed.Discard();

@@ -57,6 +57,7 @@ class Control {
   void FlushAddedReplicas(const Topology& previous);
   void NoteCatchingUp();
   void ReviewPools();
+  KeyTest OldKeysOn(const std::string& server, const std::set<std::string>& sweeps) const;
   void PassOnDeferredDeletes();
   void PassOnUnlistedDeletes();
   std::set<std::string> HostNames(const Config& config) const;

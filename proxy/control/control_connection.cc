@@ -44,7 +44,7 @@ void ControlConnection::OnReply(size_t index, const Reply& reply) {
   constexpr size_t kMaxStats = 1000;
   const Request& request = requests_[index];
   const bool stats = request.command == Command::kStats;
-  const bool gets = request.command == Command::kGet;
+  const bool gets = request.command == Command::kGet || request.command == Command::kGat;
   std::string_view words = reply.line;
   NextToken(words);
   if (stats && reply.kind == ReplyKind::kStat) {

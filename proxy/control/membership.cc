@@ -15,6 +15,8 @@ constexpr std::string_view kHeading = "carpool pools 1 ";
 // The last field of a server's line, unless that is 0.
 constexpr int kAllAddresses = 1;
 constexpr int kUnlisted = 2;
+// Of a generation. It is more than any Unix time.
+constexpr int64_t kPerMigration = int64_t{1} << 33;
 
 void WriteList(std::ostream& out, const PlacementScheme& scheme,
                const std::vector<ServerConfig>& servers) {
@@ -60,7 +62,33 @@ bool IsPlain(const std::string& host) {
              });
 }
 
+// Null if it has no shards, or a client has forged it.
+std::shared_ptr<const Placement> PlacementOf(const Membership& list) {
+  if (list.replicated || list.servers.empty() || list.servers.size() > kMaxPoolServers) return {};
+  std::vector<Placement::Member> members;
+  for (const ServerConfig& server : list.servers) {
+    if (server.weight < 1 || server.weight > kMaxWeight) return {};
+    members.push_back({PlacedAs(server, list.scheme.distribution), server.weight});
+  }
+  return std::make_shared<Placement>(members, list.scheme);
+}
+
+// The generation of its list in use, and that list.
+std::pair<int64_t, uint64_t> Standing(const PoolHistory& history) {
+  return {history.generation - (history.is_announcing() ? kPerMigration : 0),
+          history.list_in_use()};
+}
+
+bool GoesByNeither(const PoolHistory& history, const PoolHistory& other) {
+  const uint64_t list = history.list_in_use();
+  return list != other.list_in_use() && list != other.current.Id();
+}
+
 }  // namespace
+
+bool Lists(const std::vector<ServerConfig>& servers, const std::string& id) {
+  return std::ranges::count(servers, id, &ServerConfig::id) > 0;
+}
 
 bool ChooseAmong(const std::vector<ServerConfig>& known, std::vector<ServerConfig>& recorded,
                  bool may_lack) {
@@ -83,6 +111,7 @@ bool ChooseAmong(const std::vector<ServerConfig>& known, std::vector<ServerConfi
 }
 
 uint64_t Membership::Id() const {
+  if (servers.size() == 1) return Hash(servers.front().address());
   std::vector<ServerConfig> list;
   list.reserve(servers.size());
   for (const ServerConfig& it : servers)
@@ -95,6 +124,7 @@ uint64_t Membership::Id() const {
   }
   std::ostringstream text;
   WriteList(text, scheme, list);
+  if (replicated) text << "replicas";
   return Hash(text.str());
 }
 
@@ -106,6 +136,32 @@ bool Membership::has_unlisted() const {
   return std::ranges::any_of(servers, &ServerConfig::unlisted);
 }
 
+Membership Membership::StepTowards(const Membership& goal) const {
+  if (replicated == goal.replicated || servers.size() == 1 || goal.servers.empty()) return goal;
+  const auto lone = std::ranges::min_element(goal.servers, {}, [this](const ServerConfig& it) {
+    return std::pair(!Lists(servers, it.id()), it.id());
+  });
+  return {replicated, goal.scheme, {*lone}};
+}
+
+PoolHistory PoolHistory::Of(Membership list, int64_t unix_seconds) {
+  return {.current = std::move(list), .generation = -unix_seconds};
+}
+
+void PoolHistory::MoveTo(Membership list) {
+  migration = {.old_servers = current.servers, .old_scheme = current.scheme};
+  current = std::move(list);
+  generation += kPerMigration;
+}
+
+void PoolHistory::DropMigration() {
+  if (migration && migration->phase < Migration::Phase::kHandedOver) {
+    current = {current.replicated, migration->old_scheme, migration->old_servers};
+    generation -= kPerMigration;
+  }
+  migration.reset();
+}
+
 void PoolHistory::IdentifyLists() {
   if (!migration) return;
   migration->old_id =
@@ -115,10 +171,30 @@ void PoolHistory::IdentifyLists() {
 
 bool PoolHistory::NamesAnyOf(const std::vector<ServerConfig>& servers) const {
   return std::ranges::any_of(servers, [this](const ServerConfig& it) {
-    return std::ranges::count(current.servers, it.id(), &ServerConfig::id) > 0 ||
-           (migration &&
-            std::ranges::count(migration->old_servers, it.id(), &ServerConfig::id) > 0);
+    return Lists(current.servers, it.id()) || (migration && Lists(migration->old_servers, it.id()));
   });
+}
+
+bool PoolHistory::IsOfSameKind(const PoolHistory& other) const {
+  return current.replicated == other.current.replicated ||
+         (generation != other.generation && (generation - other.generation) % kPerMigration == 0);
+}
+
+bool PoolHistory::IsOfSamePool(const PoolHistory& other) const {
+  return IsOfSameKind(other) && (NamesAnyOf(other.current.servers) ||
+                                 (other.migration && NamesAnyOf(other.migration->old_servers)));
+}
+
+bool PoolHistory::Overtakes(const PoolHistory& other) const {
+  return GoesByNeither(*this, other) && Standing(*this) > Standing(other);
+}
+
+bool PoolHistory::HasLeftBehind(const PoolHistory& other) const {
+  return other.is_announcing() && GoesByNeither(*this, other);
+}
+
+uint64_t PoolHistory::list_in_use() const {
+  return migration && is_announcing() ? migration->old_id : current.Id();
 }
 
 bool PoolHistory::RestsOn(const Membership& list) const {
@@ -135,16 +211,9 @@ std::function<bool(std::string_view, uint64_t)> KeysThatDiffer(
   const auto all_keys = [](std::string_view /*key*/, uint64_t /*key_hash*/) { return true; };
   std::vector<Homes> all;
   for (const Membership& list : lists) {
-    if (list.replicated || list.servers.empty() || list.servers.size() > kMaxPoolServers)
-      return all_keys;
-    Homes& homes = all.emplace_back();
-    std::vector<Placement::Member> members;
-    for (const ServerConfig& server : list.servers) {
-      if (server.weight < 1 || server.weight > kMaxWeight) return all_keys;
-      members.push_back({PlacedAs(server, list.scheme.distribution), server.weight});
-      homes.ids.push_back(server.address());
-    }
-    homes.placement = std::make_shared<Placement>(members, list.scheme);
+    Homes& homes = all.emplace_back(Homes{PlacementOf(list)});
+    if (homes.placement == nullptr) return all_keys;
+    for (const ServerConfig& server : list.servers) homes.ids.push_back(server.address());
   }
   return [all = std::move(all)](std::string_view key, uint64_t key_hash) {
     const auto home = [&](const Homes& it) -> const std::string& {
@@ -154,11 +223,18 @@ std::function<bool(std::string_view, uint64_t)> KeysThatDiffer(
   };
 }
 
+std::function<bool(std::string_view)> KeysNotOn(const std::string& server, const Membership& list) {
+  return [server, list, placement = PlacementOf(list)](std::string_view key) {
+    return placement == nullptr || list.servers[placement->Pick(key, Hash(key))].id() != server;
+  };
+}
+
 std::string WriteHistories(const PoolHistories& histories) {
   std::ostringstream out;
   for (const auto& [name, history] : histories) {
     out << std::quoted(name) << ' ' << history.current.replicated << ' '
-        << (history.migration ? 1 + static_cast<int>(history.migration->phase) : 0) << '\n';
+        << (history.migration ? 1 + static_cast<int>(history.migration->phase) : 0) << ' '
+        << history.generation << '\n';
     WriteList(out, history.current.scheme, history.current.servers);
     if (!history.migration) continue;
     WriteList(out, history.migration->old_scheme, history.migration->old_servers);
@@ -177,6 +253,8 @@ std::optional<PoolHistories> ReadHistories(const std::string& text) {
     PoolHistory& history = histories[name];
     int phase = 0;
     in >> history.current.replicated >> phase;
+    if (in.peek() == ' ') in >> history.generation;
+    history.generation = std::clamp(history.generation, INT64_MIN / 2, INT64_MAX / 2);
     ReadList(in, history.current.scheme, history.current.servers);
     if (phase < 0 || phase > 1 + static_cast<int>(Migration::Phase::kSweeping)) return {};
     if (phase != 0) {

@@ -16,11 +16,15 @@ struct Membership {
   // Whether a name with dns+ stands for servers that are not known yet.
   bool unresolved() const;
   bool has_unlisted() const;
+  // Where the next migration goes. Shards and replicas meet in a single server, which is both.
+  Membership StepTowards(const Membership& goal) const;
 
   bool replicated = false;
   PlacementScheme scheme;
   std::vector<ServerConfig> servers;
 };
+
+bool Lists(const std::vector<ServerConfig>& servers, const std::string& id);
 
 // A record may only choose among the servers that this process has been told of. Otherwise any
 // client could make it connect to a host of its choice, and log in there. Any other is taken as
@@ -32,16 +36,42 @@ bool ChooseAmong(const std::vector<ServerConfig>& known, std::vector<ServerConfi
 std::function<bool(std::string_view key, uint64_t key_hash)> KeysThatDiffer(
     const std::vector<Membership>& lists);
 
+// Tells the keys that the list's shards put elsewhere than on that server. Of replicas, it is all.
+std::function<bool(std::string_view key)> KeysNotOn(const std::string& server,
+                                                    const Membership& list);
+
 struct PoolHistory {
+  // It begins with that list.
+  static PoolHistory Of(Membership list, int64_t unix_seconds);
+
+  // Begins a migration.
+  void MoveTo(Membership list);
+  // Ends one where it stands, with the list whose servers have every key.
+  void DropMigration();
   // Gives the migration the ids of its two lists.
   void IdentifyLists();
   bool NamesAnyOf(const std::vector<ServerConfig>& servers) const;
+  // Shards and replicas on the same servers are two pools, unless one has come from the other.
+  bool IsOfSameKind(const PoolHistory& other) const;
+  // With no address in common, they reach the same servers in another way.
+  bool IsOfSamePool(const PoolHistory& other) const;
+  // Whether it keeps keys by another list, to which the other's proxies are to give way.
+  bool Overtakes(const PoolHistory& other) const;
+  // The same, whatever the generations say, if the other is only announcing a change.
+  bool HasLeftBehind(const PoolHistory& other) const;
+  bool is_announcing() const {
+    return migration && migration->phase == Migration::Phase::kAnnounced;
+  }
+  // The id of the list that has the keys, or is being given them.
+  uint64_t list_in_use() const;
   // Whether requests go by this list alone.
   bool RestsOn(const Membership& list) const;
 
   Membership current;
   std::optional<Migration> migration;  // towards `current`
   int64_t phase_entered_at = 0;        // in Unix milliseconds
+  // It grows with each migration. Between histories with as many, it is greater for the older.
+  int64_t generation = 0;
 };
 
 using PoolHistories = std::map<std::string, PoolHistory>;

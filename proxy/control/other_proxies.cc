@@ -11,7 +11,7 @@ namespace carpool {
 
 void OtherProxies::Reset() {
   position_ = Position::kInStep;
-  started_ahead_ = false;
+  started_ahead_ = is_giving_way_ = false;
 }
 
 bool OtherProxies::MayBeginChange() {
@@ -31,7 +31,7 @@ void OtherProxies::Plan(PoolConfig& pool) {
   if (record_ && (record_->list() != history_.current.Id() || !pool.migrates())) record_.reset();
   next_record_.reset();
   their_list_.reset();
-  own_list_.reset();
+  heartbeat_.Plan(pool);
   renewal_timer_.Cancel();
   started_ahead_ &= queued_.has_value();
   pool.moves_elsewhere = moves_elsewhere_;
@@ -41,8 +41,12 @@ OtherProxies::News OtherProxies::Review(const Topology& topology) {
   topology_ = &topology;
   index_ = topology.config.PoolIndex(pool_);
   if (!config().migrates() || history_.current.unresolved()) return {};
+  const std::optional<PoolHistory> overtaker = heartbeat_.TakeOvertaker();
+  if (overtaker && position_ == Position::kInStep) GiveWay(*overtaker);
+  if (news_.history_replaced) return std::exchange(news_, {});
   if (!record_) {
-    record_ = std::make_unique<PoolRecord>(context_, Kind::kMigration, pool_, history_.current.Id(),
+    record_ =
+        std::make_unique<PoolRecordReader>(context_, Kind::kMigration, pool_, history_.current.Id(),
                                            MonitorsOf(history_.current.servers));
     knows_record_ = false;
     phase_ = Phase::kAnnounced;
@@ -62,6 +66,7 @@ OtherProxies::News OtherProxies::Review(const Topology& topology) {
 }
 
 std::string_view OtherProxies::Activity() const {
+  if (heartbeat_.objects()) return "other proxies have a new list, and wait for this one to get it";
   if (position_ == Position::kInStep) return {};
   return position_ == Position::kLeftOut
              ? "other proxies are moving its keys, and this one cannot join them"
@@ -74,7 +79,7 @@ bool OtherProxies::MayBeAhead() const {
       std::ranges::count_if(MonitorsOf(config().servers), &ServerMonitor::hangs) >
           std::ssize(config().servers) / 2;
   // A lone proxy that restarts on a shorter list must not answer with errors for its own record.
-  return (record_ && !knows_record_) || outdated_ || most_hang ||
+  return (record_ && !knows_record_) || outdated_ || most_hang || is_giving_way_ ||
          (position_ == Position::kOnTheirList && !is_patient_ && history_.current.has_unlisted());
 }
 
@@ -82,7 +87,7 @@ std::vector<ServerMonitor*> OtherProxies::MonitorsOf(
     const std::vector<ServerConfig>& servers) const {
   std::vector<ServerMonitor*> monitors;
   for (const ServerConfig& server : servers) {
-    if (std::ranges::count(topology_->servers, server.id(), &Topology::Server::id) > 0)
+    if (!server.unlisted && monitor_of_(server.id()).assigned())
       monitors.push_back(&monitor_of_(server.id()));
   }
   return monitors;
@@ -96,12 +101,25 @@ std::vector<ServerConfig> OtherProxies::KnownServers() const {
   return known;
 }
 
-PoolRecord* OtherProxies::NextRecord() {
+PoolRecordReader* OtherProxies::NextRecord() {
   if (!queued_) return nullptr;
   if (!next_record_)
-    next_record_ = std::make_unique<PoolRecord>(context_, Kind::kMigration, pool_, queued_->Id(),
-                                                MonitorsOf(queued_->servers));
+    next_record_ = std::make_unique<PoolRecordReader>(context_, Kind::kMigration, pool_,
+                                                      queued_->Id(), MonitorsOf(queued_->servers));
   return next_record_.get();
+}
+
+// From here on it is like a proxy that has started on a list of its own.
+void OtherProxies::GiveWay(const PoolHistory& theirs) {
+  LogWarning(
+      fmt::format("pool {}: other proxies have been using another list than this one", pool_));
+  news_.history_replaced = history_.migration.has_value();
+  history_.DropMigration();
+  in_use_ = theirs;
+  silence_ = {};
+  is_patient_ = is_giving_way_ = true;
+  overwritten_until_ = loop_.now() + 3 * kHeartbeatPause;
+  Become(Position::kOnTheirList);
 }
 
 bool OtherProxies::ReadListInUse() {
@@ -109,8 +127,8 @@ bool OtherProxies::ReadListInUse() {
   const size_t reachable = std::ranges::count_if(servers, &ServerMonitor::reachable);
   const bool reaches_more = std::exchange(reachable_, reachable) < reachable;
   if (!their_list_ || (looks_for_list_ && knows_record_ && reaches_more))
-    their_list_ =
-        std::make_unique<PoolRecord>(context_, Kind::kInUse, pool_, history_.current.Id(), servers);
+    their_list_ = std::make_unique<PoolRecordReader>(context_, Kind::kList, pool_,
+                                                     history_.current.Id(), servers);
   if (!their_list_->Read(config())) return false;
   // An outage hides their heartbeat, and they need time to find the servers again.
   if (in_use_ && !their_list_->answered()) {
@@ -118,12 +136,12 @@ bool OtherProxies::ReadListInUse() {
     silence_ = {};
   }
   const std::optional<PoolHistory>& found = their_list_->found();
-  // With no address in common, they reach the same servers in another way.
-  if (!found || found->current.replicated != config().replicated ||
-      !found->NamesAnyOf(KnownServers()))
-    return true;
-  if (!in_use_ || heartbeat_ != their_list_->written_at()) {
-    heartbeat_ = their_list_->written_at();
+  if (!found || !found->IsOfSameKind(history_) || !found->NamesAnyOf(KnownServers())) return true;
+  if (loop_.now() < overwritten_until_ && in_use_ && in_use_->Overtakes(*found)) return true;
+  if (found->current.Id() == history_.current.Id())
+    history_.generation = std::max(history_.generation, found->generation);
+  if (!in_use_ || renewed_at_ != their_list_->written_at()) {
+    renewed_at_ = their_list_->written_at();
     is_patient_ |= in_use_.has_value();
     silence_ = {};
   }
@@ -153,16 +171,17 @@ void OtherProxies::MeetMigration(const PoolHistory& found, bool may_join) {
 }
 
 void OtherProxies::MeetListInUse() {
-  // A proxy that has been started for a moment, and finds no others, leaves nothing behind.
-  if (established_at_ == Instant())
-    established_at_ = loop_.now() + std::chrono::seconds(in_use_ ? 0 : RecordSeconds(config()));
+  if (!heartbeat_.begins_at())
+    heartbeat_.BeginAt(loop_.now() + (in_use_ ? Duration() : FirstHeartbeatAfter(config())));
+  const Instant begins_at = heartbeat_.begins_at().value_or(Instant());
   const bool is_idle =
       !history_.migration && position_ == Position::kInStep && phase_ != Phase::kSweeping;
   // The record may be on the servers that are out.
-  const size_t out = config().servers.size() - reachable_;
-  const bool is_early = loop_.now() < established_at_;
-  looks_for_list_ = is_idle && !in_use_ && out > (is_early ? 0 : reachable_);
-  if (looks_for_list_ && is_early) look_timer_.ArmAt(established_at_);
+  looks_for_list_ =
+      is_idle && !in_use_ && reachable_ < config().servers.size() && loop_.now() < begins_at;
+  if (looks_for_list_) look_timer_.ArmAt(begins_at);
+  if (in_use_ && !news_.history_replaced && in_use_->HasLeftBehind(history_))
+    return GiveWay(PoolHistory(*in_use_));
   if (!in_use_ || !is_idle || in_use_->RestsOn(history_.current)) return;
   look_timer_.Cancel();
   Become(Position::kOnTheirList);
@@ -170,8 +189,9 @@ void OtherProxies::MeetListInUse() {
 
 // Meanwhile a change of its own waits, since that would sweep servers which the others are using.
 void OtherProxies::ReviewPosition() {
-  PoolRecord* const next = NextRecord();
+  PoolRecordReader* const next = NextRecord();
   if (next != nullptr && !next->Read(config())) return;
+  is_giving_way_ = false;
   if (const std::optional<PoolHistory> theirs = TheirMigration(next)) {
     if (handed_over_here_ || !Join(*theirs)) LeaveOut(*theirs);
   } else if (position_ == Position::kLeftOut && handed_over_here_) {
@@ -182,14 +202,16 @@ void OtherProxies::ReviewPosition() {
   if (position_ != Position::kInStep) LookAgainSoon();
 }
 
-std::optional<PoolHistory> OtherProxies::TheirMigration(const PoolRecord* next) const {
-  // The records outlast a migration that this proxy has finished, and it must not join that again.
+std::optional<PoolHistory> OtherProxies::TheirMigration(const PoolRecordReader* next) const {
+  // The records outlast a migration that this proxy has finished or dropped, and it must not join
+  // that again.
   const auto is_ahead = [this](const std::optional<PoolHistory>& it) {
-    return it && (position_ != Position::kOnTheirList || !queued_ ||
-                  it->current.Id() != history_.current.Id());
+    return it && !(in_use_ && in_use_->Overtakes(*it)) &&
+           (position_ != Position::kOnTheirList || !queued_ ||
+            it->current.Id() != history_.current.Id());
   };
   if (next != nullptr && is_ahead(next->found())) return next->found();
-  if (position_ == Position::kLeftOut && record_->found()) return record_->found();
+  if (position_ == Position::kLeftOut && is_ahead(record_->found())) return record_->found();
   if (!in_use_ || !is_ahead(in_use_) || !in_use_->migration || in_use_->RestsOn(in_use_->current) ||
       (HaveStopped() && position_ == Position::kLeftOut))
     return {};
@@ -207,8 +229,7 @@ void OtherProxies::ReviewTheirList() {
   const bool rests = in_use_ && in_use_->RestsOn(in_use_->current);
   const bool is_own = rests && in_use_->RestsOn(own);
   const bool have_stopped = !in_use_ || HaveStopped();
-  if (rests && !is_own && (position_ == Position::kOnTheirList || !have_stopped))
-    Follow(in_use_->current);
+  if (rests && !is_own && (position_ == Position::kOnTheirList || !have_stopped)) Follow(*in_use_);
   if (news_.history_replaced || (!is_own && !have_stopped)) return;
   // A tool moves no keys. It deletes where the next proxy will look, if it can.
   const bool is_tool = topology_->config.is_tool;
@@ -230,7 +251,8 @@ void OtherProxies::LookAgainSoon() {
   if (position_ == Position::kLeftOut) record_->ReadAgain();
 }
 
-void OtherProxies::Follow(Membership theirs) {
+void OtherProxies::Follow(const PoolHistory& found) {
+  Membership theirs = found.current;
   if (!ChooseAmong(KnownServers(), theirs.servers, /*may_lack=*/true))
     return Become(Position::kInStep);
   Become(Position::kOnTheirList);
@@ -245,6 +267,7 @@ void OtherProxies::Follow(Membership theirs) {
       "have its own or have stopped",
       pool_));
   history_.current = std::move(theirs);
+  history_.generation = found.generation;
   news_.history_replaced = true;
 }
 
@@ -254,7 +277,7 @@ bool OtherProxies::Join(const PoolHistory& found) {
   const std::vector<ServerConfig> known = KnownServers();
   news_.history_replaced |= std::exchange(history_.migration, {}).has_value();
   std::optional<Migration>& migration = theirs.migration;
-  if (!migration || theirs.current.replicated != config().replicated ||
+  if (!migration || (!theirs.current.replicated && !config().replica_pools.empty()) ||
       !ChooseAmong(known, migration->old_servers) || !ChooseAmong(known, theirs.current.servers) ||
       theirs.current.has_unlisted())
     return false;
@@ -329,22 +352,12 @@ void OtherProxies::WriteRecords() {
   const std::optional<Migration>& migration = history_.migration;
   // Until it has caught up, it would take the records back.
   if (!record_ || !knows_record_ || looks_for_list_ || outdated_ ||
-      position_ != Position::kInStep || !topology_->pools[index_].routed ||
-      (migration && migration->phase < phase_))
+      !topology_->pools[index_].routed || (migration && migration->phase < phase_))
     return;
-  if (migration) {
-    established_at_ = {};
-    record_->Write(history_, config());
-    if (PoolRecord* next = NextRecord()) next->Write(history_, config());
-  }
-  if (topology_->config.is_tool) return;
-  if (loop_.now() < established_at_) return renewal_timer_.ArmAt(established_at_);
-  const bool is_early = migration && migration->phase < Phase::kHandedOver;
-  if (!own_list_)
-    own_list_ = std::make_unique<PoolRecord>(
-        context_, Kind::kInUse, pool_, history_.current.Id(),
-        MonitorsOf(is_early ? migration->old_servers : history_.current.servers));
-  renewal_timer_.ArmAt(own_list_->Write(history_, config()));
+  const bool in_step = position_ == Position::kInStep;
+  const Instant next = in_step && migration ? heartbeat_.WriteMigration(config()) : Instant::max();
+  const bool writes = in_step && !topology_->config.is_tool;
+  renewal_timer_.ArmAt(std::min(next, heartbeat_.Beat(config(), writes)));
 }
 
 }  // namespace carpool

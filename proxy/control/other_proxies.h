@@ -1,8 +1,8 @@
 // Learns from a pool's records where the other proxies keep its keys, and brings this one's history
-// in line with theirs. It writes those records too, for proxies that start later.
+// in line with theirs.
 #pragma once
 
-#include "proxy/control/pool_record.h"
+#include "proxy/control/heartbeat.h"
 
 namespace carpool {
 
@@ -40,6 +40,7 @@ class OtherProxies {
   // The topology shows the history, so that it knows a home for every key.
   void OnCaughtUp();
   void OnCalledOff() { phase_ = Phase::kAnnounced; }
+  void OnAbandoned() { heartbeat_.OnAbandoned(); }
 
   Position position() const { return position_; }
   std::string_view Activity() const;
@@ -49,6 +50,9 @@ class OtherProxies {
   // Whether they may have left behind the migration that this process started with.
   bool outdated() const { return outdated_; }
   bool MayBeAhead() const;
+  // Whether one of them lacks the change that this one has announced.
+  bool Object() const { return heartbeat_.is_held(); }
+  bool MayYetObject() const { return heartbeat_.may_be_held(); }
   // Whether they may keep keys on a server that this proxy cannot use.
   bool UseOtherServers() const { return moves_elsewhere_ != nullptr; }
   // Whether they may not be sending their writes to all of this proxy's servers.
@@ -56,22 +60,23 @@ class OtherProxies {
 
  private:
   using Phase = Migration::Phase;
-  using Kind = PoolRecord::Kind;
+  using Kind = PoolRecordReader::Kind;
 
   const PoolConfig& config() const { return topology_->config.pools[index_]; }
   std::vector<ServerMonitor*> MonitorsOf(const std::vector<ServerConfig>& servers) const;
   std::vector<ServerConfig> KnownServers() const;
-  PoolRecord* NextRecord();  // null if no change waits
+  PoolRecordReader* NextRecord();  // null if no change waits
+  void GiveWay(const PoolHistory& theirs);
   bool ReadListInUse();
   void MeetMigration(const PoolHistory& found, bool may_join);
   void MeetListInUse();
   bool HaveStopped() const;
   void ReviewPosition();
-  std::optional<PoolHistory> TheirMigration(const PoolRecord* next) const;
+  std::optional<PoolHistory> TheirMigration(const PoolRecordReader* next) const;
   void ReviewTheirList();
   void LookAgainSoon();
   // These take over the others' history, if they can.
-  void Follow(Membership theirs);
+  void Follow(const PoolHistory& found);
   bool Join(const PoolHistory& found);
   void LeaveOut(const PoolHistory& theirs);
   void Become(Position position);
@@ -84,26 +89,28 @@ class OtherProxies {
   std::string pool_;
   PoolHistory& history_;
   const std::optional<Membership>& queued_;
+  Heartbeat heartbeat_{context_, std::bind_front(&OtherProxies::MonitorsOf, this), pool_, history_,
+                       queued_};
   const Topology* topology_ = nullptr;
   size_t index_ = 0;
   News news_;
   Position position_ = Position::kInStep;
   Phase phase_ = Phase::kAnnounced;
-  std::unique_ptr<PoolRecord> record_;
-  std::unique_ptr<PoolRecord> next_record_;  // for proxies that start on the list that waits
-  std::unique_ptr<PoolRecord> their_list_;   // these two are one item
-  std::unique_ptr<PoolRecord> own_list_;
+  std::unique_ptr<PoolRecordReader> record_;
+  std::unique_ptr<PoolRecordReader> next_record_;  // for proxies that start on the list that waits
+  std::unique_ptr<PoolRecordReader> their_list_;
   std::optional<PoolHistory> in_use_;  // as last read
-  int64_t heartbeat_ = 0;              // when that was written
+  int64_t renewed_at_ = 0;             // when that was written
   Duration silence_{};                 // for which it has watched that stay the same
   bool is_patient_ = false;            // since it has seen them alive, or could not have
   size_t reachable_ = 0;               // of its servers, at the last reading
-  Instant established_at_;             // from when it tells others of its own list
+  Instant overwritten_until_;          // by its own last beat, before it gave way
   // While it is left out: the ids of the other proxies' two lists, and the keys that move.
   std::pair<uint64_t, uint64_t> refused_for_;
   decltype(PoolConfig::moves_elsewhere) moves_elsewhere_;
   bool looks_for_list_ = true;  // until it has found one, or knows that there is none
   bool started_ahead_ = false;  // on a list that is to follow the migration that it has joined
+  bool is_giving_way_ = false;  // and has yet to take their list
   bool knows_record_ = false;
   bool may_join_ = true;  // until it has read its first record
   bool outdated_ = false;

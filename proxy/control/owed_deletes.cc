@@ -1,12 +1,23 @@
 #include "proxy/control/owed_deletes.h"
 
+#include <absl/strings/str_join.h>
+#include <absl/strings/str_split.h>
+
 #include "balancer/hash.h"
 
 namespace carpool {
+namespace {
+
+// In the journal. If a pool's name has one, the history is unreadable and the server is flushed.
+constexpr char kBetweenSweeps = '\f';
+
+}  // namespace
 
 void OwedDeletes::Restore(const Journal::Entry& entry) {
   if (entry.key.empty()) {
-    flush_ = true;
+    flush_ |= entry.late_writes.empty();
+    sweeps_.merge(std::set<std::string>(absl::StrSplit(entry.late_writes, kBetweenSweeps)));
+    if (flush_) sweeps_.clear();
     return;
   }
   keys_.insert(entry.key);
@@ -18,7 +29,8 @@ void OwedDeletes::Restore(const Journal::Entry& entry) {
 }
 
 void OwedDeletes::Rewrite() {
-  if (flush_ || batch_.flush || sweep_) journal_->Add({server_, ""});
+  if (!sweeps_.empty()) RecordSweeps();
+  if (flush_ || batch_.flush) journal_->Add({server_, ""});
   for (const std::string& key : keys_) journal_->Add({server_, key});
   for (const std::string& key : batch_.keys) journal_->Add({server_, key});
   for (const auto& [key, count] : doubted_) RecordDoubt(key);
@@ -30,7 +42,7 @@ void OwedDeletes::Inherit(const OwedDeletes& other) {
 }
 
 void OwedDeletes::Discard() {
-  if (sweep_) OweFlush();
+  if (!sweeps_.empty()) OweFlush();
   EndBatch(/*confirmed=*/false);
   while (!doubts_.empty()) Settle(doubts_.begin()->first);
   BeginBatch(keys_.size());
@@ -43,21 +55,23 @@ void OwedDeletes::Owe(const std::string& key) {
 
 void OwedDeletes::OweFlush() {
   flush_ = true;
-  sweep_ = nullptr;
+  sweeps_.clear();
   journal_->Add({server_, ""});
   for (const std::string& key : std::exchange(keys_, {})) RemoveIfClear(key);
 }
 
-void OwedDeletes::OweSweep(KeyTest is_old) {
+void OwedDeletes::OweSweep(const std::string& history) {
   if (flush_) return;
-  journal_->Add({server_, ""});
-  sweep_ = [is_old = std::move(is_old), earlier = sweep_](std::string_view key) {
-    return is_old(key) || (earlier && earlier(key));
-  };
+  sweeps_.insert(history);
+  RecordSweeps();
+}
+
+void OwedDeletes::RecordSweeps() {
+  journal_->Add({.server = server_, .late_writes = absl::StrJoin(sweeps_, {&kBetweenSweeps, 1})});
 }
 
 void OwedDeletes::EndSweep() {
-  sweep_ = nullptr;
+  sweeps_.clear();
   if (!flush_) CancelFlush();
 }
 

@@ -5,7 +5,6 @@
 #pragma once
 
 #include <cstdint>
-#include <functional>
 #include <map>
 #include <memory>
 #include <set>
@@ -28,8 +27,6 @@ class OwedDeletes {
   // For a key that is only to be avoided until it has been deleted.
   static constexpr uint64_t kSettledDoubt = kInheritedDoubt - 2;
 
-  using KeyTest = std::function<bool(std::string_view key)>;
-
   // What is being replayed. It is owed again if that fails.
   struct DeleteBatch {
     bool flush = false;
@@ -51,8 +48,8 @@ class OwedDeletes {
 
   void Owe(const std::string& key);
   void OweFlush();
-  // Deletes of whichever such keys it holds. The journal cannot say which, so it has a flush.
-  void OweSweep(KeyTest is_old);
+  // Deletes of whichever keys it has gained in the migration of this history, which is as text.
+  void OweSweep(const std::string& history);
   // Those keys have been listed, and are owed one by one.
   void EndSweep();
   // For a server that holds nothing old any more.
@@ -73,13 +70,13 @@ class OwedDeletes {
   // Whether there is anything for a batch to take.
   bool due() const { return flush_ || !keys_.empty() || !settled_.empty(); }
   bool clear() const {
-    return !due() && !sweep_ && doubted_.empty() && owed_keys() == 0 && !batch_.flush;
+    return !due() && sweeps_.empty() && doubted_.empty() && owed_keys() == 0 && !batch_.flush;
   }
   bool covers(const std::string& key) const {
     return (flush_ && !refuses_flush_) || keys_.contains(key);
   }
   bool owes_flush() const { return flush_; }
-  const KeyTest& sweep() const { return sweep_; }  // null if none is owed
+  const std::set<std::string>& sweeps() const { return sweeps_; }
   bool refuses_flush() const { return refuses_flush_; }
   size_t doubted_keys() const { return doubted_.size(); }
   bool in_doubt(const std::string& key) const { return doubted_.contains(key); }
@@ -91,6 +88,7 @@ class OwedDeletes {
   std::shared_ptr<const std::unordered_set<uint64_t>> InDoubt();
 
  private:
+  void RecordSweeps();
   void RecordDoubt(const std::string& key);
   void RemoveIfClear(const std::string& key);
 
@@ -98,7 +96,7 @@ class OwedDeletes {
   const std::shared_ptr<Journal>& journal_;  // a takeover replaces it
   bool flush_ = false;
   bool refuses_flush_ = false;
-  KeyTest sweep_;
+  std::set<std::string> sweeps_;
   std::unordered_set<std::string> keys_;
   std::map<uint64_t, std::vector<std::string>> doubts_;
   std::vector<std::string> settled_;

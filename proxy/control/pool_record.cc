@@ -14,54 +14,51 @@ constexpr size_t kCopies = 3;
 // For the other servers' surveys, once one has answered that it has no record.
 constexpr Duration kHolderPatience = std::chrono::milliseconds(300);
 
-// Another proxy in a server's place has no keys to move.
-bool CanHold(const ServerMonitor& server) {
-  return server.reachable() && !server.traits().is_proxy;
-}
-
 }  // namespace
 
-std::string PoolRecord::Key(Kind kind, const std::string& pool, uint64_t list) {
-  if (kind == Kind::kInUse) return fmt::format("carpool:pool:list:{:x}", Hash(pool));
+std::string MigrationRecordKey(const std::string& pool, uint64_t list) {
   return fmt::format("carpool:pool:from:{:x}", CombineHashes(Hash(pool), list));
 }
 
-// The list in use outlives its writers, for a proxy that starts just as the others find them gone.
-int32_t PoolRecord::Ttl(const PoolConfig& pool) const {
-  return (kind_ == Kind::kInUse ? 2 : 1) * RecordSeconds(pool);
+std::string ListRecordKey(const std::string& pool) {
+  return fmt::format("carpool:pool:list:{:x}", Hash(pool));
 }
 
-PoolRecord::PoolRecord(MonitorContext& context, Kind kind, std::string pool, uint64_t list,
-                       std::vector<ServerMonitor*> servers)
+int32_t ListRecordSeconds(const PoolConfig& pool) { return 2 * RecordSeconds(pool); }
+
+std::optional<PoolHistory> ParseRecord(const std::string& pool, const std::string& text) {
+  std::optional<PoolHistories> histories = ReadHistories(text);
+  if (!histories || !histories->contains(pool)) return {};
+  histories->at(pool).IdentifyLists();
+  return histories->at(pool);
+}
+
+void RecordHolder::Send(std::vector<Request> requests, std::string value) {
+  keys_.clear();
+  for (Request& request : requests) request.key = keys_.emplace_back(request.key);
+  const Topology::Server& server = server_.server();
+  connection_.set_peer({server.host, server.security.secrets});
+  connection_.Begin(server.addresses, server.timeout, std::move(requests), std::move(value));
+}
+
+PoolRecordReader::PoolRecordReader(MonitorContext& context, Kind kind, std::string pool,
+                                   uint64_t list, const std::vector<ServerMonitor*>& servers)
     : context_(context), kind_(kind), pool_(std::move(pool)), list_(list) {
-  // So that proxies write over each other's, on servers that are unlikely to be neighbours.
-  std::ranges::sort(servers, {}, [](const ServerMonitor* it) { return Hash(it->server().id); });
   for (const ServerMonitor* server : servers) holders_.emplace_back(*this, *server);
 }
 
-PoolRecord::Holder::Holder(PoolRecord& record, const ServerMonitor& server)
-    : monitor(server),
-      connection(record.context_.loop, [this, &record](const ControlConnection::Result& result) {
-        record.OnResult(*this, result);
-      }) {}
-
-void PoolRecord::Holder::Send(const Request& request, std::string value) {
-  const Topology::Server& server = monitor.server();
-  connection.set_peer({server.host, server.security.secrets});
-  connection.Begin(server.addresses, server.timeout, {request}, std::move(value));
-}
-
-bool PoolRecord::Read(const PoolConfig& pool) {
+bool PoolRecordReader::Read(const PoolConfig& pool) {
   using enum Holder::State;
   if (is_read_) return true;
+  const int32_t ttl = kind_ == Kind::kList ? ListRecordSeconds(pool) : RecordSeconds(pool);
   bool asking = false;
   bool may_answer = false;
   for (Holder& holder : holders_) {
     // A touch first, so that an ordinary start adds no miss to a server's figures for gets.
-    if (holder.state == kUnasked && !holder.connection.busy() && CanHold(holder.monitor))
-      holder.Send({.command = Command::kTouch, .key = key_, .ttl = Ttl(pool)});
-    asking |= holder.connection.busy();
-    may_answer |= holder.monitor.is_unknown();
+    if (holder.state == kUnasked && !holder.busy() && holder.can_hold())
+      holder.Send({{.command = Command::kTouch, .key = key_, .ttl = ttl}});
+    asking |= holder.busy();
+    may_answer |= holder.server().is_unknown();
   }
   // One that hangs must not hold up every start.
   is_read_ = !asking && (!may_answer || (any_answered_ && !patience_.armed()));
@@ -72,25 +69,22 @@ bool PoolRecord::Read(const PoolConfig& pool) {
   return is_read_;
 }
 
-void PoolRecord::ReadAgain() {
+void PoolRecordReader::ReadAgain() {
   is_read_ = any_answered_ = false;
   unconfirmed_ = true;
   for (Holder& holder : holders_) {
     holder.state = Holder::State::kAsked;
-    if (!holder.connection.busy() && CanHold(holder.monitor))
-      holder.Send({.command = Command::kGet, .key = key_});
+    if (!holder.busy() && holder.can_hold()) holder.Send({{.command = Command::kGet, .key = key_}});
   }
 }
 
-void PoolRecord::OnResult(Holder& holder, const ControlConnection::Result& result) {
+void PoolRecordReader::OnResult(Holder& holder, const RecordHolder::Result& result) {
   using enum Holder::State;
-  // A heartbeat keeps its connection.
-  if (kind_ == Kind::kInUse && renew_at_ != Instant() && result.error.empty()) return;
   if (!is_read_) {
     context_.status_changed = true;
     if (holder.state == kUnasked && !result.succeeded.empty()) {
       holder.state = kHasIt;
-      return holder.Send({.command = Command::kGet, .key = key_});
+      return holder.Send({{.command = Command::kGet, .key = key_}});
     }
     holder.state = kAsked;
     if (result.error.empty()) {
@@ -100,20 +94,18 @@ void PoolRecord::OnResult(Holder& holder, const ControlConnection::Result& resul
     }
     if (!result.succeeded.empty()) Note(result.value, result.succeeded.begin()->second.flags);
   }
-  holder.connection.HangUp();
+  holder.HangUp();
 }
 
-void PoolRecord::Note(const std::string& text, int64_t written_at) {
-  std::optional<PoolHistories> histories = ReadHistories(text);
-  if (!histories || !histories->contains(pool_)) return;
-  PoolHistory& history = histories->at(pool_);
-  history.IdentifyLists();
-  const bool is_own = history.current.Id() == list_;
+void PoolRecordReader::Note(const std::string& text, int64_t written_at) {
+  const std::optional<PoolHistory> history = ParseRecord(pool_, text);
+  if (!history) return;
+  const bool is_own = history->current.Id() == list_;
   // The newest counts, since a server that has left keeps an old one. Clocks differ by a second.
   std::tuple rank(false, Migration::Phase::kAnnounced, 2 * written_at + (is_own ? 3 : 0));
   if (kind_ == Kind::kMigration) {
-    if (!history.migration) return;
-    rank = {is_own, history.migration->phase, 0};
+    if (!history->migration) return;
+    rank = {is_own, history->migration->phase, 0};
   }
   if (std::exchange(unconfirmed_, false)) found_.reset();
   found_at_ = context_.loop.now();
@@ -123,26 +115,26 @@ void PoolRecord::Note(const std::string& text, int64_t written_at) {
   found_ = history;
 }
 
-Instant PoolRecord::Write(const PoolHistory& history, const PoolConfig& pool) {
-  is_read_ = true;
-  const auto phase = history.migration ? std::optional(history.migration->phase) : std::nullopt;
-  const Instant now = context_.loop.now();
-  Duration pause = Duration(std::chrono::seconds(RecordSeconds(pool))) / 4;
-  if (kind_ == Kind::kInUse) pause = std::min(pause, kHeartbeatPause);
-  const bool renews = now >= renew_at_;
-  if (renews) renew_at_ = now + pause;
+PoolRecordWriter::PoolRecordWriter(Loop& loop, std::vector<ServerMonitor*> servers, Then then)
+    : loop_(loop), then_(std::move(then)) {
+  // So that proxies write over each other's, on servers that are unlikely to be neighbours.
+  std::ranges::sort(servers, {}, [](const ServerMonitor* it) { return Hash(it->server().id); });
+  for (const ServerMonitor* server : servers) holders_.emplace_back(*this, *server);
+}
+
+PoolRecordWriter::Holder::Holder(PoolRecordWriter& writer, const ServerMonitor& server)
+    : RecordHolder(writer.loop_, server, [this, &writer](const Result& result) {
+        writer.then_&& result.error.empty() ? writer.then_(result) : HangUp();
+      }) {}
+
+Instant PoolRecordWriter::Renew(Duration pause, uint64_t version, const Send& send) {
+  const bool renews = loop_.now() >= renew_at_;
+  if (renews) renew_at_ = loop_.now() + pause;
   size_t copies = 0;
   for (Holder& holder : holders_) {
-    if (!CanHold(holder.monitor) || ++copies > kCopies || holder.connection.busy()) continue;
-    const std::pair news(phase, holder.monitor.incarnation());
-    if (std::exchange(holder.written, news) == news && !renews) continue;
-    std::string text = WriteHistories({{pool_, history}});
-    const Request store{.command = Command::kSet,
-                        .value_bytes = static_cast<uint32_t>(text.size()),
-                        .key = key_,
-                        .flags = static_cast<uint32_t>(context_.loop.engine().UnixSeconds()),
-                        .ttl = Ttl(pool)};
-    holder.Send(store, std::move(text));
+    if (!holder.can_hold() || ++copies > kCopies || holder.busy()) continue;
+    const std::pair news(version, holder.server().incarnation());
+    if (std::exchange(holder.written, news) != news || renews) send(holder);
   }
   return renew_at_;
 }

@@ -164,14 +164,6 @@ ScanJob::Sources Rebalancer::SourcesFor(size_t replica,
   return all_known ? std::optional(all) : std::nullopt;
 }
 
-// A server may hold the keys of other pools too.
-bool Rebalancer::IsRoutedTo(const Topology& topology, size_t pool, std::string_view key) {
-  return !IsMark(key) && std::ranges::any_of(topology.graph->roots, [&](const RouteSpecPtr& root) {
-    return std::ranges::count(RouteWalk(topology, *root, key).pools, pool,
-                              &RouteWalk::Place::index) > 0;
-  });
-}
-
 PoolStatus Rebalancer::Status() const {
   PoolStatus status{.keys_done = context_.keys_done,
                     .left_out = is_left_out() || history_.current.has_unlisted()};
@@ -179,6 +171,8 @@ PoolStatus Rebalancer::Status() const {
     if (status.activity.empty()) status.activity = text;
   };
   note(std::string(others_.Activity()));
+  if (others_.Object())
+    note("its servers are changing: waiting for a proxy that does not have this list");
   if (history_.migration) {
     constexpr std::array kPhases = {"waiting for every proxy to hear of it", "copying keys",
                                     "waiting for every proxy to hand over", "sweeping"};

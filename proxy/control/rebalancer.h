@@ -7,6 +7,7 @@
 #include "proxy/control/membership.h"
 #include "proxy/control/other_proxies.h"
 #include "proxy/control/scan_job.h"
+#include "proxy/control/topology.h"
 
 namespace carpool {
 
@@ -66,7 +67,6 @@ class Rebalancer {
 
   // It stays for a proxy that was off while the pool came to have this list.
   static std::string SettledMark(uint64_t id);
-  static bool Lists(const std::vector<ServerConfig>& servers, const std::string& id);
   bool IsGivenUp(const ServerMonitor& server) const;
   const PoolConfig& config() const { return topology_->config.pools[index_]; }
   const Topology::Pool& layout() const { return topology_->pools[index_]; }
@@ -79,37 +79,35 @@ class Rebalancer {
   void NoteSlowReplicas() const;
   void ReviewRefills();
   ScanJob::Sources SourcesFor(size_t replica, const std::vector<Servers>& replicas) const;
-  std::string RecordKey(uint64_t list) const {
-    return PoolRecord::Key(PoolRecord::Kind::kMigration, context_.pool, list);
-  }
+  std::string RecordKey(uint64_t list) const { return MigrationRecordKey(context_.pool, list); }
   void CatchUp();
   bool MayAbandon() const;
+  bool LeadsTo(const Membership& wanted) const;
   void JoinAnnouncement(int64_t entered_at);
   void ReviewMigration(Migration& migration);
+  bool IsHeld() const;
   // Returns whether the migration stands still for that reason.
-  bool ReviewCallingOff(Migration& migration);
+  bool ReviewCallingOff(Migration& migration, bool elapsed);
   bool AreReplicasFilled(const Migration& migration) const;
   bool HasKeysToCopyAgain() const;
   void CopyAgain(const std::string& key);  // to its new shard
   void ReviewCopying(Migration& migration, bool elapsed);
   void EndAnnouncement(Migration& migration, bool elapsed);
+  void EndHandOver(Migration& migration);
   void PassOnOwedDeletes(ServerMonitor& dead);
   // These return whether they are done.
   bool SweepNewHomes(const Migration& migration, bool may_run);
   bool CopyFromOldHomes(const Migration& migration, bool may_run, bool& known);
   bool SweepOldHomes(const Migration& migration, bool may_run);
-  void BeginMigration(Migration migration);
+  void BeginMigration();
   void Abandon(const Migration& migration, uint64_t next_list);
   void BeginPhase();
   Duration TimeInPhase() const;
   void Enter(Migration& migration, Phase phase);
-  static bool IsRoutedTo(const Topology& topology, size_t pool, std::string_view key);
   bool IsRoutedHere(std::string_view key) const { return IsRoutedTo(*topology_, index_, key); }
   const std::string& NewHome(std::string_view key) const;  // among shards
   // Whether the key moves, from and to these servers. Null is any.
   bool Moves(std::string_view key, const std::string* from, const std::string* to) const;
-  // It stays valid when the migration is over.
-  OwedDeletes::KeyTest KeysGainedBy(const std::string& server, const Migration& migration) const;
   void FindGainers(const Migration& migration);
 
   ScanJob::Context context_;

@@ -15,10 +15,6 @@ namespace carpool {
 
 std::string Rebalancer::SettledMark(uint64_t id) { return fmt::format("carpool:pool:at:{:x}", id); }
 
-bool Rebalancer::Lists(const std::vector<ServerConfig>& servers, const std::string& id) {
-  return std::ranges::count(servers, id, &ServerConfig::id) > 0;
-}
-
 void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
   Membership wanted{pool.replicated, pool.scheme, pool.servers};
   std::erase_if(wanted.servers, std::mem_fn(&ServerConfig::draining));
@@ -26,33 +22,42 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
   Membership& current = history_.current;
   std::optional<Migration>& migration = history_.migration;
   const bool differs = !wanted.unresolved() && wanted.Id() != current.Id();
-  if (is_new || !pool.migrates() || current.replicated != wanted.replicated ||
-      current.unresolved()) {
+  // Replicas that are pools have their own histories, and no server that could be a shard.
+  const bool changes_route = current.replicated != wanted.replicated &&
+                             (current.servers.empty() || !pool.replica_pools.empty());
+  if (is_new || !pool.migrates() || changes_route || current.unresolved()) {
     others_.Reset();
-    current = wanted;
-    migration.reset();
-  } else if (differs && migration && (is_called_off_ || MayAbandon())) {
+    history_ = PoolHistory::Of(wanted, loop_.engine().UnixSeconds());
+  } else if (differs && migration && ((is_called_off_ && !LeadsTo(wanted)) || MayAbandon())) {
     Abandon(*migration, wanted.Id());
-    migration.reset();
     others_.ForgetOutdated(/*may_join=*/true);
   }
   if (!differs || !migration) others_.ForgetOutdated(/*may_join=*/false);
   if (!migration && !wanted.unresolved() && wanted.Id() != current.Id() &&
       others_.MayBeginChange()) {
     LogInfo(fmt::format("pool {}: its servers have changed, and keys begin to move", pool.name));
-    BeginMigration({.old_servers = current.servers, .old_scheme = current.scheme});
-    current = wanted;
+    history_.MoveTo(current.StepTowards(wanted));
+    BeginMigration();
   }
   queued_.reset();
   if (!wanted.unresolved() && wanted.Id() != current.Id()) queued_ = wanted;
-  if (wanted.Id() == current.Id()) current = wanted;
+  if (wanted.Id() == current.Id())
+    current = {migration ? current.replicated : wanted.replicated, wanted.scheme, wanted.servers};
   unreachable_.clear();
   is_called_off_ = false;
   pool.servers.insert(pool.servers.begin(), current.servers.begin(), current.servers.end());
   pool.scheme = current.scheme;
+  pool.replicated = current.replicated;
   others_.Plan(pool);
   history_.IdentifyLists();
   if (migration && migration->phase != Phase::kSweeping) pool.migration = migration;
+}
+
+// Whether its migration is the first of two that go there.
+bool Rebalancer::LeadsTo(const Membership& wanted) const {
+  PoolHistory before = history_;
+  before.DropMigration();
+  return before.current.StepTowards(wanted).Id() == history_.current.Id();
 }
 
 void Rebalancer::CatchUp() {
@@ -60,7 +65,7 @@ void Rebalancer::CatchUp() {
   const OtherProxies::News news = others_.Review(*topology_);
   if (news.history_replaced) {
     awaits_topology_ = context_.monitors.plan_changed = true;
-    if (history_.migration) BeginMigration(*history_.migration);
+    if (history_.migration) BeginMigration();
   }
   if (news.announced_at) JoinAnnouncement(*news.announced_at);
 }
@@ -95,8 +100,7 @@ bool Rebalancer::MayAbandon() const {
 
 // Whatever its marks say would be untrue of a second attempt.
 void Rebalancer::Abandon(const Migration& migration, uint64_t next_list) {
-  Membership& current = history_.current;
-  for (const auto* list : {&migration.old_servers, &std::as_const(current).servers}) {
+  for (const auto* list : {&migration.old_servers, &std::as_const(history_).current.servers}) {
     for (ServerMonitor* server : MonitorsOf(*list)) {
       server->Owe(migration.Mark("ready"));
       server->Owe(migration.Mark("copied"));
@@ -104,13 +108,11 @@ void Rebalancer::Abandon(const Migration& migration, uint64_t next_list) {
       server->Owe(RecordKey(next_list));
     }
   }
-  // Until the hand-over, the old homes have every key.
-  if (migration.phase < Phase::kHandedOver)
-    current = {current.replicated, migration.old_scheme, migration.old_servers};
+  history_.DropMigration();
+  others_.OnAbandoned();
 }
 
-void Rebalancer::BeginMigration(Migration migration) {
-  history_.migration = std::move(migration);
+void Rebalancer::BeginMigration() {
   progress_ = {};
   BeginPhase();
 }
@@ -158,21 +160,30 @@ void Rebalancer::ReviewMigration(Migration& migration) {
   } else if (others_.phase() == Phase::kSweeping) {
     Enter(migration, Phase::kSweeping);
   } else if (migration.phase != Phase::kHandedOver) {
-    if (!ReviewCallingOff(migration)) ReviewCopying(migration, elapsed);
+    if (!ReviewCallingOff(migration, elapsed)) ReviewCopying(migration, elapsed && !IsHeld());
   } else if (elapsed) {
-    // One that is down keeps marks that would deceive a later migration.
-    for (ServerMonitor* server : MonitorsOf(migration.old_servers)) {
-      if (!server->reachable() && !Lists(history_.current.servers, server->server().id))
-        context_.monitors.dead_leavers.insert(server->server().id);
-    }
-    Enter(migration, Phase::kSweeping);
+    EndHandOver(migration);
   }
 }
 
-// A change whose new server is out of reach gives way to the next. Proxies differ on what they
-// reach, so the first to see that leaves a mark. The others go back to the announcement, which is
-// safe beside the old list, and give way when they have the next change too.
-bool Rebalancer::ReviewCallingOff(Migration& migration) {
+void Rebalancer::EndHandOver(Migration& migration) {
+  // One that is down keeps marks that would deceive a later migration.
+  for (ServerMonitor* server : MonitorsOf(migration.old_servers)) {
+    if (!server->reachable() && !Lists(history_.current.servers, server->server().id))
+      context_.monitors.dead_leavers.insert(server->server().id);
+  }
+  Enter(migration, Phase::kSweeping);
+}
+
+// An announcement that this process did not begin may be due to end as it starts.
+bool Rebalancer::IsHeld() const {
+  return others_.Object() || (history_.is_announcing() && resumes_phase_ && others_.MayYetObject());
+}
+
+// A change whose new server is out of reach, or that some proxy never gets, gives way to the next.
+// Proxies differ on what they see, so the first leaves a mark. The others go back to the
+// announcement, which is safe beside the old list, and give way when they have the next change too.
+bool Rebalancer::ReviewCallingOff(Migration& migration, bool elapsed) {
   unreachable_.clear();
   if (others_.phase() >= Phase::kHandedOver) return false;
   for (const std::string& id : progress_.gaining) {
@@ -189,8 +200,10 @@ bool Rebalancer::ReviewCallingOff(Migration& migration) {
       std::ranges::all_of(MonitorsOf(history_.current.servers), is_out) &&
       std::ranges::any_of(old, &ServerMonitor::reachable))
     unreachable_ = history_.current.servers.front().id();
-  const bool calls_off =
-      queued_ && progress_.knows_marks && (!unreachable_.empty() || progress_.was_called_off);
+  const bool is_overdue = elapsed && others_.Object();
+  const bool has_next = queued_ && !LeadsTo(*queued_);
+  const bool calls_off = has_next && progress_.knows_marks &&
+                         (!unreachable_.empty() || is_overdue || progress_.was_called_off);
   bool is_marked = false;
   for (ServerMonitor* server : old) {
     const ScanJob& job = Job(*server,
@@ -209,7 +222,7 @@ bool Rebalancer::ReviewCallingOff(Migration& migration) {
   progress_.was_called_off = true;
   progress_.swept.clear();
   others_.OnCalledOff();
-  context_.monitors.plan_changed |= queued_.has_value();
+  context_.monitors.plan_changed |= has_next;
   if (migration.phase != Phase::kAnnounced) Enter(migration, Phase::kAnnounced);
   phase_began_ = loop_.now();
   return true;
@@ -274,7 +287,7 @@ void Rebalancer::EndAnnouncement(Migration& migration, bool elapsed) {
   for (const std::string& id : progress_.gaining) {
     if (!monitor_of_(id).reachable() && !progress_.swept.contains(id) &&
         others_.phase() == Phase::kAnnounced)
-      monitor_of_(id).SweepBeforeUse(KeysGainedBy(id, migration));
+      monitor_of_(id).SweepBeforeUse(WriteHistories({{context_.pool, history_}}));
   }
   Enter(migration, all_dead ? Phase::kHandedOver : Phase::kCopying);
 }

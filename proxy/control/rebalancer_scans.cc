@@ -61,15 +61,6 @@ bool Rebalancer::Moves(std::string_view key, const std::string* from, const std:
   return old != now && (from == nullptr || old == *from) && (to == nullptr || now == *to);
 }
 
-OwedDeletes::KeyTest Rebalancer::KeysGainedBy(const std::string& server,
-                                              const Migration& migration) const {
-  return [server, topology = topology_, pool = index_, servers = migration.old_servers,
-          placement = progress_.old_placement](std::string_view key) {
-    return IsRoutedTo(*topology, pool, key) &&
-           (placement == nullptr || servers[placement->Pick(key, Hash(key))].id() != server);
-  };
-}
-
 // Whatever a new home holds of the keys that it is to get is from some earlier time.
 bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
   bool done = may_run;

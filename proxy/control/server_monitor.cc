@@ -84,6 +84,7 @@ void ServerMonitor::Restore(const Journal::Entry& entry) {
 }
 
 void ServerMonitor::Inherit(Journal::Entry entry) {
+  if (entry.key.empty() && !entry.late_writes.empty()) return SweepBeforeUse(entry.late_writes);
   if (entry.key.empty()) return assigned_ ? FlushBeforeUse() : OweFlush();
   if (entry.in_doubt) {
     late_writes_.Restore(entry.key, entry.late_writes, /*unwatched=*/false);
@@ -113,10 +114,10 @@ void ServerMonitor::FlushBeforeUse() {
   Suspend();
 }
 
-void ServerMonitor::SweepBeforeUse(OwedDeletes::KeyTest is_old) {
+void ServerMonitor::SweepBeforeUse(const std::string& history) {
   // This ends any batch, which may have had a flush.
   Suspend();
-  owed_.OweSweep(std::move(is_old));
+  owed_.OweSweep(history);
 }
 
 void ServerMonitor::Suspend() {
@@ -297,10 +298,12 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
        survey_.HasNothingFrom(unrecorded_at_))) {
     owed_.CancelFlush();
   }
-  if (!owed_.sweep()) return CheckMarks();
+  const KeyTest is_old = context_.old_keys(server_.id, owed_.sweeps());
+  if (!is_old) OweFlush();
+  if (owed_.sweeps().empty()) return CheckMarks();
   scan_ = std::make_unique<SecureScan>(
       context_.loop, server_,
-      [is_old = owed_.sweep()](std::string_view key, uint64_t /*cas*/) { return is_old(key); },
+      [is_old](std::string_view key, uint64_t /*cas*/) { return is_old(key); },
       [this] { Schedule(); });
 }
 

@@ -34,12 +34,16 @@ struct ReplayedDelete {
   bool removed = false;
 };
 
+using KeyTest = std::function<bool(std::string_view key)>;
+
 // What all monitors and rebalancers share. Control acts on it at the end of each turn.
 struct MonitorContext {
   Loop& loop;
   const std::shared_ptr<Journal>& journal;
   // The servers that share a replicated pool with this one.
   std::function<std::vector<std::string>(const std::string& server)> other_replicas;
+  // Tells the keys that these sweeps are to delete from the server. Null if that is not known.
+  std::function<KeyTest(const std::string& server, const std::set<std::string>& sweeps)> old_keys;
   // Always of ten digits, so that a simulated run has the same packets each time.
   uint32_t proxy_id = std::random_device()() | 0x8000'0000;
   size_t max_owed_keys = 0;
@@ -78,8 +82,8 @@ class ServerMonitor final : Task {
   void OweFlush();
   // Takes it out of service until it has been flushed.
   void FlushBeforeUse();
-  // Or until such keys have been deleted from it, if it lists them.
-  void SweepBeforeUse(OwedDeletes::KeyTest is_old);
+  // Or swept, if it lists its keys. See OwedDeletes::OweSweep.
+  void SweepBeforeUse(const std::string& history);
   void OnDoubtSettled(uint64_t doubt);
 
   ServerStatus Status();

@@ -24,16 +24,19 @@ constexpr const char* kFlushAdviceForProxy =
 
 }  // namespace
 
+// If it has many keys to drop, that takes several rounds, which leave room for clients' writes.
 void ServerMonitor::Sweep() {
-  while (scan_->keys_left() > 0 && !scan_->failing() &&
-         owed_.owed_keys() <= context_.max_owed_keys) {
+  const auto is_full = [this] { return owed_.owed_keys() > context_.max_owed_keys / 2; };
+  while (scan_->keys_left() > 0 && !scan_->failing() && !is_full()) {
     for (const std::string& key : scan_->TakeBatch()) owed_.Owe(key);
   }
-  if (scan_->refused() || owed_.owed_keys() > context_.max_owed_keys) OweFlush();
-  if (owed_.sweep() && scan_->failing()) return Fail("it does not finish the list of its keys");
-  if (owed_.sweep() && !scan_->done()) return;
+  if (scan_->refused()) OweFlush();
+  if (!owed_.sweeps().empty()) {
+    if (scan_->failing()) return Fail("it does not finish the list of its keys");
+    if (!scan_->done() && !is_full()) return;
+    if (scan_->done() && scan_->keys_left() == 0) owed_.EndSweep();
+  }
   scan_.reset();
-  owed_.EndSweep();
   CheckMarks();
 }
 
@@ -91,7 +94,7 @@ void ServerMonitor::OnResult(const ControlConnection::Result& result) {
   if (flush_refused && (stage_ != Stage::kBacklog || owed_.owed_keys() == 0))
     return Fail(traits().is_proxy ? kFlushAdviceForProxy : kFlushAdvice);
   Release(in_batch_);
-  if (stage_ == Stage::kClosing) RecoverOrStandBy();
+  if (stage_ == Stage::kClosing) owed_.sweeps().empty() ? RecoverOrStandBy() : Suspend();
   Schedule();
 }
 

@@ -110,7 +110,8 @@ class SqliteJournal final : public Journal {
   void Add(const Entry& entry) override {
     if (!Begin()) return;
     const std::optional<Entry> old = Run(find_, entry.server, entry.key);
-    if (database_ == nullptr || (old && (!entry.in_doubt || *old == entry))) return;
+    const bool may_replace = entry.in_doubt || entry.key.empty();
+    if (database_ == nullptr || (old && (!may_replace || *old == entry))) return;
     if (old) ToggleInDigest(*old);
     ToggleInDigest(entry);
     sqlite3_bind_int(add_.get(), 3, entry.in_doubt ? 1 : 0);

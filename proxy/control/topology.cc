@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "balancer/hash.h"
+#include "proxy/core/marks.h"
 #include "proxy/routes/shorthand.h"
 #include "proxy/routing/route_walk.h"
 
@@ -230,6 +231,13 @@ std::vector<ServerConfig> ExpandNames(const std::vector<ServerConfig>& entries,
 std::shared_ptr<const Topology> BuildTopology(const Config& config, const DnsCache& dns,
                                               const Topology* previous, size_t reactors) {
   return std::make_shared<Topology>(Builder(config, dns).Build(previous, reactors));
+}
+
+bool IsRoutedTo(const Topology& topology, size_t pool, std::string_view key) {
+  return !IsMark(key) && std::ranges::any_of(topology.graph->roots, [&](const RouteSpecPtr& root) {
+    return std::ranges::count(RouteWalk(topology, *root, key).pools, pool,
+                              &RouteWalk::Place::index) > 0;
+  });
 }
 
 std::vector<size_t> OtherReplicas(const Topology& topology, const std::string& server,

@@ -21,4 +21,7 @@ std::shared_ptr<const Topology> BuildTopology(const Config& config, const DnsCac
 std::vector<size_t> OtherReplicas(const Topology& topology, const std::string& server,
                                   std::string_view key);
 
+// A server may hold the keys of other pools too.
+bool IsRoutedTo(const Topology& topology, size_t pool, std::string_view key);
+
 }  // namespace carpool

@@ -10,9 +10,11 @@ class Journal {
  public:
   struct Entry {
     std::string server;
-    std::string key;          // empty for a flush
-    bool in_doubt = false;    // a write of it may still land
-    std::string late_writes;  // then what LateWrites knows of them; empty if nothing
+    std::string key;        // empty for a flush
+    bool in_doubt = false;  // a write of it may still land
+    // Then what LateWrites knows of them; empty if nothing. Without a key, the sweeps that will do
+    // in place of the flush.
+    std::string late_writes;
 
     bool operator==(const Entry&) const = default;
   };
@@ -28,7 +30,7 @@ class Journal {
   virtual Contents Load() { return {}; }
 
   // These take effect together, at the next Commit(). An entry in doubt stays so until removed,
-  // with its latest `late_writes`.
+  // with its latest `late_writes`. One without a key replaces the last.
   virtual void Add(const Entry& /*entry*/) {}
   virtual void Remove(const std::string& /*server*/, const std::string& /*key*/) {}
 

@@ -38,7 +38,7 @@ def stop_in(lab, proxy, phase, old, listed):
         proxy.await_log(f"{old[1].address} has dropped the keys that moved")
     await_phase(phase)
     number = 1 + [ANNOUNCED, COPYING, HANDED_OVER, SWEEPING].index(phase)
-    wait_for(lambda: b'"main" 0 %d\n' % number in b"".join(records_on(lab, old[0])), "the record")
+    wait_for(lambda: b'"main" 0 %d ' % number in b"".join(records_on(lab, old[0])), "the record")
     return holds
 
 

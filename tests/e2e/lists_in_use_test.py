@@ -1,58 +1,12 @@
 """A proxy with no state starts on a new list, which no running proxy has yet."""
 
-import re
-
 import pytest
 
-from tests.e2e.migrations import FLAGS, KEYS, KINDS, Application, invalidate, pool
+from tests.e2e.migrations import KEYS, KINDS, Running, invalidate, pool
 from tests.harness.lab import needs_memcached
 from tools.lab.wire import wait_for
 
 pytestmark = needs_memcached(1, 6, 10)
-
-
-class Running:
-    """A proxy that has had its list of two servers for long enough to say so on them."""
-
-    def __init__(self, lab, kind="servers"):
-        self._lab, self._kind = lab, kind
-        self.servers = [lab.relay(server) for server in lab.memcacheds(2)]
-        self.proxy = self.start(self.servers, "150ms")
-        self.application = Application(lab, self.proxy)
-        self.await_renewal()
-        self.relist(self.proxy, self.servers, "1h")
-        self.await_renewal(ttl=60)
-
-    def await_renewal(self, ttl=6):
-        store = re.compile(rb"set (carpool:pool:list:\w+) \d+ %d " % ttl)
-        for relay in self.servers:
-            key = wait_for(lambda: store.search(b"".join(relay.renewals)), "the record")[1].decode()
-            direct = self._lab.client(relay)
-            wait_for(lambda: ttl / 2 < int(direct.ask(f"mg {key} t")[4:] or 0) <= ttl,
-                     "it to be stored")
-
-    def await_two_looks(self):
-        for _ in range(2):
-            look = self.servers[0].hold_request(b"get carpool:pool:list")
-            look.await_catch()
-            look.release()
-
-    def start(self, servers, delay="1h", *flags):
-        return self._lab.configured(pool(servers, delay, self._kind), *FLAGS, *flags, at_once=True)
-
-    def relist(self, proxy, servers, delay):
-        self._lab.reconfigure(proxy, pool(servers, delay, self._kind))
-
-    def announce_growth(self):
-        """Returns the new list."""
-        listed = [*self.servers, self._lab.memcached()]
-        self.relist(self.proxy, listed, "1h")
-        self.proxy.await_log("is ready for new keys")
-        return listed
-
-    def stop(self):
-        self.proxy.stop()
-        del self.application.proxies[0], self.application.clients[0]
 
 
 @KINDS
@@ -159,7 +113,7 @@ def test_it_stops_waiting_when_it_is_given_their_list(lab):
 def test_a_proxy_that_has_yet_to_hear_of_their_change_loses_no_write(lab):
     running = Running(lab)
     listed = running.announce_growth()
-    late = running.start(running.servers)
+    late = running.start(running.servers, "1s")
     running.application.add(late)
     for _ in range(5):
         running.application.work()
@@ -181,11 +135,11 @@ def test_a_proxy_on_the_list_that_they_are_leaving_is_left_out(lab, kind):
     running = Running(lab, kind)
     listed = [*running.servers, lab.memcached()]
     running.relist(running.proxy, listed, "1h")
-    late = running.start(running.servers)
     listings = [relay.hold_request(b"metadump") for relay in running.servers]
     running.relist(running.proxy, listed, "150ms")
     wait_for(lambda: any(it.caught.is_set() for it in listings), "the copy")
     running.relist(running.proxy, listed, "1h")
+    late = running.start(running.servers)
     late.await_log("refuses those keys")
     assert invalidate(late) != 0
 

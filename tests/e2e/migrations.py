@@ -64,3 +64,47 @@ class Application:
         wait_for(lambda: (self.work(), all(it.http("/safe")[0] == 200 for it in self.proxies))[1],
                  "the keys to move")
         self.work()
+
+
+class Running:
+    """A proxy that has had its list of two servers for long enough to say so on them."""
+
+    def __init__(self, lab, kind="servers"):
+        self._lab, self._kind = lab, kind
+        self.servers = [lab.relay(server) for server in lab.memcacheds(2)]
+        self.proxy = self.start(self.servers, "150ms")
+        self.application = Application(lab, self.proxy)
+        self.await_renewal()
+        self.relist(self.proxy, self.servers, "1h")
+        self.await_renewal(ttl=60)
+
+    def await_renewal(self, ttl=6):
+        store = re.compile(rb"set (carpool:pool:list:\w+) \d+ %d " % ttl)
+        for relay in self.servers:
+            key = wait_for(lambda: store.search(b"".join(relay.renewals)), "the record")[1].decode()
+            direct = self._lab.client(relay)
+            wait_for(lambda: ttl / 2 < int(direct.ask(f"mg {key} t")[4:] or 0) <= ttl,
+                     "it to be stored")
+
+    def await_two_looks(self):
+        for _ in range(2):
+            look = self.servers[0].hold_request(b"get carpool:pool:list")
+            look.await_catch()
+            look.release()
+
+    def start(self, servers, delay="1h", *flags):
+        return self._lab.configured(pool(servers, delay, self._kind), *FLAGS, *flags, at_once=True)
+
+    def relist(self, proxy, servers, delay):
+        self._lab.reconfigure(proxy, pool(servers, delay, self._kind))
+
+    def announce_growth(self):
+        """Returns the new list."""
+        listed = [*self.servers, self._lab.memcached()]
+        self.relist(self.proxy, listed, "1h")
+        self.proxy.await_log("is ready for new keys")
+        return listed
+
+    def stop(self):
+        self.proxy.stop()
+        del self.application.proxies[0], self.application.clients[0]

@@ -138,10 +138,10 @@ def test_a_shard_that_misses_a_migration_is_swept_before_it_serves(lab, obstacle
         proxy = lab.configured(pool([server]), *flags)
     server.thaw()
     proxy.await_up(server)
-    assert lab.client(proxy).get_many(KEYS) == ({} if obstacle else own)
+    kept = {} if obstacle == "it lists no keys" else own
+    assert lab.client(proxy).get_many(KEYS) == kept
     proxy.stop()
-    assert lab.client(lab.configured(pool([server]), *flags)).get_many(KEYS) == (
-        {} if obstacle else own)
+    assert lab.client(lab.configured(pool([server]), *flags)).get_many(KEYS) == kept
 
 
 def test_the_guards_of_a_proxy_that_dies_as_it_copies_are_never_read(lab):

@@ -151,9 +151,9 @@ def test_a_restart_does_not_begin_a_phase_anew(lab):
     lab.configured(pool(servers[:2]), *FLAGS, state).stop()
 
     def has_moved_on():
-        proxy = lab.configured(pool(servers, "4s"), *FLAGS, state)
-        ends = time.monotonic() + 0.5
-        wait_for(lambda: time.monotonic() > ends, "half a second")
+        proxy = lab.configured(pool(servers, "6s"), *FLAGS, state)
+        ends = time.monotonic() + 4
+        wait_for(lambda: time.monotonic() > ends, "longer than it listens for objections")
         activity = proxy.http("/safe")[1]
         proxy.stop()
         return "to hear of it" not in activity
@@ -303,3 +303,15 @@ def test_the_wait_command_knows_of_an_edit_that_is_not_in_force(lab):
     subprocess.run([CARPOOL, "wait", proxy.admin_url().split("/")[2]], check=True, timeout=60)
     servers[1].kill()
     application.work()
+
+
+@pytest.mark.parametrize("kinds", [("servers", "replicas"), ("replicas", "servers")])
+def test_shards_become_replicas_and_back_with_nothing_lost_or_old(lab, kinds):
+    servers = lab.memcacheds(3)
+    proxy = lab.configured(pool(servers, kind=kinds[0]), *FLAGS)
+    application = Application(lab, proxy)
+    for kind in reversed(kinds):
+        lab.reconfigure(proxy, pool(servers, kind=kind))
+        application.work_until_safe()
+        copies = sum(len(lab.client(server).get_many(KEYS)) for server in servers)
+        assert copies == len(application.values) * (3 if kind == "replicas" else 1)

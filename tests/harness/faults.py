@@ -1,5 +1,6 @@
 """Servers for the faults that a real memcached does not produce on demand."""
 
+import re
 import socket
 import struct
 import threading
@@ -10,7 +11,7 @@ from tools.lab import wire
 
 SURVEY = {b"version\r\n", b"stats\r\n", b"stats settings\r\n", b"mn\r\n", b"get carpool:probe\r\n"}
 RECORD_LOOKUPS = (b"touch carpool:pool:from:", b"touch carpool:pool:list:")
-LIST_RENEWAL = b"set carpool:pool:list:"
+HEARTBEAT = re.compile(rb"(get|gat \d+) carpool:pool:(held|list):")
 
 
 def hang_up(connection):
@@ -142,7 +143,7 @@ class Relay(ThreadedServer):
             replies.start()
             with suppress(OSError):
                 while piece := connection.recv(1 << 20):
-                    if piece.startswith(LIST_RENEWAL):
+                    if HEARTBEAT.match(piece):
                         self.renewals.append(piece)
                     elif piece not in SURVEY and not piece.startswith(RECORD_LOOKUPS):
                         self.requests.append(piece.removeprefix(b"version\r\n"))

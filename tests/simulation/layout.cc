@@ -97,6 +97,16 @@ size_t Layout::Resize(World& world, std::optional<size_t> server) {
   return *server;
 }
 
+bool Layout::may_change_kind() const {
+  return routine && std::ranges::count(listed_, true, &decltype(listed_)::value_type::second) > 1;
+}
+
+void Layout::ChangeKind() {
+  replicated = !replicated;
+  pools = replicated ? "main: {replicas: #, memory_poll: 5s, @}, "
+                     : fmt::format("main: {{servers: #, {}@}}, ", placement_);
+}
+
 std::string Layout::NewServers(int count, bool cold, bool may_resize) {
   if (may_resize && listed_.empty()) {
     for (int i = 0; i <= count; ++i) {

@@ -27,6 +27,9 @@ class Layout {
 
   // Adds a server to one pool's list, or removes one. Returns which, to undo it with.
   size_t Resize(World& world, std::optional<size_t> server = {});
+  // Between shards and replicas, of the same servers.
+  void ChangeKind();
+  bool may_change_kind() const;
   bool resizable() const { return !listed_.empty(); }
 
   std::string kind;

@@ -128,8 +128,8 @@ BUGS = {
     "the next process forgets the marks of late writes": (
         "control/late_writes.cc", "if (!ParseExact(", "if (BUG || !ParseExact("),
     "a proxy that starts midway does not join the migration": (
-        "control/other_proxies.cc", "if (!migration || theirs",
-        "if (BUG || !migration || theirs"),
+        "control/other_proxies.cc", "if (!migration || (!theirs",
+        "if (BUG || !migration || (!theirs"),
     "a proxy that was off does not learn that the sweep has begun": (
         "control/other_proxies.cc", "if (!found.migration)", "if (BUG || !found.migration)"),
     "a proxy carries on a migration that the others have left behind": (
@@ -224,10 +224,11 @@ BUGS = {
         "control/other_proxies.cc", "if (config().replicated || monitor_of_",
         "if (BUG || config().replicated || monitor_of_"),
     "a server that has been unlisted is owed nothing": (
-        "control/control.cc", "if (it->second.assigned() ||",
-        "if (BUG || it->second.assigned() ||"),
+        "control/control.cc", "if (unlisted->assigned() ||",
+        "if (BUG || unlisted->assigned() ||"),
     "a shard that missed its sweep serves what was left on it": (
-        "control/server_monitor.cc", "if (!owed_.sweep())", "if (BUG || !owed_.sweep())"),
+        "control/server_monitor.cc", "if (owed_.sweeps().empty())",
+        "if (BUG || owed_.sweeps().empty())"),
     "a migration ends before its guards do": (
         "control/rebalancer_migration.cc", "? HandOverTime(", "&& !BUG ? HandOverTime("),
     "a direct flush goes unnoticed": (
@@ -242,6 +243,36 @@ BUGS = {
     "an outage is taken for the other proxies' end": (
         "control/other_proxies.cc", "&& !their_list_->answered()",
         "&& !BUG && !their_list_->answered()"),
+    "a migration does not wait for a proxy that objects": (
+        "control/heartbeat.cc", "return held_for_ > 0 &&", "return !BUG && held_for_ > 0 &&"),
+    "a proxy that has abandoned a change does not object to it": (
+        "control/heartbeat.cc", "if (since_abandoned < kHeartbeatPause / 2)",
+        "if (since_abandoned < (BUG ? kFreshFor : kHeartbeatPause / 2))"),
+    "shards become replicas at once": (
+        "control/rebalancer_migration.cc", "(current.servers.empty() ||",
+        "(BUG || current.servers.empty() ||"),
+    "two different changes go ahead": (
+        "control/heartbeat.cc", "return theirs.new_id != own",
+        "return !BUG && theirs.new_id != own"),
+    "a change that is held cannot be taken back": (
+        "control/rebalancer_migration.cc", "|| is_overdue ||", "|| (is_overdue && !BUG) ||"),
+    "a proxy that has been overtaken keeps its list": (
+        "control/other_proxies.cc", "if (overtaker &&", "if (!BUG && overtaker &&"),
+    "a proxy starts a change from a list that the others have left": (
+        "control/membership.cc", "return other.is_announcing() &&",
+        "return !BUG && other.is_announcing() &&"),
+    "an owed sweep goes by the new list": (
+        "control/control.cc", "      history.DropMigration();",
+        "      if (!BUG) history.DropMigration();"),
+    "a long sweep ends with its first round": (
+        "control/server_monitor_replay.cc", "if (scan_->done() && scan_->keys_left() == 0)",
+        "if (BUG || (scan_->done() && scan_->keys_left() == 0))"),
+    "a proxy that starts ends an announcement before it hears an objection": (
+        "control/heartbeat.cc", "if (heard_by_ ==", "if (!BUG && heard_by_ =="),
+    "invalidate goes ahead of the proxies": (
+        "control/heartbeat.cc", "if (!writes_ &&", "if (!BUG && !writes_ &&"),
+    "invalidate keeps its first file": (
+        "app/invalidate.cc", "if (!next) return;", "if (BUG || !next) return;"),
     "a fill by key passes a delete": (
         "routes/lease/key_scope.cc", "&& look_->outcome.meta.Has('X')",
         "&& !BUG && look_->outcome.meta.Has('X')"),
@@ -277,12 +308,31 @@ MISSED_WRITE = "tests/e2e/bypass_test.py::test_nothing_is_built_on_what_the_prim
 LISTS_IN_USE = "tests/e2e/lists_in_use_test.py::"
 THEIR_LIST = LISTS_IN_USE + "test_it_keeps_to_their_list_until_they_have_its_own[servers]"
 UNLISTED_WRITES = LISTS_IN_USE + "test_the_writes_that_an_unlisted_server_misses_leave_no_old_value"
+DISAGREEMENTS = "tests/e2e/disagreements_test.py::"
+RUNNING_INVALIDATE = DISAGREEMENTS + "test_an_invalidate_that_keeps_running_follows_the_change"
 RESIZE_FAULTS = "tests/e2e/resize_faults_test.py::"
 REFUSED_WRITES = "tests/e2e/left_out_test.py::test_the_writes_that_it_refuses_leave_no_old_value"
 
 
 # Random traffic hardly ever meets these, so each has a test that plays its race step by step.
 SCRIPTED = {
+    "two different changes go ahead":
+        DISAGREEMENTS + "test_two_different_changes_wait_until_the_proxies_agree",
+    "a change that is held cannot be taken back":
+        DISAGREEMENTS + "test_a_change_that_waits_can_be_taken_back",
+    "a proxy that has been overtaken keeps its list":
+        DISAGREEMENTS + "test_a_proxy_that_has_slept_through_changes_gives_way[shrinks-False]",
+    "a proxy starts a change from a list that the others have left":
+        DISAGREEMENTS + "test_a_change_from_a_list_that_the_others_have_left_is_dropped",
+    "a proxy that starts ends an announcement before it hears an objection":
+        DISAGREEMENTS + "test_a_change_still_waits_after_its_proxy_has_been_off",
+    "invalidate keeps its first file": RUNNING_INVALIDATE + "[later]",
+    "invalidate goes ahead of the proxies": RUNNING_INVALIDATE + "[earlier]",
+    "an owed sweep goes by the new list":
+        RESIZE_FAULTS + "test_a_shard_that_misses_a_migration_is_swept_before_it_serves[the proxy "
+        "restarts]",
+    "a long sweep ends with its first round":
+        RESIZE_FAULTS + "test_a_shard_that_misses_a_migration_is_swept_before_it_serves[too many]",
     "what another proxy refilled from an outdated replica stays":
         "tests/e2e/restarts_test.py::test_what_another_proxy_refills_from_an_outdated_replica_is_"
         "taken_back",

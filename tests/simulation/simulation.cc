@@ -156,6 +156,7 @@ class Run {
       world_.RunFor(world_.UpTo(microseconds(1500)));
       resizes ? Resize(lasts) : FailOneServer(lasts);
       Traffic(resizes ? 4 * Layout::kMigrationDelay : lasts, resizes ? 8 : 2);
+      if (resizes) Traffic(6 * Layout::kMigrationDelay, 4);
       AwaitSafety();
       for (SimClient& client : clients_) client.shard_is_out = false;
     }
@@ -181,7 +182,8 @@ class Run {
     const uint64_t event = world_.Below(5);
     if (event == 0 && layout_.drains) return ResizeByRollingRestart();
     // A proxy that restarts may not know of an addition that is being undone, and refuses its keys.
-    ResizeByReload(/*undoes=*/(event < 3 || layout_.drains) && world_.OneIn(3));
+    ResizeByReload(/*undoes=*/(event < 3 || layout_.drains) && world_.OneIn(3),
+                   /*is_alone=*/event < 2);
     if (event < 2) return;
     const Duration begins = world_.UpTo(4 * Layout::kMigrationDelay);
     for (const Duration moment : {begins, begins + world_.UpTo(milliseconds(500)), begins + span})
@@ -220,20 +222,23 @@ class Run {
     for (SimClient& client : clients_) client.paused = false;
   }
 
-  void ResizeByReload(bool undoes) {
-    const Duration lag = world_.UpTo(Layout::kMigrationDelay);
+  void ResizeByReload(bool undoes, bool is_alone) {
+    // The others wait for one that is later than the delay, as long as it reaches the servers.
+    const Duration lag = world_.UpTo((is_alone ? 4 : 1) * Layout::kMigrationDelay);
     const auto announce = [this, lag] {
       Trace("RESIZE");
       for (int i = 0; i < layout_.proxies; ++i)
         world_.After(i * lag,
                      [this, i, config = layout_.Draw(world_)] { proxies_[i]->Reload(config); });
     };
-    const size_t server = layout_.Resize(world_);
+    const bool changes_kind = is_alone && layout_.may_change_kind() && world_.OneIn(3);
+    std::optional<size_t> server;
+    changes_kind ? layout_.ChangeKind() : void(server = layout_.Resize(world_));
     announce();
     if (!undoes) return;
     world_.After(milliseconds(100) + world_.UpTo(2 * Layout::kMigrationDelay),
                  [this, server, announce] {
-                   layout_.Resize(world_, server);
+                   server ? void(layout_.Resize(world_, server)) : layout_.ChangeKind();
                    announce();
                  });
   }

@@ -1,0 +1,165 @@
+#include "proxy/control/heartbeat.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "balancer/hash.h"
+#include "proxy/config/migration_times.h"
+#include "proxy/runtime/log.h"
+
+namespace carpool {
+namespace {
+
+// The places of a beat's reads. A result has only the value of the last.
+constexpr size_t kObjection = 0;
+constexpr size_t kRecord = 1;
+// For an announcement to be read, and an objection to it.
+constexpr int kBeatsToObject = 3;
+
+Duration RenewalPause(const PoolConfig& pool) {
+  return Duration(std::chrono::seconds(RecordSeconds(pool))) / 4;
+}
+
+uint64_t VersionOf(const PoolHistory& history) {
+  return history.migration ? 1 + static_cast<uint64_t>(history.migration->phase) : 0;
+}
+
+}  // namespace
+
+void Heartbeat::Plan(const PoolConfig& pool) {
+  // That one may be telling of the last phase.
+  std::erase_if(migration_records_, [&](const auto& record) {
+    return record.first != history_.current.Id() || !pool.migrates();
+  });
+  list_record_.reset();
+  overtaker_.reset();
+}
+
+Request Heartbeat::Store(std::string_view key, const std::string& text, int32_t ttl) const {
+  return {.command = Command::kSet,
+          .value_bytes = static_cast<uint32_t>(text.size()),
+          .key = key,
+          .flags = static_cast<uint32_t>(loop_.engine().UnixSeconds()),
+          .ttl = ttl};
+}
+
+Instant Heartbeat::WriteMigration(const PoolConfig& pool) {
+  begins_at_ = Instant();
+  Instant next = Instant::max();
+  for (const Membership* list : {&std::as_const(history_).current, queued_ ? &*queued_ : nullptr}) {
+    if (list == nullptr) continue;
+    const uint64_t id = list->Id();
+    PoolRecordWriter& writer =
+        migration_records_.try_emplace(id, loop_, monitors_of_(list->servers)).first->second;
+    const auto send = [&](RecordHolder& holder) {
+      const std::string text = WriteHistories({{pool_, history_}});
+      holder.Send({Store(MigrationRecordKey(pool_, id), text, RecordSeconds(pool))}, text);
+    };
+    next = std::min(next, writer.Renew(RenewalPause(pool), VersionOf(history_), send));
+  }
+  return next;
+}
+
+Instant Heartbeat::Beat(const PoolConfig& pool, bool writes) {
+  if (begins_at_ > loop_.now()) return *begins_at_;
+  if (heard_by_ == Instant()) heard_by_ = loop_.now() + kBeatsToObject * kHeartbeatPause;
+  writes_ = writes;
+  const std::optional<Migration>& migration = history_.migration;
+  if (list_record_ == nullptr) {
+    list_record_ = std::make_unique<PoolRecordWriter>(
+        loop_,
+        monitors_of_(migration && migration->phase < Migration::Phase::kHandedOver
+                         ? migration->old_servers
+                         : history_.current.servers),
+        std::bind_front(&Heartbeat::OnBeat, this));
+    const std::string awaited = ObjectionKey();
+    if (std::exchange(objection_key_, awaited) != awaited) held_for_ = 0;
+  }
+  const std::string key = ListRecordKey(pool_);
+  if (objects_to_ && (loop_.now() >= objects_until_ || !Lacks(*objects_to_))) {
+    objects_to_.reset();
+    context_.status_changed = true;
+  }
+  const std::string objection = objects_to_ ? objects_to_->Mark("held") : "";
+  const auto send = [&](RecordHolder& holder) {
+    const std::string text = writes ? WriteHistories({{pool_, history_}}) : "";
+    // A gat stays out of the server's figures for gets.
+    const bool touches = writes && holder.server().traits().has_gat;
+    std::vector<Request> requests;
+    if (!objection_key_.empty())
+      requests.push_back({.command = Command::kGet, .key = objection_key_});
+    requests.push_back({.command = touches ? Command::kGat : Command::kGet,
+                        .key = key,
+                        .ttl = touches ? ListRecordSeconds(pool) : 0});
+    if (writes) requests.push_back(Store(key, text, ListRecordSeconds(pool)));
+    if (!objection.empty()) requests.push_back(Store(objection, "", RecordSeconds(pool)));
+    holder.Send(std::move(requests), text);
+  };
+  return list_record_->Renew(std::min(RenewalPause(pool), kHeartbeatPause), Hash(objection), send);
+}
+
+std::string Heartbeat::ObjectionKey() const {
+  return history_.migration && history_.is_announcing() ? history_.migration->Mark("held") : "";
+}
+
+bool Heartbeat::is_held() const {
+  return held_for_ > 0 && objection_key_ == ObjectionKey() && loop_.now() >= is_free_until_;
+}
+
+bool Heartbeat::Lacks(const Migration& theirs) const {
+  const std::optional<Migration>& own = history_.migration;
+  if (own && history_.is_announcing() && theirs.old_id == own->old_id)
+    return theirs.new_id != own->new_id;
+  return theirs.old_id == history_.current.Id() &&
+         (!queued_ || theirs.new_id != history_.current.StepTowards(*queued_).Id());
+}
+
+void Heartbeat::OnBeat(const RecordHolder::Result& result) {
+  if (!objection_key_.empty()) NoteObjection(result.succeeded.contains(kObjection));
+  const auto record = result.succeeded.find(objection_key_.empty() ? 0 : kRecord);
+  if (record == result.succeeded.end() ||
+      std::chrono::seconds(loop_.engine().UnixSeconds() - record->second.flags) >= kFreshFor)
+    return;
+  const std::optional<PoolHistory> theirs = ParseRecord(pool_, result.value);
+  if (theirs && theirs->IsOfSamePool(history_)) Meet(*theirs);
+}
+
+// By beats, and not by the clock, since this process may have been frozen.
+void Heartbeat::NoteObjection(bool found) {
+  const bool was_held = held_for_ > 0;
+  if (found || loop_.now() >= counted_at_ + kHeartbeatPause / 2) {
+    held_for_ = found ? kBeatsToObject : std::max(held_for_ - 1, 0);
+    counted_at_ = loop_.now();
+  }
+  context_.status_changed |= was_held != (held_for_ > 0);
+}
+
+void Heartbeat::Meet(const PoolHistory& theirs) {
+  const std::optional<Migration>& migration = theirs.migration;
+  // The record shows an abandoned migration until this proxy's next beat, or a lagging one's.
+  const Duration since_abandoned = abandoned_at_ ? loop_.now() - *abandoned_at_ : Duration::max();
+  if (since_abandoned < kHeartbeatPause / 2) return;
+  // Nobody can object to what a tool announces, so it waits until the proxies go ahead.
+  if (!writes_ && history_.migration && theirs.list_in_use() == history_.migration->old_id)
+    NoteObjection(/*found=*/true);
+  const bool announces = theirs.is_announcing();
+  if (migration && announces && Lacks(*migration)) {
+    if (!objects()) {
+      LogInfo(fmt::format("pool {}: other proxies have a new list, and wait for this one to get it",
+                          pool_));
+      context_.status_changed = true;
+    }
+    objects_to_ = migration;
+    objects_until_ = loop_.now() + kFreshFor;
+  } else if (theirs.current.Id() == history_.current.Id()) {
+    history_.generation = std::max(history_.generation, theirs.generation);
+    // It must not lag behind them by more than a phase.
+    if (!announces && history_.is_announcing()) is_free_until_ = loop_.now() + kFreshFor;
+  } else if (since_abandoned > kFreshFor && theirs.Overtakes(history_)) {
+    overtaker_ = theirs;
+    context_.status_changed = true;
+  }
+}
+
+}  // namespace carpool

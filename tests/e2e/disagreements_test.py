@@ -1,0 +1,168 @@
+"""Proxies that are running do not get the same list, or not within `migration_delay`."""
+
+import subprocess
+
+import pytest
+
+from tests.e2e.migrations import FLAGS, KEYS, KINDS, Application, Running, pool, records_on
+from tests.harness.lab import CARPOOL, needs_memcached
+from tools.lab.wire import wait_for
+
+pytestmark = needs_memcached(1, 6, 10)
+
+
+def await_hold(proxy):
+    wait_for(lambda: "does not have this list" in proxy.http("/safe")[1], "the hold")
+
+
+def work_for_some_beats(running):
+    relay = running.servers[0]
+    before = len(relay.renewals)
+    wait_for(lambda: (running.application.work(), len(relay.renewals) > before + 6)[1], "beats")
+
+
+def hold_growth(lab, kind):
+    """Only the first of two proxies gets a longer list, and its delay passes."""
+    running = Running(lab, kind)
+    late = running.start(running.servers, "1s")
+    running.application.add(late)
+    listed = running.announce_growth()
+    await_hold(running.proxy)
+    running.relist(running.proxy, listed, "150ms")
+    work_for_some_beats(running)
+    assert lab.client(listed[-1]).get_many(KEYS) == {}
+    return running, late, listed
+
+
+@KINDS
+def test_a_change_waits_for_a_proxy_that_lacks_it(lab, kind):
+    running, late, listed = hold_growth(lab, kind)
+    status, reason = late.http("/safe")
+    assert status == 503 and "wait for this one" in reason
+    for proxy in running.proxy, late:
+        running.relist(proxy, listed, "1s")
+    running.application.work_until_safe()
+    assert lab.client(listed[-1]).get_many(KEYS)
+
+
+def test_a_change_that_waits_can_be_taken_back(lab):
+    running, _, _ = hold_growth(lab, "servers")
+    running.relist(running.proxy, running.servers, "1s")
+    running.application.work_until_safe()
+    assert "keys have moved" not in running.proxy.log()
+
+
+def test_a_change_still_waits_after_its_proxy_has_been_off(lab):
+    running, state = Running(lab), f"--state_dir={lab.folder}/state"
+    running.relist(running.proxy, running.servers, "1s")
+    listed = [*running.servers, lab.memcached()]
+    early = running.start(running.servers, "1h", state)
+    running.relist(early, listed, "1h")
+    await_hold(early)
+    early.stop()
+    running.proxy.await_safety()
+    await_hold(running.start(listed, "150ms", state))
+    work_for_some_beats(running)
+    assert lab.client(listed[-1]).get_many(KEYS) == {}
+
+
+def test_two_different_changes_wait_until_the_proxies_agree(lab):
+    running = Running(lab)
+    second = running.start(running.servers)
+    running.application.add(second)
+    lists = [[*running.servers, server] for server in lab.memcacheds(2)]
+    proxies = running.application.proxies
+    for proxy, listed in zip(proxies, lists):
+        running.relist(proxy, listed, "3s")
+    for proxy in proxies:
+        proxy.await_log("wait for this one")
+    work_for_some_beats(running)
+    for proxy in proxies:
+        running.relist(proxy, lists[1], "1s")
+    running.application.work_until_safe()
+    assert [bool(lab.client(listed[-1]).get_many(KEYS)) for listed in lists] == [False, True]
+
+
+@pytest.mark.parametrize("change, has_heard", [("shrinks", False), ("grows", False),
+                                               ("grows", True)])
+def test_a_proxy_that_has_slept_through_changes_gives_way(lab, change, has_heard):
+    running = Running(lab)
+    frozen = running.start(running.servers)
+    if has_heard:
+        first = running.announce_growth()
+        running.relist(frozen, first, "1h")
+    frozen.freeze()
+    if has_heard:
+        running.relist(running.proxy, first, "150ms")
+        running.proxy.await_safety()
+    listed = running.servers[:1] if change == "shrinks" else [*running.servers, lab.memcached()]
+    running.relist(running.proxy, listed, "150ms")
+    running.proxy.await_safety()
+    running.application.clients[0].set_many(dict.fromkeys(KEYS, b"new"))
+    frozen.thaw()
+    frozen.await_log("keeps to")
+    client = lab.client(frozen)
+    moved = {} if change == "shrinks" else lab.client(listed[-1]).get_many(KEYS)
+    right = dict.fromkeys({*KEYS} - {*moved}, b"new")
+    wait_for(lambda: client.get_many(KEYS) == right, "their list")
+    assert all(client.set(key, b"lost").startswith(b"SERVER_ERROR") for key in moved)
+    assert frozen.http("/safe")[0] == 503 and running.proxy.http("/safe")[0] == 200
+
+
+def test_a_proxy_that_has_slept_while_shards_became_replicas_gives_way(lab):
+    running = Running(lab)
+    frozen = running.start(running.servers)
+    frozen.freeze()
+    lab.reconfigure(running.proxy, pool(running.servers, kind="replicas"))
+    running.proxy.await_safety()
+    frozen.thaw()
+    frozen.await_log("keeps to")
+    client, values = lab.client(frozen), dict.fromkeys(KEYS, b"new")
+    wait_for(lambda: (client.set_many(values), all(
+        lab.client(it).get_many(KEYS) == values for it in running.servers))[1], "two copies")
+
+
+def test_of_two_that_found_no_record_the_younger_gives_way(lab):
+    servers = lab.memcacheds(2)
+    older = lab.configured(pool(servers[:1], "1s"), *FLAGS)
+    wait_for(lambda: older.stats()["uptime"] > 0, "another second")
+    younger = lab.configured(pool(servers, "1s"), *FLAGS)
+    wait_for(lambda: "to get its list" in younger.http("/safe")[1], "it to give way")
+    younger.await_log("keeps to")
+    application = Application(lab, older, younger)
+    application.work()
+    assert "keeps to" not in older.log() and lab.client(servers[1]).get_many(KEYS) == {}
+
+
+def test_a_change_from_a_list_that_the_others_have_left_is_dropped(lab):
+    running = Running(lab)
+    state = f"--state_dir={lab.folder}/state"
+    lab.configured(pool(running.servers[:1], migrate=False), state).stop()
+    running.application.add(running.start([*running.servers, lab.memcached()], "150ms", state))
+    work_for_some_beats(running)
+
+
+@pytest.mark.parametrize("hears", ["earlier", "later"])
+def test_an_invalidate_that_keeps_running_follows_the_change(lab, hears):
+    running, path = Running(lab), lab.folder / "feed.yaml"
+    running.relist(running.proxy, running.servers, "1s")
+    path.write_text(lab.config_text(pool(running.servers, "1s")))
+    feed = subprocess.Popen([CARPOOL, "invalidate", f"--config={path}", "--echo"], text=True,
+                            stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    lab.callback(feed.kill)
+    print("started", file=feed.stdin, flush=True)
+    assert feed.stdout.readline() == "started\n"
+    listed = [*running.servers, lab.memcached()]
+    if hears == "later":
+        running.relist(running.proxy, listed, "1h")
+        await_hold(running.proxy)
+    path.write_text(lab.config_text(pool(listed, "1s")))
+    if hears == "earlier":
+        wait_for(lambda: records_on(lab, running.servers[0]), "its announcement")
+        for _ in range(2):
+            work_for_some_beats(running)
+        assert [b'"main" 0 1 ' in it for it in records_on(lab, running.servers[0])] == [True]
+    running.relist(running.proxy, listed, "1s")
+    running.application.work_until_safe()
+    feed.communicate("\n".join([*KEYS, ""]), timeout=60)
+    assert feed.returncode == 0 and running.application.clients[0].get_many(KEYS) == {}

@@ -33,22 +33,21 @@ void Control::FlushAddedReplicas(const Topology& previous) {
   }
 }
 
-// A replica that leaves its pool misses every write from then on.
+// A replica that leaves its pool misses every write from then on. A migration would sweep it on its
+// return, and other proxies may be using it by then.
 void Control::FlushRemovedReplicas(const Topology& previous) {
   for (size_t i = 0; i < previous.pools.size(); ++i) {
     const PoolConfig& pool = previous.config.pools[i];
-    if (!pool.replicated || config_->PoolIndex(pool.name) == config_->pools.size()) continue;
+    const size_t now = config_->PoolIndex(pool.name);
+    if (!pool.replicated || now == config_->pools.size()) continue;
+    const bool migrates = config_->pools[now].migrates();
     for (const size_t member : previous.pools[i].all_servers) {
       const Topology::Server& server = previous.servers[member];
       ServerMonitor& monitor = MonitorOf(server.id);
+      if (migrates && std::ranges::count(previous.pools[i].servers, member) > 0) continue;
       if (!monitor.assigned() && !server.addresses.empty() &&
-          server.debt_overflow == DebtOverflow::kFlush) {
-        // It has missed nothing so far, so its flush must not spread to what was copied from it.
-        if (pool.migration && pool.migration->phase == Migration::Phase::kHandedOver &&
-            monitor.owed().clear())
-          monitor.refill_marks().Dismiss();
+          server.debt_overflow == DebtOverflow::kFlush)
         monitor.OweFlush();
-      }
     }
   }
 }

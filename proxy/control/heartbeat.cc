@@ -28,10 +28,9 @@ uint64_t VersionOf(const PoolHistory& history) {
 }  // namespace
 
 void Heartbeat::Plan(const PoolConfig& pool) {
-  // That one may be telling of the last phase.
-  std::erase_if(migration_records_, [&](const auto& record) {
-    return record.first != history_.current.Id() || !pool.migrates();
-  });
+  // Only that one may finish its write, which may tell of the last phase.
+  if (moves_to_ != history_.current.Id() || !pool.migrates()) migration_record_.reset();
+  next_record_.reset();
   list_record_.reset();
   overtaker_.reset();
 }
@@ -46,33 +45,27 @@ Request Heartbeat::Store(std::string_view key, const std::string& text, int32_t 
 
 Instant Heartbeat::WriteMigration(const PoolConfig& pool) {
   begins_at_ = Instant();
-  Instant next = Instant::max();
-  for (const Membership* list : {&std::as_const(history_).current, queued_ ? &*queued_ : nullptr}) {
-    if (list == nullptr) continue;
-    const uint64_t id = list->Id();
-    PoolRecordWriter& writer =
-        migration_records_.try_emplace(id, loop_, monitors_of_(list->servers)).first->second;
-    const auto send = [&](RecordHolder& holder) {
+  moves_to_ = history_.current.Id();
+  const auto renew = [&](std::unique_ptr<PoolRecordWriter>& writer, const Membership& list) {
+    if (!writer) writer = std::make_unique<PoolRecordWriter>(loop_, monitors_of_(list.servers));
+    return writer->Renew(RenewalPause(pool), VersionOf(history_), [&](RecordHolder& holder) {
       const std::string text = WriteHistories({{pool_, history_}});
-      holder.Send({Store(MigrationRecordKey(pool_, id), text, RecordSeconds(pool))}, text);
-    };
-    next = std::min(next, writer.Renew(RenewalPause(pool), VersionOf(history_), send));
-  }
-  return next;
+      holder.Send({Store(MigrationRecordKey(pool_, list.Id()), text, RecordSeconds(pool))}, text);
+    });
+  };
+  const Instant next = renew(migration_record_, history_.current);
+  return queued_ ? std::min(next, renew(next_record_, *queued_)) : next;
 }
 
 Instant Heartbeat::Beat(const PoolConfig& pool, bool writes) {
-  if (begins_at_ > loop_.now()) return *begins_at_;
+  if (begins_at_ && *begins_at_ > loop_.now()) return *begins_at_;
   if (heard_by_ == Instant()) heard_by_ = loop_.now() + kBeatsToObject * kHeartbeatPause;
   writes_ = writes;
-  const std::optional<Migration>& migration = history_.migration;
   if (list_record_ == nullptr) {
+    PoolHistory with_keys = history_;
+    with_keys.DropMigration();
     list_record_ = std::make_unique<PoolRecordWriter>(
-        loop_,
-        monitors_of_(migration && migration->phase < Migration::Phase::kHandedOver
-                         ? migration->old_servers
-                         : history_.current.servers),
-        std::bind_front(&Heartbeat::OnBeat, this));
+        loop_, monitors_of_(with_keys.current.servers), std::bind_front(&Heartbeat::OnBeat, this));
     const std::string awaited = ObjectionKey();
     if (std::exchange(objection_key_, awaited) != awaited) held_for_ = 0;
   }
@@ -99,6 +92,13 @@ Instant Heartbeat::Beat(const PoolConfig& pool, bool writes) {
   return list_record_->Renew(std::min(RenewalPause(pool), kHeartbeatPause), Hash(objection), send);
 }
 
+void Heartbeat::AdoptGeneration(const PoolHistory& theirs) {
+  if (theirs.current.Id() != history_.current.Id() || theirs.generation <= history_.generation)
+    return;
+  history_.generation = theirs.generation;
+  context_.plan_changed = true;  // which stores it
+}
+
 std::string Heartbeat::ObjectionKey() const {
   return history_.migration && history_.is_announcing() ? history_.migration->Mark("held") : "";
 }
@@ -111,8 +111,10 @@ bool Heartbeat::Lacks(const Migration& theirs) const {
   const std::optional<Migration>& own = history_.migration;
   if (own && history_.is_announcing() && theirs.old_id == own->old_id)
     return theirs.new_id != own->new_id;
-  return theirs.old_id == history_.current.Id() &&
-         (!queued_ || theirs.new_id != history_.current.StepTowards(*queued_).Id());
+  if (theirs.old_id != history_.current.Id()) return false;
+  // It has to end a migration of its own first.
+  if (own && own->phase != Migration::Phase::kSweeping) return true;
+  return !queued_ || theirs.new_id != history_.current.StepTowards(*queued_).Id();
 }
 
 void Heartbeat::OnBeat(const RecordHolder::Result& result) {
@@ -122,7 +124,7 @@ void Heartbeat::OnBeat(const RecordHolder::Result& result) {
       std::chrono::seconds(loop_.engine().UnixSeconds() - record->second.flags) >= kFreshFor)
     return;
   const std::optional<PoolHistory> theirs = ParseRecord(pool_, result.value);
-  if (theirs && theirs->IsOfSamePool(history_)) Meet(*theirs);
+  if (theirs && theirs->IsOfSamePool(history_, queued_)) Meet(*theirs);
 }
 
 // By beats, and not by the clock, since this process may have been frozen.
@@ -153,7 +155,7 @@ void Heartbeat::Meet(const PoolHistory& theirs) {
     objects_to_ = migration;
     objects_until_ = loop_.now() + kFreshFor;
   } else if (theirs.current.Id() == history_.current.Id()) {
-    history_.generation = std::max(history_.generation, theirs.generation);
+    AdoptGeneration(theirs);
     // It must not lag behind them by more than a phase.
     if (!announces && history_.is_announcing()) is_free_until_ = loop_.now() + kFreshFor;
   } else if (since_abandoned > kFreshFor && theirs.Overtakes(history_)) {

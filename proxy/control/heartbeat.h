@@ -29,6 +29,8 @@ class Heartbeat {
   // These return when they are to be called again.
   Instant WriteMigration(const PoolConfig& pool);
   Instant Beat(const PoolConfig& pool, bool writes);
+  // Proxies on one list come to agree on that.
+  void AdoptGeneration(const PoolHistory& theirs);
   void OnAbandoned() { abandoned_at_ = loop_.now(); }
 
   // Whether it keeps others from a change of list that it does not have.
@@ -58,7 +60,9 @@ class Heartbeat {
   PoolHistory& history_;
   const std::optional<Membership>& queued_;
   std::optional<Instant> begins_at_;
-  std::map<uint64_t, PoolRecordWriter> migration_records_;  // by the list that they are for
+  uint64_t moves_to_ = 0;  // the list that this record is for
+  std::unique_ptr<PoolRecordWriter> migration_record_;
+  std::unique_ptr<PoolRecordWriter> next_record_;  // for proxies that start on the list that waits
   std::unique_ptr<PoolRecordWriter> list_record_;
   std::string objection_key_;  // that the beats look for
   std::optional<Instant> abandoned_at_;

@@ -169,20 +169,26 @@ void PoolHistory::IdentifyLists() {
   migration->new_id = current.Id();
 }
 
-bool PoolHistory::NamesAnyOf(const std::vector<ServerConfig>& servers) const {
-  return std::ranges::any_of(servers, [this](const ServerConfig& it) {
-    return Lists(current.servers, it.id()) || (migration && Lists(migration->old_servers, it.id()));
-  });
+std::vector<ServerConfig> PoolHistory::Servers(const std::optional<Membership>& goal) const {
+  std::vector<ServerConfig> all = current.servers;
+  if (goal) all.insert(all.end(), goal->servers.begin(), goal->servers.end());
+  if (migration)
+    all.insert(all.end(), migration->old_servers.begin(), migration->old_servers.end());
+  return all;
 }
 
-bool PoolHistory::IsOfSameKind(const PoolHistory& other) const {
-  return current.replicated == other.current.replicated ||
-         (generation != other.generation && (generation - other.generation) % kPerMigration == 0);
-}
-
-bool PoolHistory::IsOfSamePool(const PoolHistory& other) const {
-  return IsOfSameKind(other) && (NamesAnyOf(other.current.servers) ||
-                                 (other.migration && NamesAnyOf(other.migration->old_servers)));
+bool PoolHistory::IsOfSamePool(const PoolHistory& other,
+                               const std::optional<Membership>& others_goal) const {
+  // Shards and replicas on the same servers are two pools, unless one comes from the other.
+  const bool is_akin =
+      current.replicated == other.current.replicated ||
+      (others_goal && current.replicated == others_goal->replicated) ||
+      (generation != other.generation && (generation - other.generation) % kPerMigration == 0);
+  // With no address in common, they reach the same servers in another way.
+  return is_akin && std::ranges::any_of(other.Servers(others_goal),
+                                        [own = Servers({})](const ServerConfig& it) {
+                                          return Lists(own, it.id());
+                                        });
 }
 
 bool PoolHistory::Overtakes(const PoolHistory& other) const {
@@ -190,7 +196,7 @@ bool PoolHistory::Overtakes(const PoolHistory& other) const {
 }
 
 bool PoolHistory::HasLeftBehind(const PoolHistory& other) const {
-  return other.is_announcing() && GoesByNeither(*this, other);
+  return Overtakes(other) || (other.is_announcing() && GoesByNeither(*this, other));
 }
 
 uint64_t PoolHistory::list_in_use() const {

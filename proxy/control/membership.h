@@ -50,14 +50,13 @@ struct PoolHistory {
   void DropMigration();
   // Gives the migration the ids of its two lists.
   void IdentifyLists();
-  bool NamesAnyOf(const std::vector<ServerConfig>& servers) const;
-  // Shards and replicas on the same servers are two pools, unless one has come from the other.
-  bool IsOfSameKind(const PoolHistory& other) const;
-  // With no address in common, they reach the same servers in another way.
-  bool IsOfSamePool(const PoolHistory& other) const;
+  // Of its lists, and of one that waits for its turn.
+  std::vector<ServerConfig> Servers(const std::optional<Membership>& goal) const;
+  bool IsOfSamePool(const PoolHistory& other, const std::optional<Membership>& others_goal) const;
   // Whether it keeps keys by another list, to which the other's proxies are to give way.
   bool Overtakes(const PoolHistory& other) const;
-  // The same, whatever the generations say, if the other is only announcing a change.
+  // The same for a proxy that starts. If that is only announcing a change, generations do not
+  // count.
   bool HasLeftBehind(const PoolHistory& other) const;
   bool is_announcing() const {
     return migration && migration->phase == Migration::Phase::kAnnounced;

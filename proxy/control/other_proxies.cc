@@ -49,7 +49,7 @@ OtherProxies::News OtherProxies::Review(const Topology& topology) {
         std::make_unique<PoolRecordReader>(context_, Kind::kMigration, pool_, history_.current.Id(),
                                            MonitorsOf(history_.current.servers));
     knows_record_ = false;
-    phase_ = Phase::kAnnounced;
+    if (std::exchange(joined_list_, 0) != record_->list()) phase_ = Phase::kAnnounced;
   }
   const bool knows_list = (!looks_for_list_ && position_ == Position::kInStep) || ReadListInUse();
   if (!record_->Read(config()) || !knows_list) return {};
@@ -66,7 +66,11 @@ OtherProxies::News OtherProxies::Review(const Topology& topology) {
 }
 
 std::string_view OtherProxies::Activity() const {
-  if (heartbeat_.objects()) return "other proxies have a new list, and wait for this one to get it";
+  if (heartbeat_.objects() && position_ != Position::kLeftOut) {
+    return history_.is_announcing()
+               ? "this proxy and others have different new lists; give them all the same"
+               : "other proxies have a new list, and wait for this one to get it";
+  }
   if (position_ == Position::kInStep) return {};
   return position_ == Position::kLeftOut
              ? "other proxies are moving its keys, and this one cannot join them"
@@ -95,9 +99,7 @@ std::vector<ServerMonitor*> OtherProxies::MonitorsOf(
 
 std::vector<ServerConfig> OtherProxies::KnownServers() const {
   std::vector<ServerConfig> known = config().servers;
-  if (queued_) known.insert(known.end(), queued_->servers.begin(), queued_->servers.end());
-  if (const std::optional<Migration>& own = history_.migration)
-    known.insert(known.end(), own->old_servers.begin(), own->old_servers.end());
+  std::ranges::copy(history_.Servers(queued_), std::back_inserter(known));
   return known;
 }
 
@@ -120,6 +122,7 @@ void OtherProxies::GiveWay(const PoolHistory& theirs) {
   is_patient_ = is_giving_way_ = true;
   overwritten_until_ = loop_.now() + 3 * kHeartbeatPause;
   Become(Position::kOnTheirList);
+  if (theirs.RestsOn(theirs.current)) Follow(theirs);
 }
 
 bool OtherProxies::ReadListInUse() {
@@ -136,10 +139,12 @@ bool OtherProxies::ReadListInUse() {
     silence_ = {};
   }
   const std::optional<PoolHistory>& found = their_list_->found();
-  if (!found || !found->IsOfSameKind(history_) || !found->NamesAnyOf(KnownServers())) return true;
+  // A server that drains may be the only one in common.
+  PoolHistory own = history_;
+  own.current.servers = config().servers;
+  if (!found || !found->IsOfSamePool(own, queued_)) return true;
   if (loop_.now() < overwritten_until_ && in_use_ && in_use_->Overtakes(*found)) return true;
-  if (found->current.Id() == history_.current.Id())
-    history_.generation = std::max(history_.generation, found->generation);
+  heartbeat_.AdoptGeneration(*found);
   if (!in_use_ || renewed_at_ != their_list_->written_at()) {
     renewed_at_ = their_list_->written_at();
     is_patient_ |= in_use_.has_value();
@@ -163,7 +168,7 @@ void OtherProxies::MeetMigration(const PoolHistory& found, bool may_join) {
   // In the last phase the old list no longer matters.
   if (theirs.new_id == history_.current.Id() &&
       (theirs.phase == Phase::kSweeping || (own && own->old_id == theirs.old_id))) {
-    phase_ = theirs.phase;
+    phase_ = std::max(phase_, theirs.phase);
     if (may_join && phase_ == Phase::kAnnounced) news_.announced_at = found.phase_entered_at;
   } else if (may_join && !Join(found)) {
     LeaveOut(found);
@@ -180,7 +185,7 @@ void OtherProxies::MeetListInUse() {
   looks_for_list_ =
       is_idle && !in_use_ && reachable_ < config().servers.size() && loop_.now() < begins_at;
   if (looks_for_list_) look_timer_.ArmAt(begins_at);
-  if (in_use_ && !news_.history_replaced && in_use_->HasLeftBehind(history_))
+  if (in_use_ && history_.migration && !news_.history_replaced && in_use_->HasLeftBehind(history_))
     return GiveWay(PoolHistory(*in_use_));
   if (!in_use_ || !is_idle || in_use_->RestsOn(history_.current)) return;
   look_timer_.Cancel();
@@ -238,6 +243,7 @@ void OtherProxies::ReviewTheirList() {
     history_.current = *queued_;
     news_.history_replaced = true;
   }
+  if (in_use_) heartbeat_.AdoptGeneration(*in_use_);
   Become(Position::kInStep);
 }
 
@@ -285,6 +291,7 @@ bool OtherProxies::Join(const PoolHistory& found) {
       fmt::format("pool {}: other proxies are moving its keys, and this one joins them", pool_));
   phase_ = std::exchange(migration->phase, Phase::kAnnounced);
   history_ = theirs;
+  joined_list_ = theirs.current.Id();
   started_ahead_ = true;
   news_.history_replaced = true;
   if (phase_ == Phase::kAnnounced) news_.announced_at = theirs.phase_entered_at;
@@ -327,6 +334,7 @@ void OtherProxies::LeaveOut(const PoolHistory& theirs) {
 void OtherProxies::Become(Position position) {
   context_.plan_changed |= std::exchange(position_, position) != position;
   handed_over_here_ &= position == Position::kLeftOut;
+  is_giving_way_ &= position == Position::kOnTheirList;
 }
 
 void OtherProxies::OnCaughtUp() {

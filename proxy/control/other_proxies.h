@@ -96,8 +96,9 @@ class OtherProxies {
   News news_;
   Position position_ = Position::kInStep;
   Phase phase_ = Phase::kAnnounced;
+  uint64_t joined_list_ = 0;  // whose record may say less than `phase_`
   std::unique_ptr<PoolRecordReader> record_;
-  std::unique_ptr<PoolRecordReader> next_record_;  // for proxies that start on the list that waits
+  std::unique_ptr<PoolRecordReader> next_record_;  // for the list that waits
   std::unique_ptr<PoolRecordReader> their_list_;
   std::optional<PoolHistory> in_use_;  // as last read
   int64_t renewed_at_ = 0;             // when that was written

@@ -172,7 +172,9 @@ PoolStatus Rebalancer::Status() const {
   };
   note(std::string(others_.Activity()));
   if (others_.Object())
-    note("its servers are changing: waiting for a proxy that does not have this list");
+    note(
+        "its servers are changing: waiting for a proxy or a carpool invalidate that does not have "
+        "this list");
   if (history_.migration) {
     constexpr std::array kPhases = {"waiting for every proxy to hear of it", "copying keys",
                                     "waiting for every proxy to hand over", "sweeping"};

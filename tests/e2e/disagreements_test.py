@@ -15,6 +15,10 @@ def await_hold(proxy):
     wait_for(lambda: "does not have this list" in proxy.http("/safe")[1], "the hold")
 
 
+def await_giving_way(proxy):
+    wait_for(lambda: "to get its list" in proxy.http("/safe")[1], "it to give way")
+
+
 def work_for_some_beats(running):
     relay = running.servers[0]
     before = len(relay.renewals)
@@ -100,26 +104,34 @@ def test_a_proxy_that_has_slept_through_changes_gives_way(lab, change, has_heard
     running.proxy.await_safety()
     running.application.clients[0].set_many(dict.fromkeys(KEYS, b"new"))
     frozen.thaw()
-    frozen.await_log("keeps to")
+    await_giving_way(frozen)
     client = lab.client(frozen)
     moved = {} if change == "shrinks" else lab.client(listed[-1]).get_many(KEYS)
     right = dict.fromkeys({*KEYS} - {*moved}, b"new")
-    wait_for(lambda: client.get_many(KEYS) == right, "their list")
+    wait_for(lambda: client.get_many(KEYS) == right and all(
+        client.ask(f"mg {key}").startswith(b"SERVER_ERROR") for key in moved), "their list")
     assert all(client.set(key, b"lost").startswith(b"SERVER_ERROR") for key in moved)
     assert frozen.http("/safe")[0] == 503 and running.proxy.http("/safe")[0] == 200
 
 
-def test_a_proxy_that_has_slept_while_shards_became_replicas_gives_way(lab):
-    running = Running(lab)
-    frozen = running.start(running.servers)
-    frozen.freeze()
-    lab.reconfigure(running.proxy, pool(running.servers, kind="replicas"))
+@pytest.mark.parametrize("absence", ["frozen", "off"])
+def test_a_proxy_that_is_away_while_shards_become_replicas_does_not_repeat_that(lab, absence):
+    running, state = Running(lab), f"--state_dir={lab.folder}/state"
+    away = running.start(running.servers, "150ms", state)
+    away.freeze() if absence == "frozen" else away.stop()
+    replicas = pool(running.servers, kind="replicas")
+    lab.reconfigure(running.proxy, replicas)
     running.proxy.await_safety()
-    frozen.thaw()
-    frozen.await_log("keeps to")
-    client, values = lab.client(frozen), dict.fromkeys(KEYS, b"new")
-    wait_for(lambda: (client.set_many(values), all(
-        lab.client(it).get_many(KEYS) == values for it in running.servers))[1], "two copies")
+    if absence == "frozen":
+        away.thaw()
+        await_giving_way(away)
+        lab.reconfigure(away, replicas)
+    else:
+        away = lab.configured(replicas, *FLAGS, state)
+    away.await_safety()
+    running.application.add(away)
+    running.application.work()
+    assert "has handed over" not in away.log()
 
 
 def test_of_two_that_found_no_record_the_younger_gives_way(lab):
@@ -127,11 +139,12 @@ def test_of_two_that_found_no_record_the_younger_gives_way(lab):
     older = lab.configured(pool(servers[:1], "1s"), *FLAGS)
     wait_for(lambda: older.stats()["uptime"] > 0, "another second")
     younger = lab.configured(pool(servers, "1s"), *FLAGS)
-    wait_for(lambda: "to get its list" in younger.http("/safe")[1], "it to give way")
-    younger.await_log("keeps to")
-    application = Application(lab, older, younger)
-    application.work()
-    assert "keeps to" not in older.log() and lab.client(servers[1]).get_many(KEYS) == {}
+    await_giving_way(younger)
+    direct, client = lab.client(servers[0]), lab.client(younger)
+    wait_for(lambda: (client.set_many(dict.fromkeys(KEYS[:40], b"0")),
+                      len(direct.get_many(KEYS)) == 40)[1], "their list")
+    Application(lab, older, younger).work()
+    assert older.http("/safe")[0] == 200
 
 
 def test_a_change_from_a_list_that_the_others_have_left_is_dropped(lab):

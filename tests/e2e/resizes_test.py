@@ -48,7 +48,7 @@ def test_a_change_that_is_undone_at_once_waits_its_turn(lab):
     assert len(keys_of(lab, servers[0]) | keys_of(lab, servers[1])) == len(application.values)
 
 
-def test_a_replica_that_rejoins_is_the_only_one_to_be_flushed(lab):
+def test_a_replica_that_rejoins_costs_the_others_nothing(lab):
     """The second proxy finds the mark that the first left on it, for the pool's first refill."""
     stays, leaves = lab.memcacheds(2)
     lab.client(leaves).set_many(dict.fromkeys(KEYS, b"old"))

@@ -146,8 +146,7 @@ BUGS = {
         "control/rebalancer_migration.cc", "is_marked |= job.finished();",
         "is_marked |= job.finished() && (!BUG || !unreachable_.empty());"),
     "no record tells of a list that waits its turn": (
-        "control/other_proxies.cc", "if (!queued_) return nullptr;",
-        "if (BUG || !queued_) return nullptr;"),
+        "control/heartbeat.cc", "return queued_ ?", "return queued_ && !BUG ?"),
     "an incr that bypasses the primary is copied behind a delete": (
         "routes/replica/repair.cc", "!HasBypassedPrimary()", "BUG || !HasBypassedPrimary()"),
     "a proxy that was off starts on the old list": (
@@ -196,8 +195,6 @@ BUGS = {
     "a proxy that cannot join begins a change of its own": (
         "control/rebalancer_migration.cc", "others_.MayBeginChange()",
         "(BUG || others_.MayBeginChange())"),
-    "the flush of a replica that rejoins spreads to the others": (
-        "control/control_replicas.cc", "if (pool.migration &&", "if (!BUG && pool.migration &&"),
     "a miss on a new home counts when the old one has failed": (
         "routes/replica/decide.cc", "return terms_.old_homes",
         "return !BUG && terms_.old_homes"),
@@ -251,6 +248,9 @@ BUGS = {
     "shards become replicas at once": (
         "control/rebalancer_migration.cc", "(current.servers.empty() ||",
         "(BUG || current.servers.empty() ||"),
+    "a proxy that was off does not know its pool as the other kind": (
+        "control/membership.cc", "return is_akin &&",
+        "return (BUG ? current.replicated == other.current.replicated : is_akin) &&"),
     "two different changes go ahead": (
         "control/heartbeat.cc", "return theirs.new_id != own",
         "return !BUG && theirs.new_id != own"),
@@ -259,8 +259,8 @@ BUGS = {
     "a proxy that has been overtaken keeps its list": (
         "control/other_proxies.cc", "if (overtaker &&", "if (!BUG && overtaker &&"),
     "a proxy starts a change from a list that the others have left": (
-        "control/membership.cc", "return other.is_announcing() &&",
-        "return !BUG && other.is_announcing() &&"),
+        "control/membership.cc", "|| (other.is_announcing() &&",
+        "|| (!BUG && other.is_announcing() &&"),
     "an owed sweep goes by the new list": (
         "control/control.cc", "      history.DropMigration();",
         "      if (!BUG) history.DropMigration();"),
@@ -430,8 +430,6 @@ SCRIPTED = {
     "a proxy that cannot join deletes before the hand-over": REFUSED_WRITES,
     "a proxy that cannot join begins a change of its own":
         "tests/e2e/left_out_test.py::test_it_joins_once_it_is_told_of_that_server",
-    "the flush of a replica that rejoins spreads to the others":
-        "tests/e2e/resizes_test.py::test_a_replica_that_rejoins_is_the_only_one_to_be_flushed",
     "a miss on a new home counts when the old one has failed":
         RESIZE_FAULTS + "test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_freezes",
     "keys are handed over to a shard that hangs":

@@ -25,6 +25,10 @@ Proxy::Proxy(Network& network, int host, const Config& config, Disk& disk)
 // The reactors tidy up as they go, but the control thread is never stepped to hear of it.
 Proxy::~Proxy() { network_.ResetUnclaimed(threads_.front().host()); }
 
+void Proxy::Freeze(Duration span) {
+  for (Thread& thread : threads_) thread.Freeze(span);
+}
+
 void Proxy::FreezeSomeThread(Duration span) {
   threads_[network_.world().Below(threads_.size())].Freeze(span);
 }

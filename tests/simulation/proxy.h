@@ -31,6 +31,7 @@ class Proxy {
   void Reload(const Config& config) {
     shared_.control.Post(std::make_shared<const Config>(config));
   }
+  void Freeze(Duration span);
   void FreezeSomeThread(Duration span);
   // A real one takes no client until then.
   bool is_starting() const {

@@ -179,11 +179,14 @@ class Run {
 
   // Something else may happen meanwhile, and last for `span`.
   void Resize(Duration span) {
-    const uint64_t event = world_.Below(5);
+    const uint64_t event = world_.Below(6);
+    if (event == 5 && layout_.drains && layout_.proxies > 1) return ResizeWithoutOneProxy();
     if (event == 0 && layout_.drains) return ResizeByRollingRestart();
+    // The others wait for one that is later than the delay, as long as it reaches the servers.
+    const Duration lag = world_.UpTo((event < 2 ? 4 : 1) * Layout::kMigrationDelay);
     // A proxy that restarts may not know of an addition that is being undone, and refuses its keys.
-    ResizeByReload(/*undoes=*/(event < 3 || layout_.drains) && world_.OneIn(3),
-                   /*is_alone=*/event < 2);
+    ResizeByReload(/*undoes=*/(event < 3 || layout_.drains) && world_.OneIn(3), lag,
+                   /*may_change_kind=*/event < 2);
     if (event < 2) return;
     const Duration begins = world_.UpTo(4 * Layout::kMigrationDelay);
     for (const Duration moment : {begins, begins + world_.UpTo(milliseconds(500)), begins + span})
@@ -204,34 +207,65 @@ class Run {
     }
   }
 
-  // It is killed when its clients have their answers, whatever it is copying.
-  void RestartProxy(int index, bool forgets) {
-    const auto await = [this](const auto& condition) {
-      for (int i = 0; i < 10'000 && !condition(); ++i) world_.RunFor(milliseconds(1));
-    };
-    for (size_t i = index; i < clients_.size(); i += layout_.proxies) {
+  // One proxy is frozen, or off, from some time before or during the change.
+  void ResizeWithoutOneProxy() {
+    const auto absent = static_cast<int>(world_.Below(layout_.proxies));
+    const bool hears_first = world_.OneIn(2);
+    if (hears_first) {
+      ResizeByReload(/*undoes=*/false, /*lag=*/{}, /*may_change_kind=*/true);
+      Traffic(world_.UpTo(5 * Layout::kMigrationDelay), 3);
+    }
+    PauseClientsOf(absent);
+    const bool stops = world_.OneIn(2);
+    const Duration span = world_.UpTo(12 * Layout::kMigrationDelay);
+    Trace(fmt::format("FAULT proxy {} is {} for {} ns", 1 + absent, stops ? "off" : "frozen",
+                      span.count()));
+    stops ? proxies_[absent].reset() : proxies_[absent]->Freeze(span);
+    if (!hears_first || world_.OneIn(2))
+      ResizeByReload(/*undoes=*/false, /*lag=*/{}, /*may_change_kind=*/true);
+    // Until its next heartbeat, one that thaws goes by its old list.
+    Traffic(span, 6, /*rest=*/seconds(stops ? 0 : 1));
+    if (stops) StartProxy(absent);
+    ResumeClientsOf(absent);
+  }
+
+  void Await(const std::function<bool()>& condition) {
+    for (int i = 0; i < 10'000 && !condition(); ++i) world_.RunFor(milliseconds(1));
+  }
+
+  // Returns when they have their answers.
+  void PauseClientsOf(int proxy) {
+    for (size_t i = proxy; i < clients_.size(); i += layout_.proxies) {
       clients_[i].paused = true;
-      await([&] { return !clients_[i].waiting(); });
+      Await([&] { return !clients_[i].waiting(); });
       clients_[i].HangUp();
     }
+  }
+
+  void ResumeClientsOf(int proxy) {
+    Await([&] { return !proxies_[proxy]->is_starting(); });
+    for (SimClient& client : clients_) client.paused = false;
+  }
+
+  // It is killed whatever it is copying.
+  void RestartProxy(int index, bool forgets) {
+    PauseClientsOf(index);
     Trace(fmt::format("FAULT proxy {} restarts {} state", 1 + index, forgets ? "without" : "with"));
     proxies_[index].reset();
     if (forgets) disks_[index].memberships.clear();
     StartProxy(index);
-    await([&] { return !proxies_[index]->is_starting(); });
-    for (SimClient& client : clients_) client.paused = false;
+    ResumeClientsOf(index);
   }
 
-  void ResizeByReload(bool undoes, bool is_alone) {
-    // The others wait for one that is later than the delay, as long as it reaches the servers.
-    const Duration lag = world_.UpTo((is_alone ? 4 : 1) * Layout::kMigrationDelay);
+  void ResizeByReload(bool undoes, Duration lag, bool may_change_kind) {
     const auto announce = [this, lag] {
       Trace("RESIZE");
       for (int i = 0; i < layout_.proxies; ++i)
-        world_.After(i * lag,
-                     [this, i, config = layout_.Draw(world_)] { proxies_[i]->Reload(config); });
+        world_.After(i * lag, [this, i, config = layout_.Draw(world_)] {
+          if (proxies_[i]) proxies_[i]->Reload(config);
+        });
     };
-    const bool changes_kind = is_alone && layout_.may_change_kind() && world_.OneIn(3);
+    const bool changes_kind = may_change_kind && layout_.may_change_kind() && world_.OneIn(3);
     std::optional<size_t> server;
     changes_kind ? layout_.ChangeKind() : void(server = layout_.Resize(world_));
     announce();

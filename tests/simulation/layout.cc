@@ -91,14 +91,15 @@ size_t Layout::Resize(World& world, std::optional<size_t> server) {
   const auto listed = std::ranges::count(listed_, true, &decltype(listed_)::value_type::second);
   while (!server) {
     const size_t drawn = listed_.begin()->first + world.Below(listed_.size());
-    if (!listed_[drawn] || listed > (replicated && listed_.size() > 2 ? 2 : 1)) server = drawn;
+    if (!listed_[drawn] || listed > (replicated ? 2 : 1)) server = drawn;
   }
   listed_[*server] = !listed_[*server];
   return *server;
 }
 
 bool Layout::may_change_kind() const {
-  return routine && std::ranges::count(listed_, true, &decltype(listed_)::value_type::second) > 1;
+  return routine && listed_.size() > 2 &&
+         std::ranges::count(listed_, true, &decltype(listed_)::value_type::second) > 1;
 }
 
 void Layout::ChangeKind() {

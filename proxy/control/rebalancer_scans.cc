@@ -61,7 +61,8 @@ bool Rebalancer::Moves(std::string_view key, const std::string* from, const std:
   return old != now && (from == nullptr || old == *from) && (to == nullptr || now == *to);
 }
 
-// Whatever a new home holds of the keys that it is to get is from some earlier time.
+// Whatever a new home holds of the keys that it is to get is from some earlier time. So are all the
+// pool's keys on one that joins.
 bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
   bool done = may_run;
   for (const std::string& id : progress_.gaining) {
@@ -69,8 +70,8 @@ bool Rebalancer::SweepNewHomes(const Migration& migration, bool may_run) {
     const bool joins = !Lists(migration.old_servers, id);
     const auto wants = [this, id, joins, in_use = migration.Mark("switch"),
                         record = RecordKey(migration.new_id)](std::string_view key) {
-      return (joins && key.starts_with("carpool:pool:") && key != in_use && key != record) ||
-             Moves(key, nullptr, &id);
+      if (!joins) return Moves(key, nullptr, &id);
+      return key.starts_with("carpool:pool:") ? key != in_use && key != record : IsRoutedHere(key);
     };
     const ScanJob& job = Job(server,
                              {.what = "is ready for new keys",

@@ -1,6 +1,6 @@
 """Runs Python tests, which drive the real programs, under Bazel."""
 
-def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = [], on_first_only = [], tags = []):
+def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = [], on_first_only = [], long = [], tags = []):
     """Makes one test target of each file.
 
     Args:
@@ -10,6 +10,7 @@ def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = []
       engines: of carpool. Each file runs once on each.
       sanitized_on_all: the files that do so under the sanitizers too; the rest use the first.
       on_first_only: the files that are about routes, which no engine changes.
+      long: the files that wait for minutes, and so run in three parts side by side.
       tags: of every test.
     """
     tests = []
@@ -22,6 +23,7 @@ def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = []
                 args = ["$(location %s)" % src],
                 data = [src, "//tests:harness"] + data,
                 env = {"CARPOOL_ENGINE": engine},
+                shard_count = 3 if src in long else None,
                 tags = tags + ([] if engine == engines[0] or src in sanitized_on_all else ["unsanitized"]),
             )
     native.test_suite(name = name, tests = tests)

@@ -33,6 +33,7 @@ void Heartbeat::Plan(const PoolConfig& pool) {
   next_record_.reset();
   list_record_.reset();
   overtaker_.reset();
+  if (!pool.migrates()) objects_to_.reset();
 }
 
 Request Heartbeat::Store(std::string_view key, const std::string& text, int32_t ttl) const {
@@ -143,7 +144,7 @@ void Heartbeat::Meet(const PoolHistory& theirs) {
   const Duration since_abandoned = abandoned_at_ ? loop_.now() - *abandoned_at_ : Duration::max();
   if (since_abandoned < kHeartbeatPause / 2) return;
   // Nobody can object to what a tool announces, so it waits until the proxies go ahead.
-  if (!writes_ && history_.migration && theirs.list_in_use() == history_.migration->old_id)
+  if (!writes_ && history_.is_announcing() && theirs.list_in_use() == history_.list_in_use())
     NoteObjection(/*found=*/true);
   const bool announces = theirs.is_announcing();
   if (migration && announces && Lacks(*migration)) {

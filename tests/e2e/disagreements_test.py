@@ -56,6 +56,13 @@ def test_a_change_that_waits_can_be_taken_back(lab):
     assert "keys have moved" not in running.proxy.log()
 
 
+def test_a_proxy_whose_pool_no_longer_migrates_stops_objecting(lab):
+    running, late, _ = hold_growth(lab, "servers")
+    lab.reconfigure(late, pool(running.servers, migrate=False))
+    for proxy in late, running.proxy:
+        proxy.await_safety()
+
+
 def test_a_change_still_waits_after_its_proxy_has_been_off(lab):
     running, state = Running(lab), f"--state_dir={lab.folder}/state"
     running.relist(running.proxy, running.servers, "1s")

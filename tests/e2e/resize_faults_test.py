@@ -82,8 +82,9 @@ def test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_freezes(lab, kin
 
 def test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_keys(lab):
     stays, leaves = lab.memcacheds(2)
-    proxy = lab.configured(pool([stays, leaves], timeout="100ms"), *FLAGS)
+    proxy = lab.configured(pool([stays, leaves]), *FLAGS)
     application = Application(lab, proxy)
+    lab.reconfigure(proxy, pool([stays, leaves], timeout="100ms"))
     freeze(lab, proxy, leaves)
     lab.reconfigure(proxy, pool([stays], "1h"))
     proxy.await_log("is ready for new keys")

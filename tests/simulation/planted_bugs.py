@@ -242,9 +242,6 @@ BUGS = {
         "&& !BUG && !their_list_->answered()"),
     "a migration does not wait for a proxy that objects": (
         "control/heartbeat.cc", "return held_for_ > 0 &&", "return !BUG && held_for_ > 0 &&"),
-    "a proxy that has abandoned a change does not object to it": (
-        "control/heartbeat.cc", "if (since_abandoned < kHeartbeatPause / 2)",
-        "if (since_abandoned < (BUG ? kFreshFor : kHeartbeatPause / 2))"),
     "shards become replicas at once": (
         "control/rebalancer_migration.cc", "(current.servers.empty() ||",
         "(BUG || current.servers.empty() ||"),

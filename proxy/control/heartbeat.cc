@@ -32,6 +32,7 @@ void Heartbeat::Plan(const PoolConfig& pool) {
   if (moves_to_ != history_.current.Id() || !pool.migrates()) migration_record_.reset();
   next_record_.reset();
   list_record_.reset();
+  goal_record_.reset();
   overtaker_.reset();
   if (!pool.migrates()) objects_to_.reset();
 }
@@ -67,6 +68,11 @@ Instant Heartbeat::Beat(const PoolConfig& pool, bool writes) {
     with_keys.DropMigration();
     list_record_ = std::make_unique<PoolRecordWriter>(
         loop_, monitors_of_(with_keys.current.servers), std::bind_front(&Heartbeat::OnBeat, this));
+    const Membership& goal = queued_ ? *queued_ : history_.current;
+    if (goal.Id() != with_keys.current.Id()) {
+      goal_record_ = std::make_unique<PoolRecordWriter>(
+          loop_, monitors_of_(goal.servers), std::bind_front(&Heartbeat::OnLook, this, 0));
+    }
     const std::string awaited = ObjectionKey();
     if (std::exchange(objection_key_, awaited) != awaited) held_for_ = 0;
   }
@@ -90,7 +96,12 @@ Instant Heartbeat::Beat(const PoolConfig& pool, bool writes) {
     if (!objection.empty()) requests.push_back(Store(objection, "", RecordSeconds(pool)));
     holder.Send(std::move(requests), text);
   };
-  return list_record_->Renew(std::min(RenewalPause(pool), kHeartbeatPause), Hash(objection), send);
+  const Duration pause = std::min(RenewalPause(pool), kHeartbeatPause);
+  const Instant next = list_record_->Renew(pause, Hash(objection), send);
+  if (goal_record_ == nullptr) return next;
+  return std::min(next, goal_record_->Renew(pause, 0, [&](RecordHolder& holder) {
+    holder.Send({{.command = Command::kGet, .key = key}});
+  }));
 }
 
 void Heartbeat::AdoptGeneration(const PoolHistory& theirs) {
@@ -120,7 +131,11 @@ bool Heartbeat::Lacks(const Migration& theirs) const {
 
 void Heartbeat::OnBeat(const RecordHolder::Result& result) {
   if (!objection_key_.empty()) NoteObjection(result.succeeded.contains(kObjection));
-  const auto record = result.succeeded.find(objection_key_.empty() ? 0 : kRecord);
+  OnLook(objection_key_.empty() ? 0 : kRecord, result);
+}
+
+void Heartbeat::OnLook(size_t place, const RecordHolder::Result& result) {
+  const auto record = result.succeeded.find(place);
   if (record == result.succeeded.end() ||
       std::chrono::seconds(loop_.engine().UnixSeconds() - record->second.flags) >= kFreshFor)
     return;

@@ -50,6 +50,7 @@ class Heartbeat {
   std::string ObjectionKey() const;  // empty unless it is announcing a change
   bool Lacks(const Migration& theirs) const;
   void OnBeat(const RecordHolder::Result& result);
+  void OnLook(size_t place, const RecordHolder::Result& result);
   void NoteObjection(bool found);
   void Meet(const PoolHistory& theirs);
 
@@ -64,6 +65,8 @@ class Heartbeat {
   std::unique_ptr<PoolRecordWriter> migration_record_;
   std::unique_ptr<PoolRecordWriter> next_record_;  // for proxies that start on the list that waits
   std::unique_ptr<PoolRecordWriter> list_record_;
+  // Only read, on the servers that keys move to. The others may have left the old ones.
+  std::unique_ptr<PoolRecordWriter> goal_record_;
   std::string objection_key_;  // that the beats look for
   std::optional<Instant> abandoned_at_;
   std::optional<Migration> objects_to_;

@@ -125,12 +125,13 @@ def test_a_shard_that_is_to_gain_keys_is_waited_for_while_it_hangs(lab, swept):
 @pytest.mark.parametrize("obstacle", [None, "it lists no keys", "too many", "the proxy restarts"])
 def test_a_shard_that_misses_a_migration_is_swept_before_it_serves(lab, obstacle):
     server, leaves = lab.memcached(*["-X"] * (obstacle == "it lists no keys")), lab.memcached()
+    keys = [f"k{i}" for i in range(6000)] if obstacle == "too many" else KEYS
     flags = [*FLAGS, *WATCHFUL, f"--state_dir={lab.folder}/state",
              f"--max_owed_keys={10 if obstacle == 'too many' else 1000}"]
     proxy = lab.configured(pool([server, leaves]), *flags)
-    lab.client(proxy).set_many(dict.fromkeys(KEYS, b"held"))
-    own = lab.client(server).get_many(KEYS)
-    lab.client(server).set_many(dict.fromkeys({*KEYS} - {*own}, b"left over"))
+    lab.client(proxy).set_many(dict.fromkeys(keys, b"held"))
+    own = lab.client(server).get_many(keys)
+    lab.client(server).set_many(dict.fromkeys({*keys} - {*own}, b"left over"))
     freeze(lab, proxy, server)
     lab.reconfigure(proxy, pool([server]))
     proxy.await_log("keys have moved")
@@ -140,9 +141,9 @@ def test_a_shard_that_misses_a_migration_is_swept_before_it_serves(lab, obstacle
     server.thaw()
     proxy.await_up(server)
     kept = {} if obstacle == "it lists no keys" else own
-    assert lab.client(proxy).get_many(KEYS) == kept
+    assert lab.client(proxy).get_many(keys) == kept
     proxy.stop()
-    assert lab.client(lab.configured(pool([server]), *flags)).get_many(KEYS) == kept
+    assert lab.client(lab.configured(pool([server]), *flags)).get_many(keys) == kept
 
 
 def test_the_guards_of_a_proxy_that_dies_as_it_copies_are_never_read(lab):

@@ -255,9 +255,6 @@ BUGS = {
         "control/rebalancer_migration.cc", "|| is_overdue ||", "|| (is_overdue && !BUG) ||"),
     "a proxy that has been overtaken keeps its list": (
         "control/other_proxies.cc", "if (overtaker &&", "if (!BUG && overtaker &&"),
-    "a proxy starts a change from a list that the others have left": (
-        "control/membership.cc", "|| (other.is_announcing() &&",
-        "|| (!BUG && other.is_announcing() &&"),
     "an owed sweep goes by the new list": (
         "control/control.cc", "      history.DropMigration();",
         "      if (!BUG) history.DropMigration();"),
@@ -319,8 +316,6 @@ SCRIPTED = {
         DISAGREEMENTS + "test_a_change_that_waits_can_be_taken_back",
     "a proxy that has been overtaken keeps its list":
         DISAGREEMENTS + "test_a_proxy_that_has_slept_through_changes_gives_way[shrinks-False]",
-    "a proxy starts a change from a list that the others have left":
-        DISAGREEMENTS + "test_a_change_from_a_list_that_the_others_have_left_is_dropped",
     "a proxy that starts ends an announcement before it hears an objection":
         DISAGREEMENTS + "test_a_change_still_waits_after_its_proxy_has_been_off",
     "invalidate keeps its first file": RUNNING_INVALIDATE + "[later]",

@@ -10,11 +10,9 @@ namespace carpool {
 // winner read the primary after this write, and has done the job. But while the primary lacks the
 // key, the winner may be a write that a follower has decided on its old value.
 Coroutine ReplicatedWrite::Repair() {
-  // Under a tombstone, every read of the key puts a guard in the way and takes it back.
-  constexpr int kRounds = 10;
   const Replicas followers = followers_;
   int losses = 0;
-  for (int round = 0; round < kRounds && losses < 2 && !followers_.empty() && !orphaned_; ++round) {
+  for (int round = 0; round < 5 && losses < 2 && !followers_.empty() && !orphaned_; ++round) {
     co_await RepairRound(followers);
     losses += std::exchange(lost_in_vain_, false) ? 0 : 1;
   }

@@ -59,8 +59,8 @@ def test_a_change_that_waits_can_be_taken_back(lab):
 def test_a_proxy_whose_pool_no_longer_migrates_stops_objecting(lab):
     running, late, _ = hold_growth(lab, "servers")
     lab.reconfigure(late, pool(running.servers, migrate=False))
-    for proxy in late, running.proxy:
-        proxy.await_safety()
+    late.await_safety()
+    wait_for(lambda: "does not have" not in running.proxy.http("/safe")[1], "the hold to end")
 
 
 def test_a_change_still_waits_after_its_proxy_has_been_off(lab):

@@ -59,23 +59,25 @@ Instant Heartbeat::WriteMigration(const PoolConfig& pool) {
   return queued_ ? std::min(next, renew(next_record_, *queued_)) : next;
 }
 
+void Heartbeat::ChooseServers() {
+  PoolHistory with_keys = history_;
+  with_keys.DropMigration();
+  list_record_ = std::make_unique<PoolRecordWriter>(loop_, monitors_of_(with_keys.current.servers),
+                                                    std::bind_front(&Heartbeat::OnBeat, this));
+  const Membership& goal = queued_ ? *queued_ : history_.current;
+  if (goal.Id() != with_keys.current.Id()) {
+    goal_record_ = std::make_unique<PoolRecordWriter>(loop_, monitors_of_(goal.servers),
+                                                      std::bind_front(&Heartbeat::OnLook, this, 0));
+  }
+  const std::string awaited = ObjectionKey();
+  if (std::exchange(objection_key_, awaited) != awaited) held_for_ = 0;
+}
+
 Instant Heartbeat::Beat(const PoolConfig& pool, bool writes) {
   if (begins_at_ && *begins_at_ > loop_.now()) return *begins_at_;
   if (heard_by_ == Instant()) heard_by_ = loop_.now() + kBeatsToObject * kHeartbeatPause;
   writes_ = writes;
-  if (list_record_ == nullptr) {
-    PoolHistory with_keys = history_;
-    with_keys.DropMigration();
-    list_record_ = std::make_unique<PoolRecordWriter>(
-        loop_, monitors_of_(with_keys.current.servers), std::bind_front(&Heartbeat::OnBeat, this));
-    const Membership& goal = queued_ ? *queued_ : history_.current;
-    if (goal.Id() != with_keys.current.Id()) {
-      goal_record_ = std::make_unique<PoolRecordWriter>(
-          loop_, monitors_of_(goal.servers), std::bind_front(&Heartbeat::OnLook, this, 0));
-    }
-    const std::string awaited = ObjectionKey();
-    if (std::exchange(objection_key_, awaited) != awaited) held_for_ = 0;
-  }
+  if (list_record_ == nullptr) ChooseServers();
   const std::string key = ListRecordKey(pool_);
   if (objects_to_ && (loop_.now() >= objects_until_ || !Lacks(*objects_to_))) {
     objects_to_.reset();

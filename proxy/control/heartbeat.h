@@ -46,6 +46,7 @@ class Heartbeat {
   // Beats apart, and clocks that differ.
   static constexpr Duration kFreshFor = std::chrono::seconds(4);
 
+  void ChooseServers();
   Request Store(std::string_view key, const std::string& text, int32_t ttl) const;
   std::string ObjectionKey() const;  // empty unless it is announcing a change
   bool Lacks(const Migration& theirs) const;

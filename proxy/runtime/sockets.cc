@@ -7,6 +7,8 @@
 
 #include <cerrno>
 
+#include "proxy/runtime/listener.h"
+
 namespace carpool {
 
 Peer::Peer(int descriptor) {
@@ -47,8 +49,10 @@ int ConnectDatagramSocket(const Address& address) {
   // A full window of replies must fit. The kernel cuts this down to net.core.rmem_max.
   const int bytes = 4 << 20;
   setsockopt(descriptor, SOL_SOCKET, SO_RCVBUF, &bytes, sizeof(bytes));
-  if (connect(descriptor, address.get(), address.size()) == 0) return descriptor;
-  const int error = errno;
+  const bool connected = connect(descriptor, address.get(), address.size()) == 0;
+  // If nothing on this host has that port, the kernel may give it to this very socket.
+  if (connected && BoundAddress(descriptor) != address) return descriptor;
+  const int error = connected ? ECONNREFUSED : errno;
   close(descriptor);
   return -error;
 }

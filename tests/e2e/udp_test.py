@@ -142,6 +142,19 @@ def test_tcp_takes_over_from_a_closed_or_silent_port(lab):
     assert wait_for(lambda: client.get("k"), "TCP to take over") == b"v"
 
 
+def test_a_socket_that_is_given_the_closed_port_does_not_ask_itself(lab):
+    server = lab.memcached()
+    client = lab.client(lab.sharded([server], "--udp", "--udp_timeout=50ms"))
+    client.set("k", b"v")
+    port = server.port.number
+    ports = Path("/proc/sys/net/ipv4/ip_local_port_range")
+    usual = ports.read_text()
+    ports.write_text(f"{port} {port}")
+    value = client.get("k")
+    ports.write_text(usual)
+    assert value == b"v"
+
+
 def test_a_dead_replica_is_noticed(lab):
     servers = [lab.memcached(udp=True) for _ in range(2)]
     proxy = lab.replicated(servers, "--udp", "--udp_timeout=10s", "--score=equal")

@@ -17,6 +17,9 @@ namespace carpool {
 
 class ConfigWatch {
  public:
+  // Between two calls of Look().
+  static constexpr std::chrono::milliseconds kPause{250};
+
   // `path` is empty if flags alone describe the pool.
   explicit ConfigWatch(std::string path) : path_(std::move(path)), writes_(path_) {}
 

@@ -108,7 +108,7 @@ class Reloader {
   bool Await(std::span<pollfd> watched) {
     std::vector<pollfd> all(watched.begin(), watched.end());
     all.push_back({.fd = signals_, .events = POLLIN});
-    poll(all.data(), all.size(), watch_.has_files() ? kWatchPause.count() : -1);
+    poll(all.data(), all.size(), watch_.has_files() ? ConfigWatch::kPause.count() : -1);
     std::copy_n(all.begin(), watched.size(), watched.begin());
     signalfd_siginfo signal{};
     const bool signalled = all.back().revents != 0 && read(signals_, &signal, sizeof(signal)) > 0;
@@ -118,10 +118,8 @@ class Reloader {
   }
 
  private:
-  static constexpr std::chrono::milliseconds kWatchPause{250};
-
   void Look(bool forced) {
-    look_at_ = Instant::clock::now() + kWatchPause;
+    look_at_ = Instant::clock::now() + ConfigWatch::kPause;
     std::optional<Config> next = watch_.Look(forced);
     if (!next) return;
     config_ = ForInvalidation(*std::move(next));

@@ -9,7 +9,7 @@
 namespace carpool {
 namespace {
 
-constexpr timespec kWatchInterval{.tv_nsec = 250'000'000};
+constexpr timespec kWatchInterval{.tv_nsec = std::chrono::nanoseconds(ConfigWatch::kPause).count()};
 constexpr timespec kDrainInterval{.tv_nsec = 5'000'000};
 
 bool AsksToStop(int signal) { return signal == SIGINT || signal == SIGTERM; }

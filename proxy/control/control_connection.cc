@@ -4,14 +4,16 @@
 
 namespace carpool {
 
-void ControlConnection::Begin(const std::vector<Address>& addresses, Duration timeout,
-                              std::vector<Request> requests, std::string value) {
+void ControlConnection::Begin(const Topology::Server& server, std::vector<Request> requests,
+                              std::string value) {
+  if (std::exchange(server_id_, server.id) != server.id) HangUp();
   requests_ = std::move(requests);
   value_to_store_ = std::move(value);
   answered_ = false;
-  watchdog().set_timeout(timeout);
+  watchdog().set_timeout(server.timeout);
   if (connected_) return OnConnect();
-  untried_.assign(addresses.begin(), addresses.end());
+  peer_ = {server.host, server.security.secrets};
+  untried_.assign(server.addresses.begin(), server.addresses.end());
   Open(untried_.front());
 }
 

@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include "proxy/core/routing_table.h"
 #include "proxy/runtime/memcached_client.h"
 #include "proxy/security/dialer.h"
 
@@ -29,12 +30,9 @@ class ControlConnection final : MemcachedClient {
       : MemcachedClient(loop, {}, [this](const auto& reason) { OnLost(reason); }),
         on_result_(std::move(on_result)) {}
 
-  // For the connections that it makes from now on.
-  void set_peer(const Dialer::Peer& peer) { peer_ = peer; }
   // Connects if need be, trying each address. The requests' keys last until the result. Each store
   // takes its `value_bytes` from the start of `value`.
-  void Begin(const std::vector<Address>& addresses, Duration timeout, std::vector<Request> requests,
-             std::string value = {});
+  void Begin(const Topology::Server& server, std::vector<Request> requests, std::string value = {});
   // Closes the connection. A batch that is open has no result.
   void HangUp();
 
@@ -58,6 +56,7 @@ class ControlConnection final : MemcachedClient {
 
   std::function<void(const Result&)> on_result_;
   std::deque<Address> untried_;
+  std::string server_id_;
   Dialer::Peer peer_;
   Dialer dialer_{*this};
   bool connected_ = false;

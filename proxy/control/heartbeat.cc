@@ -21,10 +21,6 @@ Duration RenewalPause(const PoolConfig& pool) {
   return Duration(std::chrono::seconds(RecordSeconds(pool))) / 4;
 }
 
-uint64_t VersionOf(const PoolHistory& history) {
-  return history.migration ? 1 + static_cast<uint64_t>(history.migration->phase) : 0;
-}
-
 }  // namespace
 
 void Heartbeat::Plan(const PoolConfig& pool) {
@@ -50,7 +46,7 @@ Instant Heartbeat::WriteMigration(const PoolConfig& pool) {
   moves_to_ = history_.current.Id();
   const auto renew = [&](std::unique_ptr<PoolRecordWriter>& writer, const Membership& list) {
     if (!writer) writer = std::make_unique<PoolRecordWriter>(loop_, monitors_of_(list.servers));
-    return writer->Renew(RenewalPause(pool), VersionOf(history_), [&](RecordHolder& holder) {
+    return writer->Renew(RenewalPause(pool), history_.phase_number(), [&](RecordHolder& holder) {
       const std::string text = WriteHistories({{pool_, history_}});
       holder.Send({Store(MigrationRecordKey(pool_, list.Id()), text, RecordSeconds(pool))}, text);
     });
@@ -60,12 +56,11 @@ Instant Heartbeat::WriteMigration(const PoolConfig& pool) {
 }
 
 void Heartbeat::ChooseServers() {
-  PoolHistory with_keys = history_;
-  with_keys.DropMigration();
-  list_record_ = std::make_unique<PoolRecordWriter>(loop_, monitors_of_(with_keys.current.servers),
+  const Membership with_keys = history_.list_with_keys();
+  list_record_ = std::make_unique<PoolRecordWriter>(loop_, monitors_of_(with_keys.servers),
                                                     std::bind_front(&Heartbeat::OnBeat, this));
   const Membership& goal = queued_ ? *queued_ : history_.current;
-  if (goal.Id() != with_keys.current.Id()) {
+  if (goal.Id() != with_keys.Id()) {
     goal_record_ = std::make_unique<PoolRecordWriter>(loop_, monitors_of_(goal.servers),
                                                       std::bind_front(&Heartbeat::OnLook, this, 0));
   }
@@ -84,8 +79,9 @@ Instant Heartbeat::Beat(const PoolConfig& pool, bool writes) {
     context_.status_changed = true;
   }
   const std::string objection = objects_to_ ? objects_to_->Mark("held") : "";
+  std::string text;
   const auto send = [&](RecordHolder& holder) {
-    const std::string text = writes ? WriteHistories({{pool_, history_}}) : "";
+    if (writes && text.empty()) text = WriteHistories({{pool_, history_}});
     // A gat stays out of the server's figures for gets.
     const bool touches = writes && holder.server().traits().has_gat;
     std::vector<Request> requests;

@@ -155,11 +155,14 @@ void PoolHistory::MoveTo(Membership list) {
 }
 
 void PoolHistory::DropMigration() {
-  if (migration && migration->phase < Migration::Phase::kHandedOver) {
-    current = {current.replicated, migration->old_scheme, migration->old_servers};
-    generation -= kPerMigration;
-  }
+  if (migration && migration->phase < Migration::Phase::kHandedOver) generation -= kPerMigration;
+  current = list_with_keys();
   migration.reset();
+}
+
+Membership PoolHistory::list_with_keys() const {
+  if (!migration || migration->phase >= Migration::Phase::kHandedOver) return current;
+  return {current.replicated, migration->old_scheme, migration->old_servers};
 }
 
 void PoolHistory::IdentifyLists() {
@@ -238,9 +241,8 @@ std::function<bool(std::string_view)> KeysNotOn(const std::string& server, const
 std::string WriteHistories(const PoolHistories& histories) {
   std::ostringstream out;
   for (const auto& [name, history] : histories) {
-    out << std::quoted(name) << ' ' << history.current.replicated << ' '
-        << (history.migration ? 1 + static_cast<int>(history.migration->phase) : 0) << ' '
-        << history.generation << '\n';
+    out << std::quoted(name) << ' ' << history.current.replicated << ' ' << history.phase_number()
+        << ' ' << history.generation << '\n';
     WriteList(out, history.current.scheme, history.current.servers);
     if (!history.migration) continue;
     WriteList(out, history.migration->old_scheme, history.migration->old_servers);

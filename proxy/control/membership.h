@@ -46,7 +46,7 @@ struct PoolHistory {
 
   // Begins a migration.
   void MoveTo(Membership list);
-  // Ends one where it stands, with the list whose servers have every key.
+  // Ends one where it stands, on the list with the keys.
   void DropMigration();
   // Gives the migration the ids of its two lists.
   void IdentifyLists();
@@ -61,6 +61,10 @@ struct PoolHistory {
   bool is_announcing() const {
     return migration && migration->phase == Migration::Phase::kAnnounced;
   }
+  // The one whose servers have every key.
+  Membership list_with_keys() const;
+  // 0 without a migration, and from 1 on its phase.
+  int phase_number() const { return migration ? 1 + static_cast<int>(migration->phase) : 0; }
   // The id of the list that has the keys, or is being given them.
   uint64_t list_in_use() const;
   // Whether requests go by this list alone.

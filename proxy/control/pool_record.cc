@@ -36,9 +36,7 @@ std::optional<PoolHistory> ParseRecord(const std::string& pool, const std::strin
 void RecordHolder::Send(std::vector<Request> requests, std::string value) {
   keys_.clear();
   for (Request& request : requests) request.key = keys_.emplace_back(request.key);
-  const Topology::Server& server = server_.server();
-  connection_.set_peer({server.host, server.security.secrets});
-  connection_.Begin(server.addresses, server.timeout, std::move(requests), std::move(value));
+  connection_.Begin(server_.server(), std::move(requests), std::move(value));
 }
 
 PoolRecordReader::PoolRecordReader(MonitorContext& context, Kind kind, std::string pool,

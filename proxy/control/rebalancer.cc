@@ -158,6 +158,7 @@ ScanJob::Sources Rebalancer::SourcesFor(size_t replica,
       all_known &=
           server->reachable() && (job == nullptr || job->state() != ScanJob::State::kUnknown);
     }
+    for (ScanJob::Source& source : sources) source.is_whole = whole;
     if (whole) return sources;
     all.insert(all.end(), sources.begin(), sources.end());
   }

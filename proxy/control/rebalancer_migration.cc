@@ -55,9 +55,7 @@ void Rebalancer::Plan(PoolConfig& pool, bool is_new) {
 
 // Whether its migration is the first of two that go there.
 bool Rebalancer::LeadsTo(const Membership& wanted) const {
-  PoolHistory before = history_;
-  before.DropMigration();
-  return before.current.StepTowards(wanted).Id() == history_.current.Id();
+  return history_.list_with_keys().StepTowards(wanted).Id() == history_.current.Id();
 }
 
 void Rebalancer::CatchUp() {

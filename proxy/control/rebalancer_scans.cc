@@ -26,6 +26,7 @@ bool Rebalancer::IsGivenUp(const ServerMonitor& server) const {
 }
 
 void Rebalancer::FindGainers(const Migration& migration) {
+  // The topology has no old placement during the sweep.
   std::vector<Placement::Member> members;
   members.reserve(migration.old_servers.size());
   for (const ServerConfig& server : migration.old_servers)

@@ -61,8 +61,7 @@ void RefillMarks::Begin(const Request& request) {
   for (const std::string& target : targets_) keys_.push_back(RefilledKey(Hash(target)));
   std::vector<Request> requests(keys_.size(), request);
   for (size_t i = 0; i < keys_.size(); ++i) requests[i].key = keys_[i];
-  connection_.set_peer({source_.host, source_.security.secrets});
-  connection_.Begin(source_.addresses, source_.timeout, std::move(requests));
+  connection_.Begin(source_, std::move(requests));
 }
 
 void RefillMarks::OnResult(const ControlConnection::Result& result) {

@@ -82,9 +82,7 @@ void ScanJob::StopScanning() {
 
 void ScanJob::Send(std::vector<Request> requests, Then then) {
   then_ = std::move(then);
-  const Topology::Server& server = monitor_.server();
-  connection_.set_peer({server.host, server.security.secrets});
-  connection_.Begin(server.addresses, server.timeout, std::move(requests));
+  connection_.Begin(monitor_.server(), std::move(requests));
 }
 
 void ScanJob::Step() {
@@ -173,7 +171,11 @@ bool ScanJob::List() {
   }
   if (scan_ != nullptr && keys_.empty()) {
     for (std::string& key : scan_->TakeBatch()) keys_.push_back(std::move(key));
-    if (keys_.empty() && scan_->done()) scan_.reset();
+    if (keys_.empty() && scan_->done()) {
+      scan_.reset();
+      if (sources_ && (*sources_)[next_source_ - 1].is_whole)
+        ConfirmWhole(*(*sources_)[next_source_ - 1].monitor);
+    }
   }
   if (scan_ == nullptr && sources_ && next_source_ < sources_->size()) {
     scan_ = std::make_unique<SecureScan>(
@@ -185,6 +187,18 @@ bool ScanJob::List() {
   }
   if (scan_ == nullptr) StopScanning();
   return scan_ != nullptr;
+}
+
+// A restart or a flush before the end of its listing may not have been noticed yet.
+void ScanJob::ConfirmWhole(ServerMonitor& source) {
+  then_ = [this, &source](const ControlConnection::Result& result) {
+    if (!result.succeeded.empty()) return;
+    source.OnLostKeys();
+    Become(State::kDue, kJobPause);
+  };
+  connection_.Begin(
+      source.server(),
+      {{.command = Command::kTouch, .key = plan_.mark, .ttl = plan_.mark_ttl_seconds}});
 }
 
 void ScanJob::Process() {

@@ -42,8 +42,11 @@ class ScanJob {
   struct Source {
     ServerMonitor* monitor;
     uint64_t incarnation;
+    bool is_whole = false;  // by the same mark, so that no other need be listed
 
-    bool operator==(const Source&) const = default;
+    bool operator==(const Source& other) const {
+      return monitor == other.monitor && incarnation == other.incarnation;
+    }
   };
   using Sources = std::optional<std::vector<Source>>;
   enum class State : uint8_t { kUnknown, kDue, kElsewhere, kRunning, kDone, kImpossible };
@@ -80,6 +83,7 @@ class ScanJob {
   void Lock();
   // Returns whether there may be more to list.
   bool List();
+  void ConfirmWhole(ServerMonitor& source);
   void Process();
   void EndBatch(size_t keys_done);
   void Finish(bool flushes);

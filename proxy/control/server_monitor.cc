@@ -34,7 +34,6 @@ void ServerMonitor::Assign(const Topology::Server& server) {
   const bool moved = server.addresses != server_.addresses;
   const bool was_unresolved = server_.addresses.empty();
   server_ = server;
-  connection_.set_peer({server.host, server.security.secrets});
   if (moved) survey_.HangUp();
   if (arrives && owed_.clear() && !server.addresses.empty()) {
     // Nothing speaks against it, so it need not wait for a probe.
@@ -262,6 +261,11 @@ void ServerMonitor::Release(std::vector<OwedDeleteAck>& acks) {
   acks.clear();
 }
 
+void ServerMonitor::OnLostKeys() {
+  ++incarnation_;
+  context_.status_changed = true;
+}
+
 void ServerMonitor::Poll() {
   if (!health_.up()) return;
   poll_timer_.ArmAfter(server_.poll);
@@ -274,10 +278,7 @@ void ServerMonitor::OnSurveyed(const std::string& error) {
   context_.status_changed |= std::exchange(answers_, error.empty()) != error.empty();
   context_.status_changed |=
       server_.Has(role::kReplica) && (round_trip() > kSlowMargin) != notes_.slow();
-  if (survey_.MayHaveLostKeys()) {
-    ++incarnation_;
-    context_.status_changed = true;
-  }
+  if (survey_.MayHaveLostKeys()) OnLostKeys();
   if (error.empty()) {
     const bool was_empty = bytes() == 0;
     context_.usage_changed |= usage_ != survey_.usage();

@@ -108,6 +108,7 @@ class ServerMonitor final : Task {
   bool is_owed() const { return !owed_.clear(); }
   // It changes whenever the server may have lost its keys.
   uint64_t incarnation() const { return incarnation_; }
+  void OnLostKeys();
   Duration round_trip() const { return survey_.round_trip(); }
   ServerNotes& notes() { return notes_; }
   // Whether all that it holds is new. The margin is for its clock, which moves in whole seconds.

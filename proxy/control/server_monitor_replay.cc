@@ -66,7 +66,7 @@ void ServerMonitor::Replay() {
   if (batch.flush && owed_.refuses_flush() && server_.Has(role::kReplica))
     requests.push_back(KeepFromBeingCopied());
   if (requests.empty()) return OnResult({});
-  connection_.Begin(server_.addresses, server_.timeout, std::move(requests));
+  connection_.Begin(server_, std::move(requests));
 }
 
 // Other proxies may go on using it for hours, and must copy nothing old from it. But the mark alone

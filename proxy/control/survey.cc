@@ -41,7 +41,6 @@ void Survey::Begin(const Topology::Server& server) {
   server_ = &server;
   began_ = loop_.now();
   may_have_lost_keys_ |= !connection_.connected() && IsMemcached();
-  connection_.set_peer({server.host, server.security.secrets});
   if (!connection_.connected() || (!IsMemcached() && began_ >= next_full_survey_)) {
     next_full_survey_ = began_ + kFullSurveyPeriod;
     answers_.clear();
@@ -62,7 +61,7 @@ void Survey::HangUp() {
 
 void Survey::Ask(const Request& request) {
   asked_at_ = loop_.now();
-  connection_.Begin(server_->addresses, server_->timeout, {request});
+  connection_.Begin(*server_, {request});
 }
 
 void Survey::AskNext() {

@@ -1,8 +1,8 @@
 // The item on a replica that counts the writes to one key which pass over a higher-ranking one.
 //
 // While such a write is under way, a copy to that replica would lack it. Once it is over, that
-// replica may hold an older value, and other proxies must not build on it. A copy there settles the
-// count.
+// replica may hold an older value, and other proxies must not build on it. The count is settled
+// once that replica is seen to have caught up.
 #pragma once
 
 #include "proxy/routing/coroutine.h"

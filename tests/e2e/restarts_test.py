@@ -283,6 +283,22 @@ def test_a_refill_that_has_just_ended_elsewhere_is_not_repeated(lab):
     assert lab.client(servers[0]).get("carpool:pool:filled:lock") is None
 
 
+@pytest.mark.parametrize("restarts", [True, False])
+def test_a_refill_does_not_trust_a_source_that_has_just_lost_its_keys(lab, restarts):
+    servers = lab.memcacheds(3)
+    proxy = lab.replicated(servers, "--memory_poll=600s", "--stats_poll=600s")
+    wait_for(lambda: proxy.log().count("is refilled") == 3, "the start")
+    client, values = lab.client(proxy), numbered("k")
+    client.set_many(values)
+    servers[2].kill()
+    client.set("other", b"v")
+    proxy.await_down(servers[2])
+    restart(servers[0]) if restarts else lab.client(servers[0]).ask("flush_all")
+    servers[2].start()
+    for server in servers:
+        await_keys(lab, server, values)
+
+
 def test_a_refill_holds_its_lock_until_it_is_marked_as_done(lab):
     servers = lab.memcacheds(2)
     relay = lab.relay(servers[0])

@@ -100,6 +100,19 @@ TEST_F(BypassedTest, ACopyToThePrimarySettlesTheCount) {
   EXPECT_EQ(reply(), "8");
 }
 
+TEST_F(BypassedTest, ANewerValueOnEveryReplicaSettlesTheCount) {
+  first_.Miss();
+  second_.Hit("7", 2);
+  first_.Ok(9);
+  first_.Hit("70", 10);
+  second_.front().attempt.bypasses = {.cas = 3, .unsettled = true};
+  second_.Hit("70", 4);
+  ASSERT_NE(second_.asked(), "");
+  EXPECT_EQ(second_.front().context.marking, Marking::kSettleBypasses);
+  while (FakeRoute* asked = FirstAsked()) asked->Hit("71", 11);
+  EXPECT_EQ(reply(), "71");
+}
+
 // The primary has decided an incr, and the follower has decided writes of another proxy.
 TEST_F(ReplicaRouteTest, ALostCasIsNoSuccessBesideAWriteThatBypassedThePrimary) {
   for (const bool bypassed : {false, true}) {
@@ -174,6 +187,10 @@ TEST_F(OutdatedPrimaryTest, ACopyGetsTimeToSettleTheCount) {
 
 TEST_F(OutdatedPrimaryTest, ASetOnThePrimaryHasMadeUpForThoseWrites) {
   AnswerLook(kUnsettled, 22);
+  ASSERT_NE(second_.asked(), "") << "the follower may yet lose the value that shows it";
+  EXPECT_EQ(second_.front().context.marking, Marking::kSettleBypasses);
+  EXPECT_EQ(second_.front().request.cas, kUnsettled.cas);
+  second_.Ok();
   ExpectCopy();
 }
 

@@ -150,7 +150,7 @@ BUGS = {
     "an incr that bypasses the primary is copied behind a delete": (
         "routes/replica/repair.cc", "!HasBypassedPrimary()", "BUG || !HasBypassedPrimary()"),
     "a proxy that was off starts on the old list": (
-        "control/control.cc", "return marks_deadline_.armed()",
+        "control/control_migrations.cc", "return marks_deadline_.armed()",
         "return !BUG && marks_deadline_.armed()"),
     "a dead server's successor keeps what a later proxy overwrote": (
         "control/rebalancer_migration.cc", "if (progress_.came_late &&",
@@ -168,6 +168,14 @@ BUGS = {
         "routes/replica/bypass.cc", "found = check->", "found = !BUG && check->"),
     "a copy to the primary does not settle the count of bypasses": (
         "routes/replica/restore.cc", "if (swaps.front() &&", "if (!BUG && swaps.front() &&"),
+    "an incr that finds the primary caught up does not settle the count": (
+        "routes/replica/bypass.cc", "      Send(counting_, *followers_[i],",
+        "      if (!BUG) Send(counting_, *followers_[i],"),
+    "a refill that finds the primary caught up does not settle the count": (
+        "routes/replica/restore.cc", ": AllHaveNewValue(looks)",
+        ": !BUG && AllHaveNewValue(looks)"),
+    "a refill trusts a source that has just lost its keys": (
+        "control/rebalancer.cc", "source.is_whole = whole;", "source.is_whole = whole && !BUG;"),
     "a swap that loses to a bypass counts as done": (
         "routes/replica/repair.cc", "swaps[i]->attempt.bypasses.cas >",
         "(BUG ? 0 : swaps[i]->attempt.bypasses.cas) >"),
@@ -211,7 +219,7 @@ BUGS = {
         "routes/replica/replicated_write.cc", "if (follower != primary_)",
         "if (BUG || follower != primary_)"),
     "a proxy that cannot join deletes before the hand-over": (
-        "control/control.cc", "|| pool->second.MayMissHomes()",
+        "control/control_migrations.cc", "|| pool->second.MayMissHomes()",
         "|| (!BUG && pool->second.MayMissHomes())"),
     "a proxy starts on a list that no other has": (
         "control/other_proxies.cc", "|| !is_idle ||", "|| BUG || !is_idle ||"),
@@ -221,7 +229,7 @@ BUGS = {
         "control/other_proxies.cc", "if (config().replicated || monitor_of_",
         "if (BUG || config().replicated || monitor_of_"),
     "a server that has been unlisted is owed nothing": (
-        "control/control.cc", "if (unlisted->assigned() ||",
+        "control/control_migrations.cc", "if (unlisted->assigned() ||",
         "if (BUG || unlisted->assigned() ||"),
     "a shard that missed its sweep serves what was left on it": (
         "control/server_monitor.cc", "if (owed_.sweeps().empty())",
@@ -256,8 +264,8 @@ BUGS = {
     "a proxy that has been overtaken keeps its list": (
         "control/other_proxies.cc", "if (overtaker &&", "if (!BUG && overtaker &&"),
     "an owed sweep goes by the new list": (
-        "control/control.cc", "      history.DropMigration();",
-        "      if (!BUG) history.DropMigration();"),
+        "control/control_migrations.cc", "history.list_with_keys()",
+        "BUG ? history.current : history.list_with_keys()"),
     "a long sweep ends with its first round": (
         "control/server_monitor_replay.cc", "if (scan_->done() && scan_->keys_left() == 0)",
         "if (BUG || (scan_->done() && scan_->keys_left() == 0))"),
@@ -402,6 +410,13 @@ SCRIPTED = {
     "an incr builds on a value that another proxy has replaced": MISSED_WRITE + "[set incr]",
     "an incr builds on a value that another proxy has deleted": MISSED_WRITE + "[delete incr]",
     "a copy to the primary does not settle the count of bypasses": "BypassedTest.ACopyTo*",
+    "an incr that finds the primary caught up does not settle the count":
+        "OutdatedPrimaryTest.ASetOnThePrimary*",
+    "a refill that finds the primary caught up does not settle the count":
+        "BypassedTest.ANewerValue*",
+    "a refill trusts a source that has just lost its keys":
+        "tests/e2e/restarts_test.py::"
+        "test_a_refill_does_not_trust_a_source_that_has_just_lost_its_keys",
     "a lost incr gives out its number": "OutdatedPrimaryTest.ItsResult*",
     "a swap that loses to a bypass counts as done": "OutdatedPrimaryTest.ASwapThatLoses*",
     "a replica that has just missed a delete stands in":

@@ -60,10 +60,14 @@ Coroutine ReplicatedWrite::FindBypass(const Operations& looks, bool& found) {
     const Bypasses& bypasses = looks[i]->attempt.bypasses;
     bypassed_lately_ |= bypasses.cas != 0;
     if (found || !bypasses.unsettled) continue;
-    // A value that is newer than the count came from the primary.
-    found = bypasses.under_way || (Holds(*looks[i]) && looks[i]->outcome.cas < bypasses.cas);
-    if (found || Holds(*looks[i])) continue;
-    // Likewise for a delete that some replica has missed. A replay or an eviction outdates nothing.
+    if (IsNewerThanBypasses(*looks[i])) {
+      // The follower may lose that value, and with it the only sign that the primary has caught up.
+      Send(counting_, *followers_[i], *counts_.emplace_back(SpawnSettlement(*looks[i])));
+      continue;
+    }
+    found = bypasses.under_way || Holds(*looks[i]);
+    if (found) continue;
+    // It may have been a delete that some replica has missed. A replay or an eviction is none.
     const OperationPtr check = SpawnMarking(Marking::kCheck);
     check->request.cas = bypasses.cas;
     co_await Ask(*followers_[i], *check);

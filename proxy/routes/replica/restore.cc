@@ -139,6 +139,13 @@ bool AllLack(const Operations& looks) {
                              [](const OperationPtr& it) { return Lacks(it) || IsGuard(*it); });
 }
 
+// With a value that a client has stored on the first since the last write that passed over it.
+bool AllHaveNewValue(const Operations& looks) {
+  return std::ranges::all_of(looks, [&](const OperationPtr& it) {
+    return IsNewerThanBypasses(*it) && AreAlike(*it, *looks.front());
+  });
+}
+
 // The first replica has just caught up with the writes that had passed over it.
 Coroutine SettleBypasses(const SubRequests& requests, const Replicas& replicas,
                          const Operations& looks) {
@@ -146,8 +153,7 @@ Coroutine SettleBypasses(const SubRequests& requests, const Replicas& replicas,
   WaitGroup group;
   for (size_t i = 1; i < replicas.size(); ++i) {
     if (!looks[i]->attempt.bypasses.unsettled) continue;
-    settlements.push_back(requests.SpawnMarking(Marking::kSettleBypasses));
-    settlements.back()->request.cas = looks[i]->attempt.bypasses.cas;
+    settlements.push_back(requests.SpawnSettlement(*looks[i]));
     requests.Send(group, *replicas[i], *settlements.back());
   }
   co_await group;
@@ -188,7 +194,8 @@ Coroutine CopyOverGuards(const SubRequests& requests, const Replicas& replicas,
     requests.Send(group, *replicas[i], *swaps[i]);
   }
   co_await group;
-  if (source == nullptr && AllLack(looks)) co_await SettleBypasses(requests, replicas, looks);
+  if (source == nullptr ? AllLack(looks) : AllHaveNewValue(looks))
+    co_await SettleBypasses(requests, replicas, looks);
   if (!copies || !IsCopiable(*source)) co_return;
   NoteCopies(requests, replicas, looks, swaps, result);
   if (swaps.front() && swaps.front()->ok()) co_await SettleBypasses(requests, replicas, looks);

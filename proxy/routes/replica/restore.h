@@ -17,6 +17,11 @@ struct Restored {
 };
 
 inline bool Holds(const Operation& look) { return look.ok() && !IsGuard(look); }
+// For a look at a follower, with its count. Such a value came from the primary.
+inline bool IsNewerThanBypasses(const Operation& look) {
+  const Bypasses& bypasses = look.attempt.bypasses;
+  return Holds(look) && !bypasses.under_way && look.outcome.cas >= bypasses.cas;
+}
 
 enum class Copying : uint8_t {
   kNone,      // it only finds the holder

@@ -56,6 +56,13 @@ class SubRequests {
     return look;
   }
 
+  // It has no effect if there has been a bypass since the look.
+  OperationPtr SpawnSettlement(const Operation& look) const {
+    OperationPtr settlement = SpawnMarking(Marking::kSettleBypasses);
+    settlement->request.cas = look.attempt.bypasses.cas;
+    return settlement;
+  }
+
   Request OwnStore() const {
     Request store = MetaRequest(Command::kMetaSet, request_.key, "FT");
     store.flags = request_.flags;

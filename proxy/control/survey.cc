@@ -132,6 +132,16 @@ const Survey::Fields& Survey::AnswerTo(Question question) const {
 
 bool Survey::IsMemcached() const { return AnswerTo(Question::kSettings).contains("cas_enabled"); }
 
+int64_t Survey::ClockAhead(const Fields& stats) const {
+  const int64_t known = traits_.clock_ahead_seconds;
+  // The answer may be as old as the survey, as when this process has been frozen.
+  if (loop_.now() - began_ > seconds(kClockToleranceSeconds - 1)) return known;
+  const int64_t ahead =
+      static_cast<int64_t>(NumberOf(stats, "time")) - loop_.engine().UnixSeconds();
+  if (!stats.contains("time") || std::abs(ahead) <= kClockToleranceSeconds) return 0;
+  return std::abs(ahead - known) > kClockToleranceSeconds ? ahead : known;
+}
+
 void Survey::Conclude() {
   const Fields& stats = AnswerTo(Question::kStats);
   const Fields& settings = AnswerTo(Question::kSettings);
@@ -163,12 +173,7 @@ void Survey::Conclude() {
     found.max_keys_in_flight = static_cast<int>(
         std::clamp<uint64_t>(bytes / threads / kReplyBufferBytesPerKey, 1, INT32_MAX));
   }
-  const int64_t ahead =
-      static_cast<int64_t>(NumberOf(stats, "time")) - loop_.engine().UnixSeconds();
-  if (stats.contains("time") && std::abs(ahead) > kClockToleranceSeconds) {
-    const bool moved = std::abs(ahead - traits_.clock_ahead_seconds) > kClockToleranceSeconds;
-    found.clock_ahead_seconds = moved ? ahead : traits_.clock_ahead_seconds;
-  }
+  found.clock_ahead_seconds = ClockAhead(stats);
   const uint64_t flushes = NumberOf(stats, "cmd_flush");
   may_have_lost_keys_ |= std::exchange(flushes_, flushes) < flushes && traits_.surveyed;
   traits_ = std::move(found);

@@ -50,6 +50,7 @@ class Survey {
   void OnResult(const ControlConnection::Result& result);
   void OnProofOfLife(const ControlConnection::Result& result);
   bool IsWorthAsking(Question question) const;
+  int64_t ClockAhead(const Fields& stats) const;
   void Conclude();
   const Fields& AnswerTo(Question question) const;
   bool IsMemcached() const;

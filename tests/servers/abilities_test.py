@@ -179,6 +179,20 @@ def test_the_gutters_cap_holds_by_its_own_clock(lab, behind):
     assert_noted_once(proxy, gutter, "has a clock that is")
 
 
+def test_a_late_answer_says_nothing_of_the_servers_clock(lab):
+    relay = lab.relay(lab.memcached())
+    answer = relay.hold_reply(b"STAT time")
+    proxy = lab.configured({"main": {"servers": relay, "timeout": "30s"}}, at_once=True)
+    answer.await_catch()
+    caught = time.time()
+    wait_for(lambda: time.time() > caught + 5, "the answer to be outdated")
+    next_survey = relay.hold_request(b"stats\r\n")
+    answer.release()
+    next_survey.await_catch()
+    next_survey.release()
+    assert "has a clock" not in proxy.log()
+
+
 def test_twemproxy_returns_from_an_outage_and_is_sent_nothing_that_it_hangs_up_at(lab):
     relay = lab.relay(twemproxy(lab, [lab.memcached()]))
     proxy, client = surveyed(lab, [relay], {"main": {"servers": relay}})

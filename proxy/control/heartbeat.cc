@@ -30,6 +30,8 @@ void Heartbeat::Plan(const PoolConfig& pool) {
   list_record_.reset();
   goal_record_.reset();
   overtaker_.reset();
+  // Until then a record may be its own, from before the change.
+  warns_from_ = loop_.now() + kFreshFor;
   if (!pool.migrates()) objects_to_.reset();
 }
 
@@ -138,7 +140,16 @@ void Heartbeat::OnLook(size_t place, const RecordHolder::Result& result) {
       std::chrono::seconds(loop_.engine().UnixSeconds() - record->second.flags) >= kFreshFor)
     return;
   const std::optional<PoolHistory> theirs = ParseRecord(pool_, result.value);
-  if (theirs && theirs->IsOfSamePool(history_, queued_)) Meet(*theirs);
+  if (!theirs) return;
+  if (loop_.now() >= warns_from_ && !history_.migration && !theirs->migration &&
+      history_.current.ChoosesOtherPrimaries(theirs->current)) {
+    warns_from_ = Instant::max();
+    LogWarning(fmt::format(
+        "pool {}: another proxy has other names for its replicas, and so other primaries. "
+        "Locks and counters need each replica to have the same name on every proxy",
+        pool_));
+  }
+  if (theirs->IsOfSamePool(history_, queued_)) Meet(*theirs);
 }
 
 // By beats, and not by the clock, since this process may have been frozen.

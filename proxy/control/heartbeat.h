@@ -77,6 +77,7 @@ class Heartbeat {
   Instant is_free_until_;  // since another proxy has ended the same announcement
   Instant heard_by_;       // all the others
   bool writes_ = false;
+  Instant warns_from_;  // of other names
   std::optional<PoolHistory> overtaker_;
 };
 

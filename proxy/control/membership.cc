@@ -136,6 +136,16 @@ bool Membership::has_unlisted() const {
   return std::ranges::any_of(servers, &ServerConfig::unlisted);
 }
 
+bool Membership::ChoosesOtherPrimaries(const Membership& other) const {
+  if (!replicated || !other.replicated || servers.size() < 2 ||
+      servers.size() != other.servers.size() || unresolved() || other.unresolved())
+    return false;
+  const auto is_shared = [&](const ServerConfig& it) { return Lists(other.servers, it.id()); };
+  const auto name = [&](const ServerConfig& it) { return PlacedAs(it, scheme.distribution); };
+  return (Id() == other.Id() || std::ranges::none_of(servers, is_shared)) &&
+         !std::ranges::is_permutation(servers, other.servers, {}, name, name);
+}
+
 Membership Membership::StepTowards(const Membership& goal) const {
   if (replicated == goal.replicated || servers.size() == 1 || goal.servers.empty()) return goal;
   const auto lone = std::ranges::min_element(goal.servers, {}, [this](const ServerConfig& it) {

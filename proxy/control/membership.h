@@ -16,6 +16,8 @@ struct Membership {
   // Whether a name with dns+ stands for servers that are not known yet.
   bool unresolved() const;
   bool has_unlisted() const;
+  // For two lists on the same servers: whether they are the same replicas under other names.
+  bool ChoosesOtherPrimaries(const Membership& other) const;
   // Where the next migration goes. Shards and replicas meet in a single server, which is both.
   Membership StepTowards(const Membership& goal) const;
 

@@ -186,3 +186,20 @@ def test_an_invalidate_that_keeps_running_follows_the_change(lab, hears):
     running.application.work_until_safe()
     feed.communicate("\n".join([*KEYS, ""]), timeout=60)
     assert feed.returncode == 0 and running.application.clients[0].get_many(KEYS) == {}
+
+
+@pytest.mark.parametrize("spelling", ["127.0.0.1:{0}:1 cache{0}", "localhost:{0}"])
+def test_it_warns_of_other_names_for_the_same_replicas(lab, spelling):
+    running = Running(lab, "replicas")
+    running.start([spelling.format(it.address.split(":")[1]) for it in running.servers], "150ms")
+    running.proxy.await_log("other names for its replicas")
+
+
+def test_it_does_not_warn_of_its_own_old_names_or_of_other_addresses(lab):
+    running = Running(lab, "replicas")
+    ports = [it.address.split(":")[1] for it in running.servers]
+    running.relist(running.proxy, [f"127.0.0.1:{port}:1 cache{port}" for port in ports], "1h")
+    alike = running.start([f"localhost:{port}:1 cache{port}" for port in ports], "150ms")
+    for _ in range(2):
+        work_for_some_beats(running)
+    assert "other names" not in alike.log() + running.proxy.log()

@@ -27,7 +27,8 @@ HttpServer::Response Safety(const StatusSnapshot& snapshot) {
   for (size_t i = 0; i < table.pools.size(); ++i) {
     const PoolConfig& pool = table.topology->config.pools[i];
     const PoolStatus& status = table.pools[i];
-    if (pool.replicated) poll = std::max(poll, pool.memory_poll + pool.upstream.timeout);
+    const Duration period = std::min(pool.memory_poll, table.topology->config.stats_poll);
+    if (pool.replicated) poll = std::max(poll, period + pool.upstream.timeout);
     if (status.activity.empty()) continue;
     reasons +=
         fmt::format("pool {}: {}{}\n", pool.name, status.activity,

@@ -31,7 +31,7 @@ void Heartbeat::Plan(const PoolConfig& pool) {
   goal_record_.reset();
   overtaker_.reset();
   // Until then a record may be its own, from before the change.
-  warns_from_ = loop_.now() + kFreshFor;
+  compares_names_from_ = loop_.now() + kFreshFor;
   if (!pool.migrates()) objects_to_.reset();
 }
 
@@ -105,7 +105,8 @@ Instant Heartbeat::Beat(const PoolConfig& pool, bool writes) {
 }
 
 void Heartbeat::AdoptGeneration(const PoolHistory& theirs) {
-  if (theirs.current.Id() != history_.current.Id() || theirs.generation <= history_.generation)
+  if (theirs.current.Id() != history_.current.Id() || theirs.generation <= history_.generation ||
+      theirs.IsComingBackTo(history_))
     return;
   history_.generation = theirs.generation;
   context_.plan_changed = true;  // which stores it
@@ -141,15 +142,18 @@ void Heartbeat::OnLook(size_t place, const RecordHolder::Result& result) {
     return;
   const std::optional<PoolHistory> theirs = ParseRecord(pool_, result.value);
   if (!theirs) return;
-  if (loop_.now() >= warns_from_ && !history_.migration && !theirs->migration &&
-      history_.current.ChoosesOtherPrimaries(theirs->current)) {
-    warns_from_ = Instant::max();
-    LogWarning(fmt::format(
-        "pool {}: another proxy has other names for its replicas, and so other primaries. "
-        "Locks and counters need each replica to have the same name on every proxy",
-        pool_));
-  }
+  if (loop_.now() >= compares_names_from_ && !history_.migration && !theirs->migration &&
+      history_.current.ChoosesOtherPrimaries(theirs->current))
+    NoteOtherNames();
   if (theirs->IsOfSamePool(history_, queued_)) Meet(*theirs);
+}
+
+void Heartbeat::NoteOtherNames() {
+  if (!finds_other_names()) {
+    LogWarning(fmt::format("pool {}: {}", pool_, kOtherNames));
+    context_.status_changed = true;
+  }
+  other_names_.ArmAfter(2 * kFreshFor);
 }
 
 // By beats, and not by the clock, since this process may have been frozen.
@@ -179,7 +183,7 @@ void Heartbeat::Meet(const PoolHistory& theirs) {
     }
     objects_to_ = migration;
     objects_until_ = loop_.now() + kFreshFor;
-  } else if (theirs.current.Id() == history_.current.Id()) {
+  } else if (theirs.current.Id() == history_.current.Id() && !theirs.IsComingBackTo(history_)) {
     AdoptGeneration(theirs);
     // It must not lag behind them by more than a phase.
     if (!announces && history_.is_announcing()) is_free_until_ = loop_.now() + kFreshFor;

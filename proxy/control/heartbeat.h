@@ -11,6 +11,9 @@ namespace carpool {
 class Heartbeat {
  public:
   using FindServers = std::function<std::vector<ServerMonitor*>(const std::vector<ServerConfig>&)>;
+  static constexpr std::string_view kOtherNames =
+      "another proxy has other names for its replicas, which breaks locks and counters; give each "
+      "the same name on all";
 
   // `history` and `queued`, the list that waits for its turn, outlive it.
   Heartbeat(MonitorContext& context, FindServers monitors_of, std::string pool,
@@ -39,6 +42,7 @@ class Heartbeat {
   bool is_held() const;
   // Whether it is too soon after its first beat to tell.
   bool may_be_held() const { return loop_.now() < heard_by_ && loop_.now() >= is_free_until_; }
+  bool finds_other_names() const { return other_names_.armed(); }
   // The history of proxies that have gone ahead without this one, once.
   std::optional<PoolHistory> TakeOvertaker() { return std::exchange(overtaker_, {}); }
 
@@ -52,6 +56,7 @@ class Heartbeat {
   bool Lacks(const Migration& theirs) const;
   void OnBeat(const RecordHolder::Result& result);
   void OnLook(size_t place, const RecordHolder::Result& result);
+  void NoteOtherNames();
   void NoteObjection(bool found);
   void Meet(const PoolHistory& theirs);
 
@@ -77,7 +82,8 @@ class Heartbeat {
   Instant is_free_until_;  // since another proxy has ended the same announcement
   Instant heard_by_;       // all the others
   bool writes_ = false;
-  Instant warns_from_;  // of other names
+  Instant compares_names_from_;
+  Timer other_names_{loop_, [this] { context_.status_changed = true; }};
   std::optional<PoolHistory> overtaker_;
 };
 

@@ -141,9 +141,12 @@ bool Membership::ChoosesOtherPrimaries(const Membership& other) const {
       servers.size() != other.servers.size() || unresolved() || other.unresolved())
     return false;
   const auto is_shared = [&](const ServerConfig& it) { return Lists(other.servers, it.id()); };
-  const auto name = [&](const ServerConfig& it) { return PlacedAs(it, scheme.distribution); };
-  return (Id() == other.Id() || std::ranges::none_of(servers, is_shared)) &&
-         !std::ranges::is_permutation(servers, other.servers, {}, name, name);
+  const bool same_addresses = Id() == other.Id();
+  const auto label = [&](const ServerConfig& it) {
+    return std::pair(same_addresses ? it.id() : "", PlacedAs(it, scheme.distribution));
+  };
+  return (same_addresses || std::ranges::none_of(servers, is_shared)) &&
+         !std::ranges::is_permutation(servers, other.servers, {}, label, label);
 }
 
 Membership Membership::StepTowards(const Membership& goal) const {
@@ -204,8 +207,17 @@ bool PoolHistory::IsOfSamePool(const PoolHistory& other,
                                         });
 }
 
+bool PoolHistory::IsComingBackTo(const PoolHistory& other) const {
+  if (!migration || RestsOn(current) || generation - other.generation < kPerMigration / 2)
+    return false;
+  const bool has_same = other.migration && other.migration->old_id == migration->old_id &&
+                        other.current.Id() == current.Id();
+  return !has_same && (current.Id() == other.current.Id() || current.Id() == other.list_in_use());
+}
+
 bool PoolHistory::Overtakes(const PoolHistory& other) const {
-  return GoesByNeither(*this, other) && Standing(*this) > Standing(other);
+  return IsComingBackTo(other) ||
+         (GoesByNeither(*this, other) && Standing(*this) > Standing(other));
 }
 
 bool PoolHistory::HasLeftBehind(const PoolHistory& other) const {

@@ -55,6 +55,8 @@ struct PoolHistory {
   // Of its lists, and of one that waits for its turn.
   std::vector<ServerConfig> Servers(const std::optional<Membership>& goal) const;
   bool IsOfSamePool(const PoolHistory& other, const std::optional<Membership>& others_goal) const;
+  // Whether it is moving keys back to a list of the other's, which has not seen them leave.
+  bool IsComingBackTo(const PoolHistory& other) const;
   // Whether it keeps keys by another list, to which the other's proxies are to give way.
   bool Overtakes(const PoolHistory& other) const;
   // The same for a proxy that starts. If that is only announcing a change, generations do not

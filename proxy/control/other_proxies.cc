@@ -71,7 +71,8 @@ std::string_view OtherProxies::Activity() const {
                ? "this proxy and others have different new lists; give them all the same"
                : "other proxies have a new list, and wait for this one to get it";
   }
-  if (position_ == Position::kInStep) return {};
+  if (position_ == Position::kInStep)
+    return heartbeat_.finds_other_names() ? Heartbeat::kOtherNames : "";
   return position_ == Position::kLeftOut
              ? "other proxies are moving its keys, and this one cannot join them"
              : "waiting for other proxies to get its list, or to stop";
@@ -213,7 +214,7 @@ std::optional<PoolHistory> OtherProxies::TheirMigration(const PoolRecordReader* 
   const auto is_ahead = [this](const std::optional<PoolHistory>& it) {
     return it && !(in_use_ && in_use_->Overtakes(*it)) &&
            (position_ != Position::kOnTheirList || !queued_ ||
-            it->current.Id() != history_.current.Id());
+            it->current.Id() != history_.current.Id() || it->IsComingBackTo(history_));
   };
   if (next != nullptr && is_ahead(next->found())) return next->found();
   if (position_ == Position::kLeftOut && is_ahead(record_->found())) return record_->found();

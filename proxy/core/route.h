@@ -23,9 +23,10 @@ struct Availability {
 
   Instant up_since = Instant::max();  // since when one of them has been in service
   int homes = 0;                      // that can now give a trustworthy answer
-  bool complete = true;  // as far as is known, they lack nothing that other replicas have
-  Duration delay{};      // of their recent answers
-  bool any_out = false;  // so that it may keep what the others have deleted
+  bool complete = true;            // as far as is known, they lack nothing that other replicas have
+  Duration delay{};                // of their recent answers
+  bool any_out = false;            // so that it may keep what the others have deleted
+  bool gets_only_deletes = false;  // though it is up, so that it decides no proxy's writes
 };
 
 class Route {

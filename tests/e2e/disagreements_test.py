@@ -121,6 +121,25 @@ def test_a_proxy_that_has_slept_through_changes_gives_way(lab, change, has_heard
     assert frozen.http("/safe")[0] == 503 and running.proxy.http("/safe")[0] == 200
 
 
+def test_a_proxy_that_thaws_as_keys_come_back_to_its_list_joins_in(lab):
+    running = Running(lab)
+    both = [running.servers[0], {"address": running.servers[1], "draining": True}]
+    running.relist(running.proxy, both, "150ms")
+    running.proxy.await_safety()
+    frozen = running.start(both, "150ms")
+    frozen.await_safety()
+    frozen.freeze()
+    running.relist(running.proxy, running.servers, "150ms")
+    running.proxy.await_safety()
+    running.relist(running.proxy, both, "1h")
+    wait_for(lambda: "every proxy to hear" in running.proxy.http("/safe")[1], "the announcement")
+    work_for_some_beats(running)
+    frozen.thaw()
+    frozen.await_log("this one joins them")
+    client = lab.client(frozen)
+    wait_for(lambda: client.get_many(KEYS) == running.application.values, "their list")
+
+
 @pytest.mark.parametrize("absence", ["frozen", "off"])
 def test_a_proxy_that_is_away_while_shards_become_replicas_does_not_repeat_that(lab, absence):
     running, state = Running(lab), f"--state_dir={lab.folder}/state"
@@ -188,11 +207,17 @@ def test_an_invalidate_that_keeps_running_follows_the_change(lab, hears):
     assert feed.returncode == 0 and running.application.clients[0].get_many(KEYS) == {}
 
 
-@pytest.mark.parametrize("spelling", ["127.0.0.1:{0}:1 cache{0}", "localhost:{0}"])
-def test_it_warns_of_other_names_for_the_same_replicas(lab, spelling):
+@pytest.mark.parametrize("spelling", ["127.0.0.1:{own}:1 cache{other}", "localhost:{own}"])
+def test_other_names_for_the_same_replicas_are_not_safe(lab, spelling):
     running = Running(lab, "replicas")
-    running.start([spelling.format(it.address.split(":")[1]) for it in running.servers], "150ms")
+    ports = [it.address.split(":")[1] for it in running.servers]
+    running.relist(running.proxy, [f"127.0.0.1:{port}:1 cache{port}" for port in ports], "1h")
+    listed = [spelling.format(own=own, other=other) for own, other in zip(ports, ports[::-1])]
+    second = running.start(listed, "150ms")
     running.proxy.await_log("other names for its replicas")
+    wait_for(lambda: "other names" in running.proxy.http("/safe")[1], "the reason")
+    second.stop()
+    running.proxy.await_safety()
 
 
 def test_it_does_not_warn_of_its_own_old_names_or_of_other_addresses(lab):

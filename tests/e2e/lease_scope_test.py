@@ -55,7 +55,24 @@ def test_a_fill_whose_miss_came_before_a_delete_is_dropped(start):
     assert any_client().get("k") == b"fresh"
 
 
-def test_so_is_that_of_a_reader_that_gave_up_waiting(start):
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_void_lease_outlives_its_primary(lab, restarts):
+    servers = lab.memcacheds(3)
+    proxy = lab.replicated(servers, *BY_KEY)
+    client, keys = lab.client(proxy), [f"k{i}" for i in range(30)]
+    assert [(client.get(key), client.ask(f"delete {key}")) for key in keys] == [
+        (None, b"NOT_FOUND")] * 30
+    servers[0].kill()
+    proxy.await_down(servers[0], lambda: client.set("other", b"v"))
+    if restarts:
+        servers[0].start()
+        proxy.await_log(f"{servers[0].address} is up")
+    for key in keys:
+        assert client.set(key, b"stale") == b"NOT_STORED" and client.get(key) is None
+        assert client.set(key, b"fresh") == b"STORED" and client.get(key) == b"fresh"
+
+
+def test_the_outdated_fill_of_a_reader_that_gave_up_waiting_is_dropped(start):
     _, any_client = start("--lease_wait=10ms")
     assert [any_client().get("k") for _ in range(2)] == [None, None]
     assert any_client().set("k", b"first") == b"STORED"

@@ -61,6 +61,17 @@ def test_a_replica_that_rejoins_costs_the_others_nothing(lab):
     assert lab.client(stays).get_many(KEYS) == dict.fromkeys(KEYS, b"old")
 
 
+def test_a_replace_reaches_every_old_replica_while_a_new_one_gets_only_deletes(lab):
+    old = lab.memcacheds(2)
+    proxy = lab.configured(pool(old, "1h", "replicas", refill=False), *FLAGS)
+    lab.reconfigure(proxy, pool([*old, lab.memcached()], "1h", "replicas", refill=False))
+    proxy.await_log("is ready for new keys")
+    lab.client(old[0]).set_many(dict.fromkeys(KEYS, b"old"))
+    client = lab.client(proxy)
+    assert {client.store("replace", key, b"new") for key in KEYS} == {b"STORED"}
+    assert lab.client(old[1]).get_many(KEYS) == dict.fromkeys(KEYS, b"new")
+
+
 def test_a_proxy_looks_for_the_others_marks_many_times_in_a_phase(lab):
     """Or with a short delay it would fall a whole phase behind."""
     old, new = lab.relay(lab.memcached()), lab.memcached()

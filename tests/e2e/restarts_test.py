@@ -299,6 +299,13 @@ def test_a_refill_does_not_trust_a_source_that_has_just_lost_its_keys(lab, resta
         await_keys(lab, server, values)
 
 
+def test_wait_goes_by_the_more_frequent_poll(lab):
+    proxy = lab.replicated(lab.memcacheds(2), ADMIN, "--memory_poll=600s", "--stats_poll=1s",
+                           "--timeout=1s")
+    proxy.await_safety()
+    assert proxy.http("/safe") == (200, "safe as of 2000 ms ago\n")
+
+
 def test_a_refill_holds_its_lock_until_it_is_marked_as_done(lab):
     servers = lab.memcacheds(2)
     relay = lab.relay(servers[0])

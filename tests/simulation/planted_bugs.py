@@ -148,7 +148,7 @@ BUGS = {
     "no record tells of a list that waits its turn": (
         "control/heartbeat.cc", "return queued_ ?", "return queued_ && !BUG ?"),
     "an incr that bypasses the primary is copied behind a delete": (
-        "routes/replica/repair.cc", "!HasBypassedPrimary()", "BUG || !HasBypassedPrimary()"),
+        "routes/replica/repair.cc", "(!bypasses ||", "(BUG || !bypasses ||"),
     "a proxy that was off starts on the old list": (
         "control/control_migrations.cc", "return marks_deadline_.armed()",
         "return !BUG && marks_deadline_.armed()"),
@@ -176,6 +176,14 @@ BUGS = {
         ": !BUG && AllHaveNewValue(looks)"),
     "a refill trusts a source that has just lost its keys": (
         "control/rebalancer.cc", "source.is_whole = whole;", "source.is_whole = whole && !BUG;"),
+    "a replica that gets only deletes counts as a primary that is out": (
+        "routes/replica/replica_route.cc", "{.gets_only_deletes = ",
+        "{.gets_only_deletes = !BUG && "),
+    "a proxy takes keys that come back to its list for keys that never left": (
+        "control/membership.cc", "return !has_same &&", "return !BUG && !has_same &&"),
+    "only the primary knows that a lease by key is void": (
+        "routes/replica/stale_marks.cc", "if (!IsPlaceholder(*looks[i]) ||",
+        "if (BUG || !IsPlaceholder(*looks[i]) ||"),
     "a swap that loses to a bypass counts as done": (
         "routes/replica/repair.cc", "swaps[i]->attempt.bypasses.cas >",
         "(BUG ? 0 : swaps[i]->attempt.bypasses.cas) >"),
@@ -417,6 +425,14 @@ SCRIPTED = {
     "a refill trusts a source that has just lost its keys":
         "tests/e2e/restarts_test.py::"
         "test_a_refill_does_not_trust_a_source_that_has_just_lost_its_keys",
+    "a replica that gets only deletes counts as a primary that is out":
+        "tests/e2e/resizes_test.py::"
+        "test_a_replace_reaches_every_old_replica_while_a_new_one_gets_only_deletes",
+    "a proxy takes keys that come back to its list for keys that never left":
+        "tests/e2e/disagreements_test.py::"
+        "test_a_proxy_that_thaws_as_keys_come_back_to_its_list_joins_in",
+    "only the primary knows that a lease by key is void":
+        "tests/e2e/lease_scope_test.py::test_a_void_lease_outlives_its_primary",
     "a lost incr gives out its number": "OutdatedPrimaryTest.ItsResult*",
     "a swap that loses to a bypass counts as done": "OutdatedPrimaryTest.ASwapThatLoses*",
     "a replica that has just missed a delete stands in":

@@ -132,7 +132,7 @@ Coroutine DeleteByKey(ReactorContext& reactor, Route& route, Operation& removal,
     if (removal.request.meta.Has('P')) request.meta.Add('P');
     if (IsPlaceholder(*look) && look->outcome.meta.HasAny("XZ")) request.meta.Add('I');
     const OperationPtr sent = reactor.operations.Spawn(removal, request);
-    sent->context.purpose = Purpose::kLease;
+    sent->context.purpose = Purpose::kVoid;
     co_await Ask(route, *sent);
     if (sent->outcome.status == Status::kError) break;
     done = !LostRace(*sent);

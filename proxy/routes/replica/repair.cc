@@ -37,8 +37,12 @@ bool ReplicatedWrite::Removes() const {
 // A delete begins at the usual primary. Once that is back, one may have passed a follower and not
 // yet the replica that decided in its place, whose value it would then never catch up with.
 bool ReplicatedWrite::MayFillGaps() const {
-  return !stands_in_ && (!HasBypassedPrimary() || is_copy() || touches() || Creates() ||
-                         IsUnconditional(request()));
+  const auto may_decide = [this](Route* it) {
+    return !it->AvailabilityOf(write()).gets_only_deletes;
+  };
+  const bool bypasses = HasBypassedPrimary() && std::ranges::any_of(missed_, may_decide);
+  return !stands_in_ &&
+         (!bypasses || is_copy() || touches() || Creates() || IsUnconditional(request()));
 }
 
 Request ReplicatedWrite::LookForRepair(bool spreads) const {

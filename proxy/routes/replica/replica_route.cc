@@ -49,7 +49,9 @@ class ReplicaRoute::DeletesOnlyRoute final : public ParentRoute {
       return children_[0]->Send(operation);
     DeleteInstead(operation).Start();
   }
-  Availability AvailabilityOf(const Operation& /*operation*/) const override { return {}; }
+  Availability AvailabilityOf(const Operation& operation) const override {
+    return {.gets_only_deletes = children_[0]->AvailabilityOf(operation).up()};
+  }
 
  private:
   Coroutine DeleteInstead(Operation& write) {

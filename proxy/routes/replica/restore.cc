@@ -141,9 +141,8 @@ bool AllLack(const Operations& looks) {
 
 // With a value that a client has stored on the first since the last write that passed over it.
 bool AllHaveNewValue(const Operations& looks) {
-  return std::ranges::all_of(looks, [&](const OperationPtr& it) {
-    return IsNewerThanBypasses(*it) && AreAlike(*it, *looks.front());
-  });
+  const auto is_newer = [](const OperationPtr& it) { return IsNewerThanBypasses(*it); };
+  return std::ranges::all_of(looks, is_newer) && !Differ(*looks.front(), looks);
 }
 
 // The first replica has just caught up with the writes that had passed over it.

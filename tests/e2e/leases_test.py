@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.harness.client import store_line
+from tests.harness.client import GUARD_FLAGS, store_line
 from tests.harness.pools import POOLS
 from tools.lab.wire import wait_for
 
@@ -316,7 +316,7 @@ def test_a_guard_that_a_dead_proxy_left_holds_no_command_up(lab, nested, leases,
     for guarded in ([0], [1], [2], [0, 1], [0, 1, 2]):
         client.ask("delete k")
         for index in guarded:
-            lab.client(servers[index]).ask(f"set k {0xca4b6a4d} 0 0\r\n")
+            lab.client(servers[index]).ask(f"set k {GUARD_FLAGS} 0 0\r\n")
         gets = sum(server.stats()["cmd_get"] for server in servers)
         assert client.ask(command) == reply, guarded
         assert sum(server.stats()["cmd_get"] for server in servers) < gets + 1000, guarded

@@ -6,6 +6,8 @@ import struct
 
 from tools.lab import wire
 
+GUARD_FLAGS = 0xca4b6a4d
+
 
 def as_bytes(text):
     return text if isinstance(text, bytes) else str(text).encode()
@@ -132,3 +134,20 @@ class Client:
 
     def ttl(self, key):
         return int(self.meta(f"mg {key} t")[1]["t"])
+
+
+class DirectClient(Client):
+    """Of a server, to which carpool may be copying a key in the background."""
+
+    def get_many(self, keys):
+        """It waits for any copy to end. A guard that was left behind would last for 10 s."""
+        request = b"get " + b" ".join(map(as_bytes, keys)) + b"\r\n"
+        found = []
+
+        def has_no_guard():
+            self.send(request)
+            found[:] = self.items()
+            return not any(int(words[2]) == GUARD_FLAGS and not value for words, value in found)
+
+        wire.wait_for(has_no_guard, "a guard to go", seconds=8)
+        return {words[1].decode(): value for words, value in found}

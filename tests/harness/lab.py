@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness.client import Client
+from tests.harness.client import Client, DirectClient
 from tests.harness.faults import Relay, ScriptedServer
 from tools.lab.servers import Carpool, Memcached
 from tools.lab.wire import wait_for
@@ -148,7 +148,8 @@ class Lab(ExitStack):
         return self.own(ScriptedServer(script, **options))
 
     def client(self, server):
-        self._clients.append(self.own(Client(server.address)))
+        kind = DirectClient if isinstance(server, (Memcached, Relay)) else Client
+        self._clients.append(self.own(kind(server.address)))
         return self._clients[-1]
 
     def carpool(self, *flags, **options):

@@ -132,6 +132,10 @@ bool Client::Admit(std::string_view& input) {
 }
 
 void Client::Read(std::string_view& input, Block* block) {
+  if (context_.on_hold) {
+    read_status_ = ReadStatus::kNoRoom;
+    return;
+  }
   if (authenticator_ != nullptr && !Admit(input)) return;
   read_status_ = std::visit([&](auto& reader) { return reader.Read(input, block); }, reader_);
 }

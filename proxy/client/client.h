@@ -23,6 +23,7 @@ class Client final : Stream::Handler, Task {
   // Answers the requests that have begun to arrive, then closes. If there is a successor, a plain
   // connection goes to it instead, after the request that is being read.
   void Drain();
+  void OnHoldEnded() { Schedule(); }
   // Closes the socket now.
   void Disconnect();
   // Closes it, and drops the requests that have not begun.

@@ -35,6 +35,7 @@ struct ClientContext {
   absl::flat_hash_map<std::pair<uint64_t, uint64_t>, Operation*> latest_on_key;
   ValueSizes value_sizes;
   RequestSampler sampler{reactor.samples};
+  bool on_hold = false;  // no request is to begin
   Instant routes_since;  // a request that came earlier may have taken routes that are gone
 
   Instant evicted_at;       // by the log

@@ -42,6 +42,11 @@ inline int32_t RecordSeconds(const PoolConfig& pool) {
   return static_cast<int32_t>(std::clamp<int64_t>(seconds, 3, 30));
 }
 
+// A proxy that has been out of touch for no longer is still in time to object to any change.
+inline Duration LongestAbsence(const PoolConfig& pool) {
+  return std::chrono::seconds(std::max(RecordSeconds(pool) / 2, 2));
+}
+
 // A proxy that is only tried out leaves nothing behind. One that stays is in time to object to any
 // change that is announced after its start.
 inline Duration FirstHeartbeatAfter(const PoolConfig& pool) {

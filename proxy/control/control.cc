@@ -73,6 +73,7 @@ bool Control::Step() {
 
   InvalidateCopies();
   for (const std::string& server : std::exchange(context_.flushed, {})) AllowCopies(server);
+  NoteAbsences();
   ReviewPools();
   PassOnDeferredDeletes();
   PassOnUnlistedDeletes();
@@ -82,6 +83,7 @@ bool Control::Step() {
     journal_timer_.ArmAfter(kJournalRetry);
   if (context_.journal->postponed()) commit_timer_.ArmAfter(kCommitRetry);
   if (std::exchange(context_.status_changed, false)) Publish();
+  ExtendValidity();
   if (reloaded) LogInfo("the new configuration is in force");
   if (std::exchange(context_.figures_changed, false) && !publish_timer_.armed()) {
     publish_timer_.ArmAfter(kFiguresDelay);

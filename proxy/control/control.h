@@ -56,6 +56,8 @@ class Control {
   Config PlanMigrations();
   void FlushAddedReplicas(const Topology& previous);
   void NoteCatchingUp();
+  void NoteAbsences();
+  void ExtendValidity();
   void ReviewPools();
   KeyTest OldKeysOn(const std::string& server, const std::set<std::string>& sweeps) const;
   void PassOnDeferredDeletes();
@@ -97,6 +99,8 @@ class Control {
   Timer usage_timer_{loop_, [this] { context_.status_changed = true; }};
   Timer survey_deadline_{loop_, [] {}};
   Timer marks_deadline_{loop_, [] {}};
+  Timer return_deadline_{loop_, [] {}};  // for catching up after an absence
+  Timer validity_timer_{loop_, [] {}};
   Timer commit_timer_{loop_, [] {}};
   Timer trim_timer_{loop_, ReturnFreeMemory};
   Timer stop_deadline_;

@@ -11,6 +11,8 @@
 namespace carpool {
 namespace {
 
+constexpr Duration kReturnPatience = std::chrono::seconds(3);
+
 // Those whose id begins so, each with the rest of it.
 std::vector<std::pair<std::string, ServerMonitor*>> WithPrefix(
     std::map<std::string, ServerMonitor>& monitors, std::string_view prefix) {
@@ -57,6 +59,29 @@ Config Control::PlanMigrations() {
   const std::string text = WriteHistories(own);
   if (std::exchange(saved_histories_, text) != text) context_.journal->SaveMemberships(text);
   return planned;
+}
+
+// After a freeze or a partition, clients wait as they do at the start.
+void Control::NoteAbsences() {
+  for (auto& [name, rebalancer] : rebalancers_) {
+    if (!rebalancer.NoteAbsence()) continue;
+    // Before any reactor's turn began.
+    shared_.table_valid_until = loop_.now() - std::chrono::hours(1);
+    return_deadline_.ArmAfter(kReturnPatience);
+    context_.status_changed = true;
+  }
+}
+
+// Reactors may wake before this thread does, so they go by the clock.
+void Control::ExtendValidity() {
+  const auto is_behind = [](const auto& entry) { return entry.second.IsCatchingUp(); };
+  if (return_deadline_.armed() && std::ranges::any_of(rebalancers_, is_behind)) return;
+  return_deadline_.Cancel();
+  Duration span = std::chrono::hours(1);
+  for (auto& [name, rebalancer] : rebalancers_) span = std::min(span, rebalancer.EndAbsence());
+  validity_timer_.ArmAfter(span * 2 / 3);
+  if (shared_.table_valid_until.exchange(loop_.now() + span) > loop_.engine().Now()) return;
+  for (const SharedState::ReactorSlot& reactor : shared_.reactors) reactor.mailbox.Wake();
 }
 
 void Control::ReviewPools() {

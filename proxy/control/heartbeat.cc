@@ -30,9 +30,22 @@ void Heartbeat::Plan(const PoolConfig& pool) {
   list_record_.reset();
   goal_record_.reset();
   overtaker_.reset();
+  their_phase_ = Migration::Phase::kAnnounced;
   // Until then a record may be its own, from before the change.
   compares_names_from_ = loop_.now() + kFreshFor;
   if (!pool.migrates()) objects_to_.reset();
+}
+
+void Heartbeat::BeginCatchingUp() {
+  catches_up_ = true;
+  begins_at_ = Instant();
+  list_record_.reset();
+  goal_record_.reset();
+  their_phase_ = Migration::Phase::kAnnounced;
+}
+
+bool Heartbeat::AwaitsAnswers() const {
+  return list_record_ == nullptr || list_record_->busy() || (goal_record_ && goal_record_->busy());
 }
 
 Request Heartbeat::Store(std::string_view key, const std::string& text, int32_t ttl) const {
@@ -74,6 +87,7 @@ Instant Heartbeat::Beat(const PoolConfig& pool, bool writes) {
   if (begins_at_ && *begins_at_ > loop_.now()) return *begins_at_;
   if (heard_by_ == Instant()) heard_by_ = loop_.now() + kBeatsToObject * kHeartbeatPause;
   writes_ = writes;
+  writes &= !catches_up_;
   if (list_record_ == nullptr) ChooseServers();
   const std::string key = ListRecordKey(pool_);
   if (objects_to_ && (loop_.now() >= objects_until_ || !Lacks(*objects_to_))) {
@@ -184,6 +198,8 @@ void Heartbeat::Meet(const PoolHistory& theirs) {
     objects_to_ = migration;
     objects_until_ = loop_.now() + kFreshFor;
   } else if (theirs.current.Id() == history_.current.Id() && !theirs.IsComingBackTo(history_)) {
+    their_phase_ = std::max(their_phase_, theirs.PhaseOf(history_));
+    context_.status_changed |= catches_up_;
     AdoptGeneration(theirs);
     // It must not lag behind them by more than a phase.
     if (!announces && history_.is_announcing()) is_free_until_ = loop_.now() + kFreshFor;

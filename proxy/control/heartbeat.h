@@ -29,6 +29,11 @@ class Heartbeat {
   // Until then it leaves nothing on the servers, unless keys are moving.
   void BeginAt(Instant moment) { begins_at_ = moment; }
   std::optional<Instant> begins_at() const { return begins_at_; }
+  // Between these two, beats only read, so that it cannot take its own record for the others'. The
+  // first is due at once, on new connections.
+  void BeginCatchingUp();
+  void EndCatchingUp() { catches_up_ = false; }
+  bool catches_up() const { return catches_up_; }
   // These return when they are to be called again.
   Instant WriteMigration(const PoolConfig& pool);
   Instant Beat(const PoolConfig& pool, bool writes);
@@ -43,6 +48,9 @@ class Heartbeat {
   // Whether it is too soon after its first beat to tell.
   bool may_be_held() const { return loop_.now() < heard_by_ && loop_.now() >= is_free_until_; }
   bool finds_other_names() const { return other_names_.armed(); }
+  bool AwaitsAnswers() const;
+  // The furthest that others have come with this one's migration, since the last Plan().
+  Migration::Phase their_phase() const { return their_phase_; }
   // The history of proxies that have gone ahead without this one, once.
   std::optional<PoolHistory> TakeOvertaker() { return std::exchange(overtaker_, {}); }
 
@@ -82,8 +90,10 @@ class Heartbeat {
   Instant is_free_until_;  // since another proxy has ended the same announcement
   Instant heard_by_;       // all the others
   bool writes_ = false;
+  bool catches_up_ = false;
   Instant compares_names_from_;
   Timer other_names_{loop_, [this] { context_.status_changed = true; }};
+  Migration::Phase their_phase_ = Migration::Phase::kAnnounced;
   std::optional<PoolHistory> overtaker_;
 };
 

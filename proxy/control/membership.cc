@@ -115,8 +115,10 @@ uint64_t Membership::Id() const {
   std::vector<ServerConfig> list;
   list.reserve(servers.size());
   for (const ServerConfig& it : servers)
-    list.push_back(
-        {.host = it.host, .port = it.port, .weight = it.weight, .name = replicated ? "" : it.name});
+    list.push_back({.host = it.host,
+                    .port = it.port,
+                    .weight = it.weight,
+                    .name = replicated && it.name == it.address() ? "" : it.name});
   const Distribution by = scheme.distribution;
   if (by == Distribution::kRendezvous || by == Distribution::kKetama ||
       by == Distribution::kModula) {
@@ -141,16 +143,20 @@ bool Membership::ChoosesOtherPrimaries(const Membership& other) const {
       servers.size() != other.servers.size() || unresolved() || other.unresolved())
     return false;
   const auto is_shared = [&](const ServerConfig& it) { return Lists(other.servers, it.id()); };
-  const bool same_addresses = Id() == other.Id();
-  const auto label = [&](const ServerConfig& it) {
-    return std::pair(same_addresses ? it.id() : "", PlacedAs(it, scheme.distribution));
-  };
-  return (same_addresses || std::ranges::none_of(servers, is_shared)) &&
-         !std::ranges::is_permutation(servers, other.servers, {}, label, label);
+  const auto name = [&](const ServerConfig& it) { return PlacedAs(it, scheme.distribution); };
+  return std::ranges::none_of(servers, is_shared) &&
+         !std::ranges::is_permutation(servers, other.servers, {}, name, name);
 }
 
 Membership Membership::StepTowards(const Membership& goal) const {
-  if (replicated == goal.replicated || servers.size() == 1 || goal.servers.empty()) return goal;
+  if (servers.size() == 1 || goal.servers.empty() || (!replicated && !goal.replicated)) return goal;
+  Membership step = goal;
+  std::erase_if(step.servers, [&](const ServerConfig& it) {
+    const auto same = std::ranges::find(servers, it.id(), &ServerConfig::id);
+    return same != servers.end() &&
+           PlacedAs(*same, scheme.distribution) != PlacedAs(it, scheme.distribution);
+  });
+  if (replicated == goal.replicated && !step.servers.empty()) return step;
   const auto lone = std::ranges::min_element(goal.servers, {}, [this](const ServerConfig& it) {
     return std::pair(!Lists(servers, it.id()), it.id());
   });
@@ -222,6 +228,15 @@ bool PoolHistory::Overtakes(const PoolHistory& other) const {
 
 bool PoolHistory::HasLeftBehind(const PoolHistory& other) const {
   return Overtakes(other) || (other.is_announcing() && GoesByNeither(*this, other));
+}
+
+Migration::Phase PoolHistory::PhaseOf(const PoolHistory& other) const {
+  // One with fewer migrations has merely started on that list.
+  if (!other.migration || other.generation - generation >= kPerMigration / 2)
+    return Migration::Phase::kAnnounced;
+  if (!migration) return Migration::Phase::kSweeping;
+  return migration->old_id == other.migration->old_id ? migration->phase
+                                                      : Migration::Phase::kAnnounced;
 }
 
 uint64_t PoolHistory::list_in_use() const {

@@ -16,9 +16,10 @@ struct Membership {
   // Whether a name with dns+ stands for servers that are not known yet.
   bool unresolved() const;
   bool has_unlisted() const;
-  // For two lists on the same servers: whether they are the same replicas under other names.
+  // For two lists that reach the same servers by other addresses: whether their names differ too.
   bool ChoosesOtherPrimaries(const Membership& other) const;
-  // Where the next migration goes. Shards and replicas meet in a single server, which is both.
+  // Where the next migration goes. Shards and replicas meet in a single server, which is both. A
+  // replica's name gives it its rank, so it leaves and comes back to change that.
   Membership StepTowards(const Membership& goal) const;
 
   bool replicated = false;
@@ -62,6 +63,8 @@ struct PoolHistory {
   // The same for a proxy that starts. If that is only announcing a change, generations do not
   // count.
   bool HasLeftBehind(const PoolHistory& other) const;
+  // How far it has come with the migration of another that is going to its list.
+  Migration::Phase PhaseOf(const PoolHistory& other) const;
   bool is_announcing() const {
     return migration && migration->phase == Migration::Phase::kAnnounced;
   }

@@ -44,6 +44,7 @@ OtherProxies::News OtherProxies::Review(const Topology& topology) {
   const std::optional<PoolHistory> overtaker = heartbeat_.TakeOvertaker();
   if (overtaker && position_ == Position::kInStep) GiveWay(*overtaker);
   if (news_.history_replaced) return std::exchange(news_, {});
+  if (was_absent()) phase_ = std::max(phase_, heartbeat_.their_phase());
   if (!record_) {
     record_ =
         std::make_unique<PoolRecordReader>(context_, Kind::kMigration, pool_, history_.current.Id(),
@@ -63,6 +64,30 @@ OtherProxies::News OtherProxies::Review(const Topology& topology) {
   if (position_ != Position::kInStep && !news_.history_replaced) ReviewPosition();
   if (!news_.history_replaced) WriteRecords();
   return std::exchange(news_, {});
+}
+
+bool OtherProxies::BeatsAtAll() const {
+  return config().migrates() && topology_->pools[index_].routed && !history_.current.unresolved();
+}
+
+bool OtherProxies::NoteAbsence() {
+  const auto is_reachable = [this](size_t server) {
+    return monitor_of_(topology_->servers[server].id).reachable();
+  };
+  if (std::ranges::none_of(topology_->pools[index_].servers, is_reachable)) return false;
+  const Duration absence = loop_.now() - std::exchange(in_touch_at_, loop_.now());
+  if (absence < LongestAbsence(config()) || !BeatsAtAll()) return false;
+  // Any answer that is on its way may be from before.
+  heartbeat_.BeginCatchingUp();
+  their_list_.reset();
+  next_record_.reset();
+  is_giving_way_ = position_ == Position::kOnTheirList;
+  return true;
+}
+
+Duration OtherProxies::EndAbsence() {
+  heartbeat_.EndCatchingUp();
+  return BeatsAtAll() ? LongestAbsence(config()) : Duration::max();
 }
 
 std::string_view OtherProxies::Activity() const {

@@ -41,6 +41,11 @@ class OtherProxies {
   void OnCaughtUp();
   void OnCalledOff() { phase_ = Phase::kAnnounced; }
   void OnAbandoned() { heartbeat_.OnAbandoned(); }
+  // See Rebalancer.
+  bool NoteAbsence();
+  Duration EndAbsence();
+  bool was_absent() const { return heartbeat_.catches_up(); }
+  bool AwaitsBeat() const { return heartbeat_.AwaitsAnswers(); }
 
   Position position() const { return position_; }
   std::string_view Activity() const;
@@ -63,6 +68,7 @@ class OtherProxies {
   using Kind = PoolRecordReader::Kind;
 
   const PoolConfig& config() const { return topology_->config.pools[index_]; }
+  bool BeatsAtAll() const;
   std::vector<ServerMonitor*> MonitorsOf(const std::vector<ServerConfig>& servers) const;
   std::vector<ServerConfig> KnownServers() const;
   PoolRecordReader* NextRecord();  // null if no change waits
@@ -105,7 +111,8 @@ class OtherProxies {
   Duration silence_{};                 // for which it has watched that stay the same
   bool is_patient_ = false;            // since it has seen them alive, or could not have
   size_t reachable_ = 0;               // of its servers, at the last reading
-  Instant overwritten_until_;          // by its own last beat, before it gave way
+  Instant in_touch_at_ = loop_.now();
+  Instant overwritten_until_;  // by its own last beat, before it gave way
   // While it is left out: the ids of the other proxies' two lists, and the keys that move.
   std::pair<uint64_t, uint64_t> refused_for_;
   decltype(PoolConfig::moves_elsewhere) moves_elsewhere_;

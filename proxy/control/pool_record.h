@@ -2,6 +2,7 @@
 // proxy cannot learn otherwise where the others keep the keys.
 #pragma once
 
+#include <algorithm>
 #include <deque>
 #include <optional>
 #include <string>
@@ -108,6 +109,7 @@ class PoolRecordWriter {
   // Calls `send` for each of those servers after every `pause`, and at once if it lacks `version`.
   // Returns when it is to be called again.
   Instant Renew(Duration pause, uint64_t version, const Send& send);
+  bool busy() const { return std::ranges::any_of(holders_, &Holder::busy); }
 
  private:
   struct Holder : RecordHolder {

@@ -39,6 +39,12 @@ class Rebalancer {
   bool MayBeBehind() const;
   // Whether other proxies may keep keys on a server that this one's routes do not reach.
   bool MayMissHomes() const { return others_.UseOtherServers() || MayBeBehind(); }
+  // In each turn. Returns whether the proxy has just come back in touch with the pool's servers,
+  // after so long that keys may have moved.
+  bool NoteAbsence() { return others_.NoteAbsence(); }
+  bool IsCatchingUp() const;
+  // Returns how long it may be away from now on.
+  Duration EndAbsence() { return others_.EndAbsence(); }
 
  private:
   using Phase = Migration::Phase;
@@ -85,6 +91,7 @@ class Rebalancer {
   bool LeadsTo(const Membership& wanted) const;
   void JoinAnnouncement(int64_t entered_at);
   void ReviewMigration(Migration& migration);
+  Duration LongestLeaseByKey() const;
   bool IsHeld() const;
   // Returns whether the migration stands still for that reason.
   bool ReviewCallingOff(Migration& migration, bool elapsed);

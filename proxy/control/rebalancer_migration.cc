@@ -90,6 +90,11 @@ bool Rebalancer::MayBeBehind() const {
           std::ranges::any_of(migration->old_servers, &ServerConfig::unlisted));
 }
 
+bool Rebalancer::IsCatchingUp() const {
+  const bool lags = history_.migration && history_.migration->phase < others_.phase();
+  return others_.was_absent() && (others_.AwaitsBeat() || MayBeBehind() || lags);
+}
+
 // The marks may yet show that the others have finished it.
 bool Rebalancer::MayAbandon() const {
   return others_.outdated() && history_.migration &&
@@ -145,8 +150,9 @@ void Rebalancer::ReviewMigration(Migration& migration) {
   const bool begun = phase_generation_ != 0 && std::ranges::none_of(context_.shared.reactors, lags);
   // A process that began the phase anew would fall more than a phase behind the other proxies.
   if (!begun) phase_began_ = loop_.now() - (resumes_phase_ ? TimeInPhase() : Duration());
-  const Duration lasts =
-      migration.phase == Phase::kHandedOver ? HandOverTime(config()) : config().migration_delay;
+  Duration lasts = config().migration_delay;
+  if (migration.phase == Phase::kCopying) lasts = std::max(lasts, LongestLeaseByKey());
+  if (migration.phase == Phase::kHandedOver) lasts = HandOverTime(config());
   const bool elapsed = is_current && loop_.now() >= phase_began_ + lasts;
 
   if (migration.phase == Phase::kSweeping) {
@@ -162,6 +168,17 @@ void Rebalancer::ReviewMigration(Migration& migration) {
   } else if (elapsed) {
     EndHandOver(migration);
   }
+}
+
+// No scan copies what tells of a lease, so those from before the phase must expire within it.
+Duration Rebalancer::LongestLeaseByKey() const {
+  int32_t seconds = 0;
+  for (const ListenerConfig& listener : topology_->config.listeners) {
+    for (const RouteConfig& route : listener.routes) {
+      if (route.leases.by_key) seconds = std::max(seconds, route.leases.ttl_seconds);
+    }
+  }
+  return std::chrono::seconds((layout().roles & role::kLeases) != 0 ? seconds : 0);
 }
 
 void Rebalancer::EndHandOver(Migration& migration) {

@@ -83,7 +83,11 @@ class Builder {
     for (const ServerConfig& server : migration.old_servers) {
       pool.old_servers.push_back(AddServer(server, config));
       members.push_back({PlacedAs(server, migration.old_scheme.distribution), server.weight});
-      if (config.replicated) AddMember(server, config, pool);
+      if (!config.replicated) continue;
+      AddMember(server, config, pool);
+      // One that is to be the only replica may have a new name, which must not change its rank yet.
+      if (staying_or_new == 1 && pool.servers[0] == pool.old_servers.back())
+        pool.members[0].name = members.back().name;
     }
     if (!config.replicated)
       pool.old_placement = std::make_shared<Placement>(members, migration.old_scheme);

@@ -148,6 +148,8 @@ struct SharedState {
   }
 
   AtomicSnapshot<RoutingTable> table;
+  // Past this, other proxies may have moved keys unseen, as when the process has been frozen.
+  std::atomic<Instant> table_valid_until = Instant::max();
   Mailbox<ControlMessage> control;
   std::deque<ReactorSlot> reactors;  // complete before any thread starts
   std::atomic<FileState> config_file = FileState::kInForce;

@@ -9,6 +9,7 @@ namespace carpool {
 namespace {
 
 constexpr Duration kSweepInterval = std::chrono::milliseconds(100);
+constexpr Duration kLongestHold = std::chrono::seconds(5);
 
 }  // namespace
 
@@ -58,7 +59,10 @@ bool Reactor::Step() {
   // The table is read after the mail and the requests have arrived, and before either is handled.
   // So it is at least as new as any ack, and as any write acknowledged before a get came in.
   const std::vector<ReactorMessage> mail = shared_.reactors[options_.index].mailbox.TakeAll();
+  // The control thread ends a validity before it publishes, and extends it afterwards.
+  const Instant valid_until = shared_.table_valid_until;
   AdoptTable();
+  ReviewHold(std::min(valid_until, shared_.table_valid_until.load()));
   for (const ReactorMessage& message : mail) {
     std::visit([this](const auto& content) { Handle(content); }, message);
   }
@@ -85,6 +89,20 @@ Linger::Plan Reactor::PlanWait(int completions) {
     if (linger.completions > 1) return linger;
   }
   return {.limit = poll.active() ? Duration() : Duration::max()};
+}
+
+// The control thread has a deadline of its own. The timer is in case that thread is stuck.
+void Reactor::ReviewHold(Instant valid_until) {
+  if (context_.loop.now() <= valid_until) return EndHold();
+  if (std::exchange(held_after_, valid_until) == valid_until) return;
+  client_context_.on_hold = true;
+  hold_timer_.ArmAfter(kLongestHold);
+}
+
+void Reactor::EndHold() {
+  if (!std::exchange(client_context_.on_hold, false)) return;
+  hold_timer_.Cancel();
+  for (auto& [id, client] : clients_) client.OnHoldEnded();
 }
 
 void Reactor::AdoptTable() {

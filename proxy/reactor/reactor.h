@@ -38,6 +38,8 @@ class Reactor {
  private:
   bool busy() const { return !clients_.empty() || route_state_.detached > 0; }
   Linger::Plan PlanWait(int completions);
+  void ReviewHold(Instant valid_until);
+  void EndHold();
   void AdoptTable();
   void Distribute(const Accepted& accepted);
   void Handle(const Accepted& accepted);
@@ -61,6 +63,8 @@ class Reactor {
   Linger::Plan plan_;
   Timer sweep_timer_;
   Timer drain_timer_;
+  Timer hold_timer_{context_.loop, [this] { EndHold(); }};
+  Instant held_after_;  // the end of the table's validity, when the last hold began
   bool draining_ = false;
   std::function<void(Accepted)> hand_over_;
   Instant refused_at_;  // by the log

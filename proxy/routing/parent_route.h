@@ -43,6 +43,7 @@ struct RouteContext {
   RouteState& state;
   const Topology& topology;
   RouteSet& routes;
+  Routes servers = Routes(topology.servers.size());  // parallel to those; null until it is built
 };
 
 class ParentRoute : public Route {

@@ -79,6 +79,7 @@ Routes RouteTree::BuildServers(const std::string& pool) {
           upstreams_.Get(server, topology_->config.pools[index].upstream),
           context_.state.unconfirmed, tagged ? server.cas_tag : 0,
           (topology_->pools[index].roles & role::kReplica) != 0));
+      context_.servers[member] = owned_.back().get();
     }
     routes.push_back(by_server.try_emplace(member, owned_.back().get()).first->second);
     routes.back()->name_hash =

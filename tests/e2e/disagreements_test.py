@@ -207,24 +207,47 @@ def test_an_invalidate_that_keeps_running_follows_the_change(lab, hears):
     assert feed.returncode == 0 and running.application.clients[0].get_many(KEYS) == {}
 
 
-@pytest.mark.parametrize("spelling", ["127.0.0.1:{own}:1 cache{other}", "localhost:{own}"])
-def test_other_names_for_the_same_replicas_are_not_safe(lab, spelling):
-    running = Running(lab, "replicas")
-    ports = [it.address.split(":")[1] for it in running.servers]
-    running.relist(running.proxy, [f"127.0.0.1:{port}:1 cache{port}" for port in ports], "1h")
-    listed = [spelling.format(own=own, other=other) for own, other in zip(ports, ports[::-1])]
-    second = running.start(listed, "150ms")
-    running.proxy.await_log("other names for its replicas")
-    wait_for(lambda: "other names" in running.proxy.http("/safe")[1], "the reason")
-    second.stop()
-    running.proxy.await_safety()
+def named(servers, host="127.0.0.1", names="ab"):
+    return [f"{host}:{it.address.split(':')[1]}:1 {name}" for it, name in zip(servers, names)]
 
 
-def test_it_does_not_warn_of_its_own_old_names_or_of_other_addresses(lab):
+def test_a_proxy_with_other_names_for_the_replicas_keeps_to_theirs(lab):
     running = Running(lab, "replicas")
-    ports = [it.address.split(":")[1] for it in running.servers]
-    running.relist(running.proxy, [f"127.0.0.1:{port}:1 cache{port}" for port in ports], "1h")
-    alike = running.start([f"localhost:{port}:1 cache{port}" for port in ports], "150ms")
-    for _ in range(2):
-        work_for_some_beats(running)
-    assert "other names" not in alike.log() + running.proxy.log()
+    second = running.start(named(running.servers))
+    await_giving_way(second)
+    clients = [running.application.clients[0], lab.client(second)]
+    # A cas value is good on one replica only.
+    assert all(clients[0].gets(key) == clients[1].gets(key) for key in KEYS[:40])
+
+
+@pytest.mark.parametrize("renamed", [1, 2])
+def test_replicas_get_new_names_by_a_migration(lab, renamed):
+    running = Running(lab, "replicas")
+    second = running.start(running.servers)
+    application = running.application
+    application.add(second)
+    listed = [*named(running.servers[:renamed]), *running.servers[renamed:]]
+    running.relist(running.proxy, listed, "1h")
+    assert all(application.clients[0].gets(key) == application.clients[1].gets(key)
+               for key in KEYS[:40])
+    for proxy in second, running.proxy:
+        running.relist(proxy, listed, "1s")
+    application.work_until_safe()
+    assert [proxy.log().count("keys have moved") for proxy in application.proxies] == [2, 2]
+
+
+def test_other_addresses_for_the_same_replicas_are_safe_only_with_the_same_names(lab):
+    servers = [lab.relay(server) for server in lab.memcacheds(2)]
+
+    def start(*spelling):
+        return lab.configured(pool(named(servers, *spelling), kind="replicas"), *FLAGS)
+
+    first, alike = start(), start("localhost")
+    wait_for(lambda: len(servers[0].renewals) > 8, "beats")
+    assert "other names" not in first.log() + alike.log()
+    alike.stop()
+    unlike = start("localhost", "cd")
+    first.await_log("other names for its replicas")
+    wait_for(lambda: "other names" in first.http("/safe")[1], "the reason")
+    unlike.stop()
+    first.await_safety()

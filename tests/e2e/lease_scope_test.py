@@ -3,11 +3,13 @@
 import itertools
 import re
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pymemcache.client.base import PooledClient
 
+from tests.e2e.migrations import pool
 from tests.harness.lab import needs_memcached
 from tools.lab.wire import wait_for
 
@@ -55,21 +57,98 @@ def test_a_fill_whose_miss_came_before_a_delete_is_dropped(start):
     assert any_client().get("k") == b"fresh"
 
 
-@pytest.mark.parametrize("restarts", [False, True])
-def test_a_void_lease_outlives_its_primary(lab, restarts):
+KEYS = [f"k{i}" for i in range(30)]
+POOLS = {
+    "sharded": lambda servers: {"main": {"servers": servers}},
+    "gutter": lambda servers: {"main": {"servers": servers[:1], "gutter": "spare"},
+                               "spare": {"servers": servers[1:]}},
+    "replicated": lambda servers: {"main": {"replicas": servers}},
+    "cache_aside": lambda servers: {"main": {"replicas": servers, "writes": "cache_aside"}},
+}
+
+
+def by_key(lab, pools, **leases):
+    return lab.configured(pools, routes=[
+        {"pool": "main", "leases": True, "lease_scope": "key", "lease_ttl": 60, **leases}])
+
+
+@pytest.mark.parametrize("steps", ["delete restart", "restart delete", "delete restart get",
+                                   "restart get fill delete", "kill delete start", "delete kill"])
+@pytest.mark.parametrize("kind", POOLS)
+def test_a_void_lease_outlives_its_server(lab, kind, steps):
     servers = lab.memcacheds(3)
-    proxy = lab.replicated(servers, *BY_KEY)
-    client, keys = lab.client(proxy), [f"k{i}" for i in range(30)]
-    assert [(client.get(key), client.ask(f"delete {key}")) for key in keys] == [
-        (None, b"NOT_FOUND")] * 30
+    proxies = [by_key(lab, POOLS[kind](servers), lease_wait="1ms") for _ in range(2)]
+    reader, writer = map(lab.client, proxies)
+    assert [reader.get(key) for key in KEYS] == [None] * 30
+    for step in steps.replace("restart", "kill start").split():
+        if step == "kill":
+            servers[0].kill()
+            for proxy in proxies:
+                await_outage(lab, proxy, servers[0])
+        elif step == "start":
+            servers[0].start()
+            for proxy in proxies:
+                proxy.await_up(servers[0])
+        else:
+            command = "set {} 0 0 3\r\nold\r\n" if step == "fill" else step + " {}\r\n"
+            writer.talk("".join(map(command.format, KEYS)))
+    replies = [writer.set(key, b"old") for key in KEYS]
+    assert b"STORED" not in replies and b"NOT_STORED" in replies
+    assert b"VALUE" not in reader.talk("".join(f"get {key}\r\n" for key in KEYS))
+    # The fill was the only one on its way.
+    if steps.endswith("start") or (steps.endswith("kill") and kind != "sharded"):
+        assert all(writer.set(key, b"new") == b"STORED" for key in KEYS)
+        assert reader.get_many(KEYS) == dict.fromkeys(KEYS, b"new")
+
+
+def await_outage(lab, proxy, server):
+    client = lab.client(proxy)
+    proxy.await_down(server, lambda: client.talk("".join(f"mg x{i}\r\n" for i in range(30))))
+
+
+@pytest.mark.parametrize("kind", POOLS)
+def test_a_good_fill_is_stored_after_its_servers_restart(lab, kind):
+    servers = lab.memcacheds(3)
+    proxy = by_key(lab, POOLS[kind](servers))
+    client = lab.client(proxy)
+    assert [client.get(key) for key in KEYS] == [None] * 30
     servers[0].kill()
-    proxy.await_down(servers[0], lambda: client.set("other", b"v"))
-    if restarts:
-        servers[0].start()
-        proxy.await_log(f"{servers[0].address} is up")
-    for key in keys:
-        assert client.set(key, b"stale") == b"NOT_STORED" and client.get(key) is None
-        assert client.set(key, b"fresh") == b"STORED" and client.get(key) == b"fresh"
+    await_outage(lab, proxy, servers[0])
+    servers[0].start()
+    proxy.await_up(servers[0])
+    for key in KEYS:
+        assert client.set(key, b"fill") == b"STORED" and client.get(key) == b"fill"
+        assert client.ask(f"delete {key}") == b"DELETED" and client.set(key, b"next") == b"STORED"
+
+
+def test_the_fill_after_a_failed_get_does_not_pass_a_delete(lab):
+    servers = lab.memcacheds(2)
+    proxy = by_key(lab, POOLS["sharded"](servers))
+    client = lab.client(proxy)
+    servers[0].kill()
+    failed = [key for key in KEYS if client.ask(f"mg {key} v").startswith(b"SERVER_ERROR")]
+    servers[0].start()
+    proxy.await_up(servers[0])
+    client.talk("".join(f"delete {key}\r\n" for key in failed))
+    assert {client.set(key, b"old") for key in failed} == {b"NOT_STORED"}
+
+
+def test_an_incr_that_misses_makes_no_way_for_an_outdated_fill(start):
+    _, client = start()
+    assert client().get("k") is None
+    assert client().ask("delete k") == client().ask("incr k 1") == b"NOT_FOUND"
+    assert client().set("k", b"1") == b"NOT_STORED"
+    assert client().store("add", "k", b"2") == b"STORED"
+
+
+def test_keys_do_not_move_while_a_lease_from_before_is_good(lab):
+    old, new = lab.memcacheds(2), lab.memcacheds(2)
+    routes = [{"pool": "main", "leases": True, "lease_scope": "key", "lease_ttl": 5}]
+    proxy = lab.configured(pool(old), routes=routes)
+    began = time.monotonic()
+    lab.reconfigure(proxy, pool(new), routes=routes)
+    proxy.await_log("has handed over its keys")
+    assert time.monotonic() - began >= 5
 
 
 def test_the_outdated_fill_of_a_reader_that_gave_up_waiting_is_dropped(start):

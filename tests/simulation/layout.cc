@@ -108,6 +108,13 @@ void Layout::ChangeKind() {
                      : fmt::format("main: {{servers: #, {}@}}, ", placement_);
 }
 
+void Layout::Rename(uint64_t choice) {
+  for (const auto& [server, is_in] : listed_) {
+    const bool chosen = choice % 2 == 0 || choice / 2 % listed_.size() == server % listed_.size();
+    if (chosen && named_.erase(server) == 0) named_.insert(server);
+  }
+}
+
 std::string Layout::NewServers(int count, bool cold, bool may_resize) {
   if (may_resize && listed_.empty()) {
     for (int i = 0; i <= count; ++i) {
@@ -271,7 +278,8 @@ Config Layout::Draw(World& world) const {
   for (const auto& [server, is_in] : listed_) {
     if (is_in || drains)
       listed +=
-          fmt::format("{{address: '10.0.0.1:{}', draining: {}}}, ", kFirstServer + server, !is_in);
+          fmt::format("{{address: '10.0.0.1:{}', draining: {}{}}}, ", kFirstServer + server, !is_in,
+                      named_.contains(server) ? fmt::format(", name: n{}", server) : "");
   }
   text += absl::StrReplaceAll(pools, {{"@", settings}, {"#", "[" + listed + "]"}});
   if (world.trace) world.trace(text + "}}");

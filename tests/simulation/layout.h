@@ -29,6 +29,8 @@ class Layout {
   size_t Resize(World& world, std::optional<size_t> server = {});
   // Between shards and replicas, of the same servers.
   void ChangeKind();
+  // Gives one of the servers, or all, a new name or takes it away. Twice is as never.
+  void Rename(uint64_t choice);
   bool may_change_kind() const;
   bool resizable() const { return !listed_.empty(); }
 
@@ -42,7 +44,7 @@ class Layout {
   // Instead of a storm there are restarts, freezes and resizes, which must lose nothing.
   bool routine;
   bool replicated = false;  // a routine run's pool
-  // There is no storm, and the clients only get, fill what they miss, and delete.
+  // The clients only get, fill what they miss, and delete. The only fault is one restart.
   bool looks_aside = false;
   bool drains = false;  // a server that leaves stays in the list, so that no proxy needs state
   bool udp;
@@ -63,6 +65,7 @@ class Layout {
   std::string placement_;
   int pool_count_ = 0;
   std::map<int, bool> listed_;  // the servers of the pool that is resized, which has "#" for them
+  std::set<int> named_;         // of those
   std::set<int> cold_servers_;
 };
 

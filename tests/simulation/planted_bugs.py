@@ -181,9 +181,28 @@ BUGS = {
         "{.gets_only_deletes = !BUG && "),
     "a proxy takes keys that come back to its list for keys that never left": (
         "control/membership.cc", "return !has_same &&", "return !BUG && !has_same &&"),
-    "only the primary knows that a lease by key is void": (
-        "routes/replica/stale_marks.cc", "if (!IsPlaceholder(*looks[i]) ||",
-        "if (BUG || !IsPlaceholder(*looks[i]) ||"),
+    "only its home knows that a lease by key is void": (
+        "routes/lease/witnesses.cc", "return CountIn(it) >=", "return !BUG && CountIn(it) >="),
+    "a second miss leaves no count on the witnesses": (
+        "routes/lease/witnesses.cc", "if (misses() != 1)", "if (!BUG && misses() != 1)"),
+    "a failed get is no miss to the witnesses": (
+        "routes/lease/lease_route.cc", "by_key) co_await ExpectFill(read, /*in_crowd=*/false)",
+        "by_key && !BUG) co_await ExpectFill(read, false)"),
+    "keys move under a lease by key": (
+        "control/rebalancer_migration.cc", "if (route.leases.by_key)",
+        "if (route.leases.by_key && !BUG)"),
+    "a proxy serves as soon as it thaws": (
+        "reactor/reactor.cc", "on_hold = true;", "on_hold = !BUG;"),
+    "a proxy that thaws keeps its phase": (
+        "control/other_proxies.cc", "if (was_absent())", "if (was_absent() && !BUG)"),
+    "a partition is no absence": (
+        "control/other_proxies.cc", "if (std::ranges::none_of(topology_->pools[index_].servers,",
+        "if (!BUG && std::ranges::none_of(topology_->pools[index_].servers,"),
+    "a replica's new name counts at once": (
+        "control/membership.cc", "&& !step.servers.empty()) return step;",
+        "&& (BUG || !step.servers.empty())) return BUG ? goal : step;"),
+    "the replica that stays takes its new rank at once": (
+        "control/topology.cc", "if (staying_or_new == 1 &&", "if (!BUG && staying_or_new == 1 &&"),
     "a swap that loses to a bypass counts as done": (
         "routes/replica/repair.cc", "swaps[i]->attempt.bypasses.cas >",
         "(BUG ? 0 : swaps[i]->attempt.bypasses.cas) >"),
@@ -243,7 +262,8 @@ BUGS = {
         "control/server_monitor.cc", "if (owed_.sweeps().empty())",
         "if (BUG || owed_.sweeps().empty())"),
     "a migration ends before its guards do": (
-        "control/rebalancer_migration.cc", "? HandOverTime(", "&& !BUG ? HandOverTime("),
+        "control/rebalancer_migration.cc", ") lasts = HandOverTime(",
+        " && !BUG) lasts = HandOverTime("),
     "a direct flush goes unnoticed": (
         "control/survey.cc", "< flushes &&", "< flushes && !BUG &&"),
     "a read misses on a new home while the old one is out": (
@@ -320,6 +340,10 @@ THEIR_LIST = LISTS_IN_USE + "test_it_keeps_to_their_list_until_they_have_its_own
 UNLISTED_WRITES = LISTS_IN_USE + "test_the_writes_that_an_unlisted_server_misses_leave_no_old_value"
 DISAGREEMENTS = "tests/e2e/disagreements_test.py::"
 RUNNING_INVALIDATE = DISAGREEMENTS + "test_an_invalidate_that_keeps_running_follows_the_change"
+RENAMING = DISAGREEMENTS + "test_replicas_get_new_names_by_a_migration"
+ABSENT_PROXIES = "tests/e2e/absent_proxies_test.py::"
+THAW = ABSENT_PROXIES + "test_requests_that_await_its_thaw_go_by_their_list"
+LEASE_SCOPE = "tests/e2e/lease_scope_test.py::"
 RESIZE_FAULTS = "tests/e2e/resize_faults_test.py::"
 REFUSED_WRITES = "tests/e2e/left_out_test.py::test_the_writes_that_it_refuses_leave_no_old_value"
 
@@ -431,8 +455,18 @@ SCRIPTED = {
     "a proxy takes keys that come back to its list for keys that never left":
         "tests/e2e/disagreements_test.py::"
         "test_a_proxy_that_thaws_as_keys_come_back_to_its_list_joins_in",
-    "only the primary knows that a lease by key is void":
-        "tests/e2e/lease_scope_test.py::test_a_void_lease_outlives_its_primary",
+    "a second miss leaves no count on the witnesses":
+        LEASE_SCOPE + "test_a_void_lease_outlives_its_server[sharded-restart get fill delete]",
+    "a failed get is no miss to the witnesses":
+        LEASE_SCOPE + "test_the_fill_after_a_failed_get_does_not_pass_a_delete",
+    "keys move under a lease by key":
+        LEASE_SCOPE + "test_keys_do_not_move_while_a_lease_from_before_is_good",
+    "a proxy serves as soon as it thaws": THAW + "[False-servers]",
+    "a proxy that thaws keeps its phase": THAW + "[True-replicas]",
+    "a partition is no absence":
+        ABSENT_PROXIES + "test_its_first_answers_after_a_partition_go_by_their_list",
+    "a replica's new name counts at once": RENAMING + "[1]",
+    "the replica that stays takes its new rank at once": RENAMING + "[2]",
     "a lost incr gives out its number": "OutdatedPrimaryTest.ItsResult*",
     "a swap that loses to a bypass counts as done": "OutdatedPrimaryTest.ASwapThatLoses*",
     "a replica that has just missed a delete stands in":

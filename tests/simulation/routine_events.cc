@@ -89,10 +89,10 @@ void Run::ResizeWithoutOneProxy() {
   stops ? proxies_[absent].reset() : proxies_[absent]->Freeze(span);
   if (!hears_first || world_.OneIn(2))
     ResizeByReload(/*undoes=*/false, /*lag=*/{}, /*may_change_kind=*/true);
-  // Until its next heartbeat, one that thaws goes by its old list.
-  Traffic(span, 6, /*rest=*/seconds(stops ? 0 : 1));
+  Traffic(span, 6);
   if (stops) StartProxy(absent);
   ResumeClientsOf(absent);
+  for (const Duration soon : {microseconds(200), microseconds(2000)}) Cluster(world_.UpTo(soon));
 }
 
 void Run::Await(const std::function<bool()>& condition) {
@@ -131,16 +131,22 @@ void Run::ResizeByReload(bool undoes, Duration lag, bool may_change_kind) {
         if (proxies_[i]) proxies_[i]->Reload(config);
       });
   };
-  const bool changes_kind = may_change_kind && layout_.may_change_kind() && world_.OneIn(3);
-  std::optional<size_t> server;
-  changes_kind ? layout_.ChangeKind() : void(server = layout_.Resize(world_));
+  std::function<void()> change = [this] { layout_.ChangeKind(); };
+  const uint64_t choice = may_change_kind ? world_.Below(6) : 0;
+  if (choice == 1 && layout_.replicated) {
+    change = [this, names = world_.Below(100)] { layout_.Rename(names); };
+    change();
+  } else if (choice > 3 && layout_.may_change_kind()) {
+    change();
+  } else {
+    change = [this, server = layout_.Resize(world_)] { layout_.Resize(world_, server); };
+  }
   announce();
   if (!undoes) return;
-  world_.After(milliseconds(100) + world_.UpTo(2 * Layout::kMigrationDelay),
-               [this, server, announce] {
-                 server ? void(layout_.Resize(world_, server)) : layout_.ChangeKind();
-                 announce();
-               });
+  world_.After(milliseconds(100) + world_.UpTo(2 * Layout::kMigrationDelay), [change, announce] {
+    change();
+    announce();
+  });
 }
 
 }  // namespace carpool::simulation

@@ -53,6 +53,7 @@ class Run {
 
   // In storm.cc.
   void Storm();
+  void RestartDuringLeases();
   void Fault(Duration span);
 
   World world_;

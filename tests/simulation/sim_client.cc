@@ -238,7 +238,7 @@ void SimClient::Conclude(history::Event& event, Result result) {
   if (!looks_aside || event.verb != Verb::kGet) return;
   known_[event.key].fetching = result == Result::kAbsent;
   if (result != Result::kAbsent) return;
-  world_.After(world_.UpTo(world_.Pick<Duration>({milliseconds(3), milliseconds(40)})),
+  world_.After(world_.UpTo(world_.Pick<Duration>({milliseconds(3), longest_fetch})),
                [this, key = event.key] {
                  known_[key].fetching = false;
                  SendWrite(key, Command::kSet, Verb::kSet);

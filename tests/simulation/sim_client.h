@@ -27,8 +27,9 @@ class SimClient final : Stream::Handler {
   bool waiting() const { return !open_.empty(); }
 
   bool flushes = false;
-  bool looks_aside = false;  // it only gets, fills what it misses, and deletes
-  bool counts = false;       // most of its writes to a counter are increments
+  bool looks_aside = false;                   // it only gets, fills what it misses, and deletes
+  Duration longest_fetch = milliseconds(40);  // from its miss to its fill
+  bool counts = false;                        // most of its writes to a counter are increments
   bool may_lose_connection = false;
   bool shard_is_out = false;  // so a key that a get of several leaves out may have failed
   bool paused = false;        // it does not act

@@ -33,7 +33,9 @@ Verdict Run::Go() {
   Traffic(milliseconds(20), 10);
   if (layout_.routine) {
     RoutineEvents();
-  } else if (!layout_.looks_aside && !world_.OneIn(8)) {
+  } else if (layout_.looks_aside) {
+    RestartDuringLeases();
+  } else if (!world_.OneIn(8)) {
     Storm();
   }
   for (SimClient& client : clients_) client.Survey();

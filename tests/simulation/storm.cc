@@ -33,6 +33,29 @@ void Run::Storm() {
   for (SimClient& client : clients_) client.may_lose_connection = false;
 }
 
+// So briefly that fills are still on their way, in a pool with another server to remember them.
+void Run::RestartDuringLeases() {
+  const Config config = layout_.Draw(world_);
+  if (layout_.refuses_flush ||
+      std::ranges::any_of(config.listeners[0].routes, [&](const RouteConfig& it) {
+        return config.pools[config.PoolIndex(it.pool)].servers.size() < 2;
+      }))
+    return;
+  const auto server = static_cast<int>(world_.Below(layout_.servers));
+  Trace(fmt::format("FAULT server {} restarts", kFirstServer + server));
+  layout_.terms.storm_begins = world_.nanos();
+  layout_.terms.only_restarts = true;
+  for (SimClient& client : clients_) client.longest_fetch = seconds(2);
+  Traffic(milliseconds(20), 5);
+  servers_[server].reset();
+  world_.After(world_.UpTo(world_.Pick<Duration>({milliseconds(1), seconds(1)})),
+               [this, server] { StartServer(server); });
+  Traffic(milliseconds(20), 3);
+  Traffic(seconds(3), 6);
+  AwaitSafety();
+  layout_.terms.storm_ends = world_.nanos();
+}
+
 void Run::Fault(Duration span) {
   const auto server = static_cast<int>(world_.Below(layout_.servers));
   const auto proxy = static_cast<int>(world_.Below(layout_.proxies));

@@ -23,19 +23,29 @@ Coroutine VoidAnyCrowd(const LeaseMarks& marks, const Operation& about, int32_t 
 
 class KeyStore {
  public:
-  KeyStore(ReactorContext& reactor, Route& route, Operation& store, int32_t lease_seconds)
-      : reactor_(reactor), route_(route), store_(store), lease_seconds_(lease_seconds) {}
+  KeyStore(ReactorContext& reactor, Route& route, Operation& store, Witnesses& witnesses,
+           int32_t lease_seconds)
+      : reactor_(reactor),
+        route_(route),
+        store_(store),
+        witnesses_(witnesses),
+        lease_seconds_(lease_seconds) {}
 
   Coroutine Run() {
     look_ = reactor_.operations.Spawn(store_, look_request_);
     const OperationPtr crowd = marks_.Make(store_, Command::kGet, Kind::kCrowd);
-    const OperationPtr voided = marks_.Make(store_, Command::kGet, Kind::kVoid);
     WaitGroup group;
-    for (Operation* each : {look_.get(), crowd.get(), voided.get()}) group.Send(route_, *each);
+    for (Operation* each : {look_.get(), crowd.get()}) group.Send(route_, *each);
+    co_await FindWhetherVoid();
     co_await group;
-    voided_ = voided->outcome.status;
-    if (voided_ == Status::kOk) co_return co_await Drop();
-    if (crowd->ok() && !look_->attempt.without_cas) co_return co_await StoreInCrowd();
+    const bool lacks_placeholder = witnesses_.misses() > 0 && !IsPlaceholder(*look_);
+    if (!voided_ && (crowd->ok() || lacks_placeholder) && !look_->attempt.without_cas) {
+      co_await StoreInCrowd();
+      co_return co_await witnesses_.ForgetLoneMiss();
+    }
+    // While the placeholder still keeps the next lease from being counted.
+    co_await witnesses_.ForgetLoneMiss();
+    if (voided_) co_return co_await Drop();
     if (!IsPlaceholder(*look_)) co_return co_await StorePlainly();
     if (!IsOutdated()) co_await StoreOverLooked();
     if (!stored_) co_await Drop();
@@ -44,6 +54,15 @@ class KeyStore {
  private:
   bool adds() const { return !IsUnconditional(store_.request); }
   bool IsOutdated() const { return IsPlaceholder(*look_) && look_->outcome.meta.Has('X'); }
+
+  Coroutine FindWhetherVoid() {
+    const OperationPtr mark = marks_.Make(store_, Command::kGet, Kind::kVoid);
+    WaitGroup group;
+    group.Send(route_, *mark);
+    witnesses_.Read(group);
+    co_await group;
+    voided_ = mark->ok() || witnesses_.saw_delete();
+  }
 
   Coroutine StorePlainly() {
     return adds() ? ChangeAsIfAbsent(reactor_, route_, store_) : Ask(route_, store_);
@@ -55,8 +74,8 @@ class KeyStore {
     for (int round = 0; round < kMostLostRounds && !stored_; ++round) {
       look_ = reactor_.operations.Spawn(store_, MakePlaceholder(look_request_, lease_seconds_));
       co_await Ask(route_, *look_);
-      co_await marks_.Send(store_, Command::kGet, Kind::kVoid, 0, &voided_);
-      if (voided_ == Status::kOk || IsOutdated() || !look_->has_token()) break;
+      co_await FindWhetherVoid();
+      if (voided_ || IsOutdated() || !look_->has_token()) break;
       if (adds() && !IsPlaceholder(*look_)) {
         store_.outcome = {.status = Status::kNotStored};
         co_return;
@@ -98,41 +117,45 @@ class KeyStore {
   ReactorContext& reactor_;
   Route& route_;
   Operation& store_;
+  Witnesses& witnesses_;
   int32_t lease_seconds_;
   LeaseMarks marks_{reactor_, route_};
   Request look_request_ = Probe(store_.request.key, field::kSize | field::kCas);
   OperationPtr look_;
-  Status voided_ = Status::kMiss;
+  bool voided_ = false;
   bool stored_ = false;
 };
 
 }  // namespace
 
-Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store,
+Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store, Witnesses witnesses,
                      int32_t lease_seconds) {
-  KeyStore steps(reactor, route, store, lease_seconds);
+  KeyStore steps(reactor, route, store, witnesses, lease_seconds);
   co_await steps.Run();
   store.Finish();
 }
 
 Coroutine DeleteByKey(ReactorContext& reactor, Route& route, Operation& removal,
-                      int32_t lease_seconds) {
+                      Witnesses witnesses, int32_t lease_seconds) {
   const LeaseMarks marks(reactor, route);
   const std::string_view key = removal.request.key;
   Status crowd = Status::kMiss;
   bool done = false;
+  WaitGroup counting;
+  witnesses.CountDelete(counting);
   for (int round = 0; round < kMostLostRounds && !done; ++round) {
     // With a placeholder of its own if there is nothing, so that no lease slips in between.
     const OperationPtr look = reactor.operations.Spawn(
         removal, MakePlaceholder(Probe(key, field::kSize | field::kCas), lease_seconds));
     co_await Ask(route, *look);
+    co_await counting;
     if (!look->has_token()) break;
     Request request = DeleteIfCas(key, look->outcome.cas);
     request.source = removal.request.source;
     if (removal.request.meta.Has('P')) request.meta.Add('P');
     if (IsPlaceholder(*look) && look->outcome.meta.HasAny("XZ")) request.meta.Add('I');
     const OperationPtr sent = reactor.operations.Spawn(removal, request);
-    sent->context.purpose = Purpose::kVoid;
+    sent->context.purpose = Purpose::kLease;
     co_await Ask(route, *sent);
     if (sent->outcome.status == Status::kError) break;
     done = !LostRace(*sent);

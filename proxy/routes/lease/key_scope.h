@@ -5,13 +5,14 @@
 #pragma once
 
 #include "proxy/routes/lease/lease_marks.h"
+#include "proxy/routes/lease/witnesses.h"
 
 namespace carpool {
 
 // These finish the operation.
-Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store,
+Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store, Witnesses witnesses,
                      int32_t lease_seconds);
 Coroutine DeleteByKey(ReactorContext& reactor, Route& route, Operation& removal,
-                      int32_t lease_seconds);
+                      Witnesses witnesses, int32_t lease_seconds);
 
 }  // namespace carpool

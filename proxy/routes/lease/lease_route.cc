@@ -51,8 +51,8 @@ const Counter kLeaseTimeouts =
 
 class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
  public:
-  LeaseRoute(RouteContext& context, Routes next, const LeaseConfig& config)
-      : HidePlaceholdersRoute(context, std::move(next)), config_(config) {}
+  LeaseRoute(RouteContext& context, Routes next, std::string pool, const LeaseConfig& config)
+      : HidePlaceholdersRoute(context, std::move(next)), pool_(std::move(pool)), config_(config) {}
 
   bool GrantsLeases(const Operation& /*operation*/) const override { return grants(); }
 
@@ -78,9 +78,9 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
     const bool sets = IsStore(request.command) && IsUnconditional(request);
     const bool may_fill = sets || (IsStore(request.command) && AsMeta(request).mode == 'E');
     if (config_.by_key && may_fill)
-      return StoreByKey(reactor_, next_, operation, item_ttl_).Start();
+      return StoreByKey(reactor_, next_, operation, WitnessesOf(operation), item_ttl_).Start();
     if (config_.by_key && !may_fill && IsUnconditional(request))
-      return DeleteByKey(reactor_, next_, operation, item_ttl_).Start();
+      return DeleteByKey(reactor_, next_, operation, WitnessesOf(operation), item_ttl_).Start();
     if (miss && may_fill) return Fill(operation, *miss).Start();
     if (sets) return Forward(next_, operation);
     ChangeAndFinish(operation).Start();
@@ -95,6 +95,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
   };
 
   bool grants() const { return config_.mode == LeaseMode::kOn; }
+  Witnesses WitnessesOf(const Operation& operation) const { return {context_, pool_, operation}; }
 
   void OnDone(Operation& operation, uint32_t /*note*/) override {
     if (IsCertainHit(operation)) {
@@ -104,9 +105,22 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
     if (operation.outcome.status != Status::kError && !operation.attempt.lost) {
       return Settle(operation).Start();
     }
-    if (grants() && WantsValue(operation.request) && !operation.recalled())
-      fills_.Note(operation, MissOf(operation));
-    operation.Finish();
+    if (!grants() || !WantsValue(operation.request) || operation.recalled())
+      return operation.Finish();
+    FinishWithoutLease(operation).Start();
+  }
+
+  Coroutine FinishWithoutLease(Operation& read) {
+    if (config_.by_key) co_await ExpectFill(read, /*in_crowd=*/false);
+    fills_.Note(read, MissOf(read));
+    read.Finish();
+  }
+
+  // For the scope `key`, before the client hears of its miss.
+  Coroutine ExpectFill(const Operation& read, bool in_crowd) {
+    if (in_crowd) co_await marks_.Send(read, Command::kSet, Mark::kCrowd, item_ttl_);
+    Witnesses witnesses = WitnessesOf(read);
+    co_await witnesses.CountMiss(item_ttl_);
   }
 
   // Finishes a read that is not known to be a hit.
@@ -127,7 +141,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
       co_await ChangeAsIfAbsent(reactor_, next_, read);
       // The value went between the look and the touch, so this miss has no lease.
       if (grants() && !read.ok() && !read.attempt.without_cas) {
-        if (config_.by_key) co_await marks_.Send(read, Command::kSet, Mark::kCrowd, item_ttl_);
+        if (config_.by_key) co_await ExpectFill(read, /*in_crowd=*/true);
         fills_.Note(read, MissOf(read));
       }
     }
@@ -186,8 +200,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
       co_return;
     }
     if (in_vain) co_await marks_.Send(read, Command::kSet, Mark::kUnfilled, kUnfilledSeconds);
-    if (config_.by_key && !attempt.granted)
-      co_await marks_.Send(read, Command::kSet, Mark::kCrowd, item_ttl_);
+    if (config_.by_key) co_await ExpectFill(read, /*in_crowd=*/!attempt.granted);
     FillTracker::Miss miss = MissOf(read);
     miss.unfilled = in_vain || unfilled;
     miss.token = attempt.token;
@@ -320,6 +333,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
 
   Route& next_ = *children_[0];
   FillTracker& fills_ = context_.state.fills;
+  std::string pool_;
   LeaseConfig config_;
   // With the scope `key`, only items remember a miss. memcached may expire them a second early.
   int32_t item_ttl_ = std::min(config_.ttl_seconds + (config_.by_key ? 1 : 0), kMaxRelativeTtl);
@@ -331,7 +345,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
 
 RouteSpec LeaseSpec(RouteChild next, const LeaseConfig& config) {
   if (config.mode == LeaseMode::kOn) next.roles |= role::kLeases;
-  return {.children = {std::move(next)}, .build = Builds<LeaseRoute>(config)};
+  return {.children = {next}, .build = Builds<LeaseRoute>(next.pool, config)};
 }
 
 }  // namespace carpool

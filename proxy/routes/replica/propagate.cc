@@ -26,11 +26,6 @@ Coroutine ReplicatedWrite::Propagate() {
     co_await CopyStaleMark(*this, *primary_, followers_);
     co_return;
   }
-  if (marked_ && terms_.restores && purpose() == Purpose::kVoid && decision_->ok()) {
-    Replicas unmarked;
-    co_await MarkPlaceholders(*this, followers_, unmarked);
-    co_return co_await Invalidate(unmarked);
-  }
   if (terms_.policy == WritePolicy::kCacheAside || request().command == Command::kMetaDelete ||
       marked_) {
     co_await Invalidate(followers_);

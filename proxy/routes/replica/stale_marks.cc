@@ -44,23 +44,4 @@ Coroutine CopyStaleMark(const SubRequests& write, Route& primary, const Replicas
   co_await write.DeleteFrom(astray, deletes);
 }
 
-Coroutine MarkPlaceholders(const SubRequests& write, const Replicas& followers,
-                           Replicas& unmarked) {
-  Operations looks;
-  co_await write.SendToEach(followers, write.Look(field::kSize | field::kCas), nullptr, looks);
-  Operations marks(followers.size());
-  WaitGroup group;
-  for (size_t i = 0; i < followers.size(); ++i) {
-    if (!IsPlaceholder(*looks[i]) || !looks[i]->has_token()) continue;
-    Request mark = write.request();
-    mark.cas = looks[i]->outcome.cas;
-    marks[i] = write.Spawn(mark);
-    write.Send(group, *followers[i], *marks[i]);
-  }
-  co_await group;
-  for (size_t i = 0; i < followers.size(); ++i) {
-    if (!marks[i] || !marks[i]->ok()) unmarked.push_back(followers[i]);
-  }
-}
-
 }  // namespace carpool

@@ -11,7 +11,4 @@ namespace carpool {
 // key.
 Coroutine CopyStaleMark(const SubRequests& write, Route& primary, const Replicas& followers);
 
-// So that a void lease outlives its primary. Followers that hold anything else are `unmarked`.
-Coroutine MarkPlaceholders(const SubRequests& write, const Replicas& followers, Replicas& unmarked);
-
 }  // namespace carpool

@@ -102,8 +102,7 @@ class ReplicatedWrite : SubRequests {
   Purpose purpose() const { return write().context.purpose; }
   bool is_copy() const { return purpose() == Purpose::kFill || purpose() == Purpose::kRepair; }
   bool is_about_lease() const {
-    return purpose() == Purpose::kFill || purpose() == Purpose::kLease ||
-           purpose() == Purpose::kVoid;
+    return purpose() == Purpose::kFill || purpose() == Purpose::kLease;
   }
   bool StandsForNothing(const Operation& look) const {
     return IsGuard(look) || (is_about_lease() && IsPlaceholder(look));

@@ -151,9 +151,10 @@ void Heartbeat::OnBeat(const RecordHolder::Result& result) {
 
 void Heartbeat::OnLook(size_t place, const RecordHolder::Result& result) {
   const auto record = result.succeeded.find(place);
-  if (record == result.succeeded.end() ||
-      std::chrono::seconds(loop_.engine().UnixSeconds() - record->second.flags) >= kFreshFor)
-    return;
+  if (record == result.succeeded.end()) return;
+  // Proxies that have stopped since may have moved keys in this one's absence.
+  const std::chrono::seconds age(loop_.engine().UnixSeconds() - record->second.flags);
+  if (age >= kFreshFor && !catches_up_) return;
   const std::optional<PoolHistory> theirs = ParseRecord(pool_, result.value);
   if (!theirs) return;
   if (loop_.now() >= compares_names_from_ && !history_.migration && !theirs->migration &&

@@ -1,5 +1,7 @@
 """A proxy comes back from a freeze or a partition, in which the others have moved keys."""
 
+import re
+
 import pytest
 
 from tests.e2e.migrations import KEYS, KINDS, Running
@@ -45,6 +47,22 @@ def test_requests_that_await_its_thaw_go_by_their_list(lab, kind, has_heard):
     assert reader.values() == NEW
     assert {writer.line() for _ in KEYS} == {b"STORED"}
     assert len(running.application.clients[0].get_many([f"w{key}" for key in KEYS])) == len(KEYS)
+
+
+def test_it_follows_proxies_that_have_stopped_since(lab):
+    running = Running(lab, "replicas")
+    frozen = running.start(running.servers, "3s")
+    client, stays = lab.client(frozen), lab.client(running.servers[0])
+    frozen.freeze()
+    move_keys(running, draining(running))
+    running.relist(running.proxy, draining(running), "1h")
+    key = wait_for(lambda: re.search(rb"set (\S+) \d+ 60 ", running.servers[0].renewals[-1]),
+                   "a lasting record")[1].decode()
+    running.stop()
+    wait_for(lambda: 6 < stays.ttl(key) < 55, "the record to age")
+    client.send(GET_ALL * 20)
+    frozen.thaw()
+    assert [client.values() for _ in range(20)] == [NEW] * 20
 
 
 def test_its_first_answers_after_a_partition_go_by_their_list(lab):

@@ -195,6 +195,8 @@ BUGS = {
         "reactor/reactor.cc", "on_hold = true;", "on_hold = !BUG;"),
     "a proxy that thaws keeps its phase": (
         "control/other_proxies.cc", "if (was_absent())", "if (was_absent() && !BUG)"),
+    "a proxy that thaws ignores an old record": (
+        "control/heartbeat.cc", "&& !catches_up_) return;", "&& (BUG || !catches_up_)) return;"),
     "a partition is no absence": (
         "control/other_proxies.cc", "if (std::ranges::none_of(topology_->pools[index_].servers,",
         "if (!BUG && std::ranges::none_of(topology_->pools[index_].servers,"),
@@ -463,6 +465,8 @@ SCRIPTED = {
         LEASE_SCOPE + "test_keys_do_not_move_while_a_lease_from_before_is_good",
     "a proxy serves as soon as it thaws": THAW + "[False-servers]",
     "a proxy that thaws keeps its phase": THAW + "[True-replicas]",
+    "a proxy that thaws ignores an old record":
+        ABSENT_PROXIES + "test_it_follows_proxies_that_have_stopped_since",
     "a partition is no absence":
         ABSENT_PROXIES + "test_its_first_answers_after_a_partition_go_by_their_list",
     "a replica's new name counts at once": RENAMING + "[1]",

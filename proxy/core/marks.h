@@ -43,12 +43,15 @@ inline std::string RefilledKey(uint64_t server_hash) {
   return fmt::format("carpool:pool:refilled:{:x}", server_hash);
 }
 
+// Of what a key's witnesses keep of its leases.
+inline constexpr std::string_view kWitnessPrefix = "carpool:lease:";
+
 // Such a key is about one server, and is never copied or swept.
 inline bool IsMark(std::string_view key) {
   return key.starts_with("carpool:deleted:") || key.starts_with("carpool:raced:") ||
          key.starts_with("carpool:bypass:") || key.starts_with("carpool:bypassing:") ||
          key.starts_with("carpool:restored:") || key.starts_with("carpool:stored:") ||
-         key.starts_with("carpool:pool:") || key == kFlushingKey;
+         key.starts_with("carpool:pool:") || key.starts_with(kWitnessPrefix) || key == kFlushingKey;
 }
 
 // It outlasts a delete's way to the other replicas, and the time that proxies may differ on a list.

@@ -60,7 +60,7 @@ inline constexpr size_t kTrafficClasses = 3;
 enum class Purpose : uint8_t {
   kClient,
   kLease,    // a route's own work on a placeholder, or a delete that must not count one as found
-  kFill,     // a store over a placeholder, of a value that is older than the store
+  kFill,     // a swap, as over a placeholder, of a value that is older than the store
   kRestore,  // a key for the control thread, to be copied to the replicas that lack it
   kRepair,   // a store of an older value over another
 };

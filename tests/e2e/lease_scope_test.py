@@ -10,6 +10,7 @@ import pytest
 from pymemcache.client.base import PooledClient
 
 from tests.e2e.migrations import pool
+from tests.harness.client import store_line
 from tests.harness.lab import needs_memcached
 from tools.lab.wire import wait_for
 
@@ -67,9 +68,12 @@ POOLS = {
 }
 
 
+def routes_by_key(**leases):
+    return [{"pool": "main", "leases": True, "lease_scope": "key", "lease_ttl": 60, **leases}]
+
+
 def by_key(lab, pools, **leases):
-    return lab.configured(pools, routes=[
-        {"pool": "main", "leases": True, "lease_scope": "key", "lease_ttl": 60, **leases}])
+    return lab.configured(pools, routes=routes_by_key(**leases))
 
 
 @pytest.mark.parametrize("steps", ["delete restart", "restart delete", "delete restart get",
@@ -141,12 +145,53 @@ def test_an_incr_that_misses_makes_no_way_for_an_outdated_fill(start):
     assert client().store("add", "k", b"2") == b"STORED"
 
 
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_void_lease_outlives_the_replacement_of_a_dead_server(lab, size):
+    dead, *others, new = lab.memcacheds(size + 1)
+    proxy = by_key(lab, pool([dead, *others]))
+    client, keys = lab.client(proxy), [f"k{i}" for i in range(100)]
+    assert client.get_many(keys) == {}
+    dead.kill()
+    lab.reconfigure(proxy, pool([new, *others]), routes=routes_by_key())
+    proxy.await_log("is ready for new keys", size)
+    wait_for(lambda: b"ERROR" not in client.talk("".join(f"delete {key}\r\n" for key in keys)),
+             "the keys to have a home")
+    assert {client.set(key, b"old") for key in keys} == {b"NOT_STORED"}
+
+
+@pytest.mark.parametrize("kind", ["servers", "replicas"])
+def test_servers_that_join_do_not_displace_a_keys_witnesses(lab, kind):
+    servers = lab.memcacheds(8)
+    proxy = by_key(lab, pool(servers[:2], "1h", kind))
+    client, keys = lab.client(proxy), [f"k{i}" for i in range(100)]
+    assert client.get_many(keys) == {}
+    servers[0].kill()
+    await_outage(lab, proxy, servers[0])
+    servers[0].start()
+    proxy.await_up(servers[0])
+    lab.reconfigure(proxy, pool(servers, "1h", kind), routes=routes_by_key())
+    client.talk("".join(f"delete {key}\r\n" for key in keys))
+    assert {client.set(key, b"old") for key in keys} == {b"NOT_STORED"}
+
+
+def test_a_void_lease_outlives_one_outage_after_another(lab):
+    servers = [lab.relay(server) for server in lab.memcacheds(3)]
+    proxy = by_key(lab, POOLS["sharded"](servers))
+    client = lab.client(proxy)
+    for server, command in zip(servers, ["get", "delete"]):
+        server.cut()
+        await_outage(lab, proxy, server)
+        client.talk("".join(f"{command} {key}\r\n" for key in KEYS))
+        server.mend()
+        proxy.await_up(server)
+    assert {client.set(key, b"old") for key in KEYS} == {b"NOT_STORED"}
+
+
 def test_keys_do_not_move_while_a_lease_from_before_is_good(lab):
     old, new = lab.memcacheds(2), lab.memcacheds(2)
-    routes = [{"pool": "main", "leases": True, "lease_scope": "key", "lease_ttl": 5}]
-    proxy = lab.configured(pool(old), routes=routes)
+    proxy = by_key(lab, pool(old), lease_ttl=5)
     began = time.monotonic()
-    lab.reconfigure(proxy, pool(new), routes=routes)
+    lab.reconfigure(proxy, pool(new), routes=routes_by_key(lease_ttl=5))
     proxy.await_log("has handed over its keys")
     assert time.monotonic() - began >= 5
 
@@ -158,6 +203,40 @@ def test_the_outdated_fill_of_a_reader_that_gave_up_waiting_is_dropped(start):
     assert any_client().ask("delete k") == b"DELETED"
     assert any_client().set("k", b"stale") == b"NOT_STORED"
     assert any_client().get("k") is None
+
+
+@pytest.mark.parametrize("is_filled_first", [False, True])
+def test_a_key_is_cached_again_as_soon_as_the_outdated_fills_are_in(start, is_filled_first):
+    _, any_client = start("--lease_wait=10ms")
+    assert [any_client().get("k") for _ in range(4)] == [None] * 4
+    if is_filled_first:
+        assert any_client().set("k", b"first") == b"STORED"
+    any_client().ask("delete k")
+    for _ in range(4 - is_filled_first):
+        assert any_client().set("k", b"stale") == b"NOT_STORED"
+    for _ in range(2):
+        assert any_client().get("k") is None and any_client().set("k", b"new") == b"STORED"
+        assert any_client().ask("delete k") == b"DELETED"
+
+
+def test_fills_that_come_together_are_each_counted(lab, start):
+    proxies, any_client = start("--lease_wait=1ms")
+    clients = [lab.client(proxy) for proxy in proxies * 3]
+    for key in KEYS:
+        assert [client.get(key) for client in clients] == [None] * 6
+        for client in clients:
+            client.send(store_line("set", key, b"row"))
+        assert b"STORED" in [client.line() for client in clients]
+        any_client().ask(f"delete {key}")
+        assert any_client().get(key) is None and any_client().set(key, b"new") == b"STORED"
+
+
+def test_no_new_lease_is_granted_until_the_outdated_fills_are_in(start):
+    proxies, any_client = start("--lease_wait=10ms")
+    assert [any_client().get("k") for _ in range(3)] == [None] * 3
+    any_client().ask("delete k")
+    assert any_client().set("k", b"stale") == b"NOT_STORED" and any_client().get("k") is None
+    assert sum(proxy.stats()["lease_grants"] for proxy in proxies) == 1
 
 
 def test_a_row_that_is_created_after_misses_gets_cached_however_busy_its_readers(start):
@@ -187,7 +266,7 @@ def test_a_miss_is_remembered_for_all_of_lease_ttl(lab):
     for _ in range(2):
         assert lab.client(proxy).get("k") is None
     assert lab.client(proxy).ask("delete k") == b"NOT_FOUND"
-    ttls = re.findall(rb"(?: N|carpool:(?:crowd|void):\w+ 0 )(\d+)", b"".join(server.requests))
+    ttls = re.findall(rb"(?: [NT]|carpool:lease:void:\w+ 0 )(\d+)", b"".join(server.requests))
     assert len(ttls) >= 3 and set(ttls) == {b"61"}
 
 

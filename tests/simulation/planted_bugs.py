@@ -182,12 +182,17 @@ BUGS = {
     "a proxy takes keys that come back to its list for keys that never left": (
         "control/membership.cc", "return !has_same &&", "return !BUG && !has_same &&"),
     "only its home knows that a lease by key is void": (
-        "routes/lease/witnesses.cc", "return CountIn(it) >=", "return !BUG && CountIn(it) >="),
-    "a second miss leaves no count on the witnesses": (
-        "routes/lease/witnesses.cc", "if (misses() != 1)", "if (!BUG && misses() != 1)"),
+        "routes/lease/witnesses.cc", "return ExpectFills() &&", "return !BUG && ExpectFills() &&"),
+    "a void lasts though every fill is in": (
+        "routes/lease/witnesses.cc", "if (AreVoid()) co_await", "if (AreVoid() && !BUG) co_await"),
+    "each fill that is dropped makes way for a lease": (
+        "routes/lease/key_scope.cc", "? awaits_holder :", "? awaits_holder && !BUG :"),
+    "a sweep takes what the witnesses know": (
+        "core/marks.h", "key.starts_with(kWitnessPrefix)",
+        "(key.starts_with(kWitnessPrefix) && !BUG)"),
     "a failed get is no miss to the witnesses": (
-        "routes/lease/lease_route.cc", "by_key) co_await ExpectFill(read, /*in_crowd=*/false)",
-        "by_key && !BUG) co_await ExpectFill(read, false)"),
+        "routes/lease/lease_route.cc", "& read) {\n    if (config_.by_key) co_await",
+        "& read) {\n    if (config_.by_key && !BUG) co_await"),
     "keys move under a lease by key": (
         "control/rebalancer_migration.cc", "if (route.leases.by_key)",
         "if (route.leases.by_key && !BUG)"),
@@ -457,8 +462,12 @@ SCRIPTED = {
     "a proxy takes keys that come back to its list for keys that never left":
         "tests/e2e/disagreements_test.py::"
         "test_a_proxy_that_thaws_as_keys_come_back_to_its_list_joins_in",
-    "a second miss leaves no count on the witnesses":
-        LEASE_SCOPE + "test_a_void_lease_outlives_its_server[sharded-restart get fill delete]",
+    "a void lasts though every fill is in":
+        LEASE_SCOPE + "test_a_key_is_cached_again_as_soon_as_the_outdated_fills_are_in",
+    "each fill that is dropped makes way for a lease":
+        LEASE_SCOPE + "test_no_new_lease_is_granted_until_the_outdated_fills_are_in",
+    "a sweep takes what the witnesses know":
+        LEASE_SCOPE + "test_a_void_lease_outlives_the_replacement_of_a_dead_server[2]",
     "a failed get is no miss to the witnesses":
         LEASE_SCOPE + "test_the_fill_after_a_failed_get_does_not_pass_a_delete",
     "keys move under a lease by key":

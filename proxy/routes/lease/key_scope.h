@@ -4,15 +4,13 @@
 // stale, so that the fill still finds it, is dropped, and only then makes way for a new lease.
 #pragma once
 
-#include "proxy/routes/lease/lease_marks.h"
 #include "proxy/routes/lease/witnesses.h"
 
 namespace carpool {
 
 // These finish the operation.
-Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store, Witnesses witnesses,
-                     int32_t lease_seconds);
+Coroutine StoreByKey(ReactorContext& reactor, Route& route, Operation& store, Witnesses witnesses);
 Coroutine DeleteByKey(ReactorContext& reactor, Route& route, Operation& removal,
-                      Witnesses witnesses, int32_t lease_seconds);
+                      Witnesses witnesses);
 
 }  // namespace carpool

@@ -14,8 +14,6 @@ class LeaseMarks {
     kGranted,    // within lease_interval
     kAbandoned,  // a holder has gone without filling
     kUnfilled,   // so has a second, or a reader has waited in vain, and nobody has filled since
-    kCrowd,      // a reader without the lease was told of a miss, so its fill is on the way too
-    kVoid,       // such fills are older than a delete
   };
 
   LeaseMarks(ReactorContext& reactor, Route& route) : reactor_(reactor), route_(route) {}
@@ -23,7 +21,7 @@ class LeaseMarks {
   // A `get`, `add`, `set` or `delete` of the mark beside the key of `about`.
   OperationPtr Make(const Operation& about, Command command, Kind kind,
                     int32_t ttl_seconds = 0) const {
-    constexpr std::array kNames = {"granted", "abandoned", "unfilled", "crowd", "void"};
+    constexpr std::array kNames = {"granted", "abandoned", "unfilled"};
     const std::string key =
         fmt::format("carpool:{}:{}", kNames.at(static_cast<size_t>(kind)), about.hash);
     // A `gets` goes to the replica that decides writes, which may be the only one with the mark.

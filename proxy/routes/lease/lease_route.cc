@@ -78,9 +78,9 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
     const bool sets = IsStore(request.command) && IsUnconditional(request);
     const bool may_fill = sets || (IsStore(request.command) && AsMeta(request).mode == 'E');
     if (config_.by_key && may_fill)
-      return StoreByKey(reactor_, next_, operation, WitnessesOf(operation), item_ttl_).Start();
+      return StoreByKey(reactor_, next_, operation, WitnessesOf(operation)).Start();
     if (config_.by_key && !may_fill && IsUnconditional(request))
-      return DeleteByKey(reactor_, next_, operation, WitnessesOf(operation), item_ttl_).Start();
+      return DeleteByKey(reactor_, next_, operation, WitnessesOf(operation)).Start();
     if (miss && may_fill) return Fill(operation, *miss).Start();
     if (sets) return Forward(next_, operation);
     ChangeAndFinish(operation).Start();
@@ -95,7 +95,9 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
   };
 
   bool grants() const { return config_.mode == LeaseMode::kOn; }
-  Witnesses WitnessesOf(const Operation& operation) const { return {context_, pool_, operation}; }
+  Witnesses WitnessesOf(const Operation& operation) const {
+    return {context_, pool_, operation, item_ttl_};
+  }
 
   void OnDone(Operation& operation, uint32_t /*note*/) override {
     if (IsCertainHit(operation)) {
@@ -111,16 +113,15 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
   }
 
   Coroutine FinishWithoutLease(Operation& read) {
-    if (config_.by_key) co_await ExpectFill(read, /*in_crowd=*/false);
+    if (config_.by_key) co_await ExpectFill(read, /*granted=*/false);
     fills_.Note(read, MissOf(read));
     read.Finish();
   }
 
   // For the scope `key`, before the client hears of its miss.
-  Coroutine ExpectFill(const Operation& read, bool in_crowd) {
-    if (in_crowd) co_await marks_.Send(read, Command::kSet, Mark::kCrowd, item_ttl_);
+  Coroutine ExpectFill(const Operation& read, bool granted) {
     Witnesses witnesses = WitnessesOf(read);
-    co_await witnesses.CountMiss(item_ttl_);
+    co_await witnesses.CountMiss(granted ? Witnesses::Item::kHeld : Witnesses::Item::kCrowd);
   }
 
   // Finishes a read that is not known to be a hit.
@@ -141,7 +142,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
       co_await ChangeAsIfAbsent(reactor_, next_, read);
       // The value went between the look and the touch, so this miss has no lease.
       if (grants() && !read.ok() && !read.attempt.without_cas) {
-        if (config_.by_key) co_await ExpectFill(read, /*in_crowd=*/true);
+        if (config_.by_key) co_await ExpectFill(read, /*granted=*/false);
         fills_.Note(read, MissOf(read));
       }
     }
@@ -200,7 +201,7 @@ class LeaseRoute final : public HidePlaceholdersRoute, Continuation {
       co_return;
     }
     if (in_vain) co_await marks_.Send(read, Command::kSet, Mark::kUnfilled, kUnfilledSeconds);
-    if (config_.by_key) co_await ExpectFill(read, /*in_crowd=*/!attempt.granted);
+    if (config_.by_key) co_await ExpectFill(read, attempt.granted);
     FillTracker::Miss miss = MissOf(read);
     miss.unfilled = in_vain || unfilled;
     miss.token = attempt.token;

@@ -58,13 +58,35 @@ TEST_F(LeaseRouteTest, AReadWaitsForAnothersFill) {
 
 TEST_F(LeaseRouteTest, ByKeyAGatWhoseValueGoesUnderItSaysThatItsFillIsComing) {
   BuildRoute("{pool: a, leases: true, lease_scope: key}", 1);
+  context_->servers[0] = &second_;
   Send({.command = Command::kGat});
   first_.Hit("v");
   ASSERT_TRUE(first_.asked().starts_with("mg k T0"));
   first_.Miss();
-  ASSERT_TRUE(first_.asked().starts_with("set carpool:crowd:"));
-  first_.Ok();
+  ASSERT_TRUE(second_.asked().starts_with("ma carpool:lease:crowd:"));
+  EXPECT_EQ(reply(), "");
+  second_.Ok();
   EXPECT_EQ(reply(), "miss");
+}
+
+TEST_F(LeaseRouteTest, ByKeyAVoidStaysForAMissThatCameAfterTheCountsWereRead) {
+  BuildRoute("{pool: a, leases: true, lease_scope: key}", 1);
+  context_->servers[0] = &second_;
+  Set();
+  first_.Placeholder(7, "tscZ");
+  second_.Miss();
+  second_.Hit("1000001");
+  second_.Hit("");
+  ASSERT_TRUE(second_.asked().starts_with("md carpool:lease:held:"));
+  second_.Ok();
+  second_.Miss();
+  ASSERT_TRUE(second_.asked().starts_with("get carpool:lease:crowd:"));
+  second_.Hit("1000001");
+  second_.Miss();
+  EXPECT_EQ(second_.asked(), "");
+  first_.Miss();
+  first_.Ok();
+  EXPECT_EQ(reply(), "not stored");
 }
 
 }  // namespace

@@ -10,7 +10,8 @@ def pytest_files(name, srcs, data, engines = ["io_uring"], sanitized_on_all = []
       engines: of carpool. Each file runs once on each.
       sanitized_on_all: the files that do so under the sanitizers too; the rest use the first.
       on_first_only: the files that are about routes, which no engine changes.
-      long: the files that wait for minutes, and so run in three parts side by side.
+      long: the files that wait for minutes, and so run in three parts side by side. Under the
+        sanitizers each of their tests has one case.
       tags: of every test.
     """
     tests = []

@@ -1,5 +1,6 @@
 """A proxy starts during or after a change of servers, and nothing has told it of that."""
 
+import re
 import time
 
 import pytest
@@ -87,8 +88,14 @@ def test_a_lone_proxy_without_state_carries_on_with_a_draining_server(lab, kind)
     application.work()
 
 
-@pytest.mark.parametrize("others_are_done", [True, False])
-def test_a_proxy_that_stopped_midway_skips_to_the_last_change(lab, others_are_done):
+def evict_heartbeat(lab, relays):
+    for relay in relays:
+        for key in set(re.findall(rb"set (carpool:pool:list:\w+)", b"".join(relay.renewals))):
+            lab.client(relay).ask(f"delete {key.decode()}")
+
+
+@pytest.mark.parametrize("others", ["done", "midway", "unheard"])
+def test_a_proxy_that_stopped_midway_skips_to_the_last_change(lab, others):
     servers = relayed(lab, 4)
     state = f"--state_dir={lab.folder}/state"
     stopped = lab.configured(pool(servers[:1]), *FLAGS, state)
@@ -97,13 +104,19 @@ def test_a_proxy_that_stopped_midway_skips_to_the_last_change(lab, others_are_do
     stopped.stop()
     proxy = lab.configured(pool(servers[:1]), *FLAGS)
     application = Application(lab, proxy)
-    for count in (2, 3, 4) if others_are_done else (2, 3):
+    for count in (2, 3, 4) if others == "done" else (2, 3):
         lab.reconfigure(proxy, pool(servers[:count]))
         application.work_until_safe()
-    if not others_are_done:
+    if others != "done":
         lab.reconfigure(proxy, pool(servers, "1h"))
         proxy.await_log(f"{servers[3].address} is ready for new keys")
+    if others == "unheard":
+        # That leaves only the record of their migration to go by.
+        proxy.freeze()
+        evict_heartbeat(lab, servers)
     application.add(lab.configured(pool(servers, "1h"), *FLAGS, state))
+    assert application.clients[-1].get_many(KEYS) == application.values
+    proxy.thaw()
     for _ in range(5):
         application.work()
     for each in application.proxies:

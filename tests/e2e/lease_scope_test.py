@@ -125,6 +125,18 @@ def test_a_good_fill_is_stored_after_its_servers_restart(lab, kind):
         assert client.ask(f"delete {key}") == b"DELETED" and client.set(key, b"next") == b"STORED"
 
 
+@pytest.mark.parametrize("kind", ["sharded", "replicated"])
+def test_a_void_lease_outlives_the_eviction_of_its_counts(lab, kind):
+    servers = [lab.relay(server) for server in lab.memcacheds(2)]
+    client = lab.client(by_key(lab, POOLS[kind](servers)))
+    assert client.get("k") is None and client.ask("delete k") == b"NOT_FOUND"
+    for server in servers:
+        items = set(re.findall(r"carpool:lease:\w+:\d+", str(b"".join(server.requests))))
+        assert b"DELETED" in lab.client(server).talk("".join(f"delete {it}\r\n" for it in items))
+    assert client.set("k", b"old") == b"NOT_STORED"
+    assert client.get("k") is None
+
+
 def test_the_fill_after_a_failed_get_does_not_pass_a_delete(lab):
     servers = lab.memcacheds(2)
     proxy = by_key(lab, POOLS["sharded"](servers))

@@ -14,10 +14,14 @@ def test_it_keeps_to_their_list_until_they_have_its_own(lab, kind):
     running, joins = Running(lab, kind), lab.memcached()
     lab.client(joins).set_many(dict.fromkeys(KEYS, b"left over"))
     listed = [*running.servers, joins]
+    # Its own heartbeat would soon put it right, but its first requests must be right too.
+    beats = [relay.hold_request(b"gat 6 carpool:pool:list") for relay in running.servers]
     early = running.start(listed, "150ms")
     application = running.application
     application.add(early)
     application.work()
+    for beat in beats:
+        beat.release()
     running.await_two_looks()
     application.work()
     assert "to get its list" in early.http("/safe")[1]

@@ -352,6 +352,8 @@ ABSENT_PROXIES = "tests/e2e/absent_proxies_test.py::"
 THAW = ABSENT_PROXIES + "test_requests_that_await_its_thaw_go_by_their_list"
 LEASE_SCOPE = "tests/e2e/lease_scope_test.py::"
 RESIZE_FAULTS = "tests/e2e/resize_faults_test.py::"
+OLD_HOME_FREEZES = (
+    RESIZE_FAULTS + "test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_freezes")
 REFUSED_WRITES = "tests/e2e/left_out_test.py::test_the_writes_that_it_refuses_leave_no_old_value"
 
 
@@ -396,7 +398,8 @@ SCRIPTED = {
     "a proxy that was off does not learn that the sweep has begun":
         MIDWAY + "[sweeping-the old list]",
     "a proxy carries on a migration that the others have left behind":
-        "tests/e2e/late_proxies_test.py::test_a_proxy_that_stopped_midway_skips_to_the_last_change",
+        "tests/e2e/late_proxies_test.py::test_a_proxy_that_stopped_midway_skips_to_the_last_change"
+        "[unheard]",
     "a second attempt trusts the marks of the first":
         "tests/e2e/resizes_test.py::test_a_server_that_was_taken_back_returns_with_nothing_old",
     "an incr that bypasses the primary leaves no mark":
@@ -462,6 +465,8 @@ SCRIPTED = {
     "a proxy takes keys that come back to its list for keys that never left":
         "tests/e2e/disagreements_test.py::"
         "test_a_proxy_that_thaws_as_keys_come_back_to_its_list_joins_in",
+    "a fill by key passes a delete":
+        LEASE_SCOPE + "test_a_void_lease_outlives_the_eviction_of_its_counts",
     "a void lasts though every fill is in":
         LEASE_SCOPE + "test_a_key_is_cached_again_as_soon_as_the_outdated_fills_are_in",
     "each fill that is dropped makes way for a lease":
@@ -500,8 +505,8 @@ SCRIPTED = {
     "a proxy that cannot join deletes before the hand-over": REFUSED_WRITES,
     "a proxy that cannot join begins a change of its own":
         "tests/e2e/left_out_test.py::test_it_joins_once_it_is_told_of_that_server",
-    "a miss on a new home counts when the old one has failed":
-        RESIZE_FAULTS + "test_a_miss_on_the_new_server_is_no_answer_when_the_old_one_freezes",
+    "a miss on a new home counts when the old one has failed": OLD_HOME_FREEZES,
+    "a read misses on a new home while the old one is out": OLD_HOME_FREEZES,
     "keys are handed over to a shard that hangs":
         RESIZE_FAULTS + "test_a_shard_that_is_to_gain_keys_is_waited_for_while_it_hangs",
     "a key that its new shard has lost is not copied again":

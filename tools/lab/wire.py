@@ -12,11 +12,13 @@ PATIENCE_SECONDS = 30.0
 def wait_for(condition: Callable[[], Result], what: str,
              seconds: float = PATIENCE_SECONDS) -> Result:
     """Returns the first true result of `condition`."""
-    deadline = time.monotonic() + seconds
+    start = time.monotonic()
     while not (result := condition()):
-        if time.monotonic() > deadline:
+        waited = time.monotonic() - start
+        if waited > seconds:
             raise TimeoutError(f"waited {seconds:g} s for {what}")
-        time.sleep(0.005)
+        # Asking often through a long wait takes the cores from whatever runs beside it.
+        time.sleep(min(max(0.005, waited / 50), 0.025))
     return result
 
 

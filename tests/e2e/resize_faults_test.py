@@ -126,15 +126,18 @@ def test_a_shard_that_is_to_gain_keys_is_waited_for_while_it_hangs(lab, swept):
 def test_a_shard_that_misses_a_migration_is_swept_before_it_serves(lab, obstacle):
     server, leaves = lab.memcached(*["-X"] * (obstacle == "it lists no keys")), lab.memcached()
     keys = [f"k{i}" for i in range(6000)] if obstacle == "too many" else KEYS
-    flags = [*FLAGS, *WATCHFUL, f"--state_dir={lab.folder}/state",
+    flags = [*FLAGS, "--stats_poll=50ms", f"--state_dir={lab.folder}/state",
              f"--max_owed_keys={10 if obstacle == 'too many' else 1000}"]
     proxy = lab.configured(pool([server, leaves]), *flags)
     lab.client(proxy).set_many(dict.fromkeys(keys, b"held"))
     own = lab.client(server).get_many(keys)
     lab.client(server).set_many(dict.fromkeys({*keys} - {*own}, b"left over"))
+    # Only while it is frozen, or a busy machine would fail the bulk writes and reads.
+    lab.reconfigure(proxy, pool([server, leaves], timeout="100ms"))
     freeze(lab, proxy, server)
-    lab.reconfigure(proxy, pool([server]))
+    lab.reconfigure(proxy, pool([server], timeout="100ms"))
     proxy.await_log("keys have moved")
+    lab.reconfigure(proxy, pool([server]))
     if obstacle == "the proxy restarts":
         proxy.kill()
         proxy = lab.configured(pool([server]), *flags)

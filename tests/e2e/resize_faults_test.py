@@ -9,7 +9,9 @@ from tests.harness.lab import needs_memcached
 from tools.lab.wire import wait_for
 
 pytestmark = needs_memcached(1, 6, 10)
-WATCHFUL = ("--timeout=100ms", "--stats_poll=50ms")
+WATCHFUL = "--stats_poll=50ms"
+# Only for a freeze. A busy machine would fail the bulk writes that come before it.
+SHORT = "100ms"
 
 
 def begin_copying(lab, old, kind="servers", value=b"held", drains=False):
@@ -84,7 +86,7 @@ def test_a_server_that_hangs_for_a_moment_as_it_leaves_keeps_its_keys(lab):
     stays, leaves = lab.memcacheds(2)
     proxy = lab.configured(pool([stays, leaves]), *FLAGS)
     application = Application(lab, proxy)
-    lab.reconfigure(proxy, pool([stays, leaves], timeout="100ms"))
+    lab.reconfigure(proxy, pool([stays, leaves], timeout=SHORT))
     freeze(lab, proxy, leaves)
     lab.reconfigure(proxy, pool([stays], "1h"))
     proxy.await_log("is ready for new keys")
@@ -108,13 +110,14 @@ def test_a_server_that_has_missed_a_poll_is_soon_asked_again(lab):
 @pytest.mark.parametrize("swept", [False, True])
 def test_a_shard_that_is_to_gain_keys_is_waited_for_while_it_hangs(lab, swept):
     stays, leaves = lab.memcached(), lab.relay(lab.memcached())
-    proxy = lab.configured(pool([stays, leaves]), *FLAGS, *WATCHFUL)
+    proxy = lab.configured(pool([stays, leaves]), *FLAGS, WATCHFUL)
     application = Application(lab, proxy)
     if swept:
         lab.reconfigure(proxy, pool([stays], "1h"))
         proxy.await_log("is ready for new keys")
+    lab.reconfigure(proxy, pool([stays] if swept else [stays, leaves], "1h", timeout=SHORT))
     freeze(lab, proxy, stays)
-    lab.reconfigure(proxy, pool([stays]))
+    lab.reconfigure(proxy, pool([stays], timeout=SHORT))
     await_standstill(leaves)
     stays.thaw()
     proxy.await_up(stays)
@@ -126,16 +129,15 @@ def test_a_shard_that_is_to_gain_keys_is_waited_for_while_it_hangs(lab, swept):
 def test_a_shard_that_misses_a_migration_is_swept_before_it_serves(lab, obstacle):
     server, leaves = lab.memcached(*["-X"] * (obstacle == "it lists no keys")), lab.memcached()
     keys = [f"k{i}" for i in range(6000)] if obstacle == "too many" else KEYS
-    flags = [*FLAGS, "--stats_poll=50ms", f"--state_dir={lab.folder}/state",
+    flags = [*FLAGS, WATCHFUL, f"--state_dir={lab.folder}/state",
              f"--max_owed_keys={10 if obstacle == 'too many' else 1000}"]
     proxy = lab.configured(pool([server, leaves]), *flags)
     lab.client(proxy).set_many(dict.fromkeys(keys, b"held"))
     own = lab.client(server).get_many(keys)
     lab.client(server).set_many(dict.fromkeys({*keys} - {*own}, b"left over"))
-    # Only while it is frozen, or a busy machine would fail the bulk writes and reads.
-    lab.reconfigure(proxy, pool([server, leaves], timeout="100ms"))
+    lab.reconfigure(proxy, pool([server, leaves], timeout=SHORT))
     freeze(lab, proxy, server)
-    lab.reconfigure(proxy, pool([server], timeout="100ms"))
+    lab.reconfigure(proxy, pool([server], timeout=SHORT))
     proxy.await_log("keys have moved")
     lab.reconfigure(proxy, pool([server]))
     if obstacle == "the proxy restarts":
@@ -247,10 +249,12 @@ def test_a_replica_drains_only_when_another_has_been_refilled(lab):
 @pytest.mark.parametrize("returns", [False, True])
 def test_the_last_replica_that_answers_is_not_drained(lab, returns):
     stays, drains = lab.memcached(), lab.relay(lab.memcached())
-    proxy = lab.configured(pool([stays, drains], kind="replicas"), *FLAGS, *WATCHFUL)
+    proxy = lab.configured(pool([stays, drains], kind="replicas"), *FLAGS, WATCHFUL)
     application = Application(lab, proxy)
+    lab.reconfigure(proxy, pool([stays, drains], kind="replicas", timeout=SHORT))
     freeze(lab, proxy, stays)
-    lab.reconfigure(proxy, pool([stays, {"address": drains, "draining": True}], kind="replicas"))
+    lab.reconfigure(proxy, pool([stays, {"address": drains, "draining": True}], kind="replicas",
+                                timeout=SHORT))
     await_standstill(drains)
     assert f"waiting to reach {stays.address}" in proxy.http("/safe")[1]
     application.work()
@@ -258,7 +262,7 @@ def test_the_last_replica_that_answers_is_not_drained(lab, returns):
         stays.thaw()
     else:
         stays.kill()
-        lab.reconfigure(proxy, pool([drains], kind="replicas"))
+        lab.reconfigure(proxy, pool([drains], kind="replicas", timeout=SHORT))
     proxy.await_safety()
     application.work()
 
@@ -266,7 +270,7 @@ def test_the_last_replica_that_answers_is_not_drained(lab, returns):
 def test_a_pool_whose_only_old_replica_dies_goes_on_with_the_new_one(lab):
     old = lab.memcached()
     proxy = lab.configured(pool([old], kind="replicas"), "--admin=127.0.0.1:0", "--copy_rate=20",
-                           *WATCHFUL)
+                           WATCHFUL)
     client = lab.client(proxy)
     client.set_many(dict.fromkeys(KEYS, b"held"))
     lab.reconfigure(proxy, pool([old, lab.memcached()], kind="replicas"))
